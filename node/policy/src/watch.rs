@@ -1,0 +1,258 @@
+//! One observer's history of its peers.
+//!
+//! All evidence is measured on the *watched* clock, which runs only while this node is running and hears from at
+//! least one peer. Outages are both learned and judged on that clock, so a laptop that is on for a third of the day
+//! has a model that is true to what it sees, and comes to the same verdicts as a server, only later.
+
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Curve, GONE_AFTER, Outages, Priors};
+
+/// A reprieve ends early once the peer's silence alone makes it this likely to be gone.
+const BEYOND_REPRIEVE: f64 = 0.95;
+/// Caps the times passed in, so that sums of them stay finite.
+const LONGEST_TIME: f64 = 1e12;
+
+/// What an observer believes about one peer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Standing {
+    /// Whether it answers now.
+    pub online: bool,
+    /// Seconds since it was last seen, the observer's own absences included.
+    pub downtime: f64,
+    /// The odds that it never returns: Protector's F.
+    pub gone: f64,
+    /// The share of the last month or so that it was on.
+    pub availability: f64,
+}
+
+/// Turns heartbeats into each peer's [`Standing`], and learns the group's failure model as it goes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Watch<P: Ord> {
+    priors: Priors,
+    peers: BTreeMap<P, History>,
+    outages: Outages,
+    /// The watched clock.
+    watched: f64,
+    /// How long the watched clock has stood still, if it does now.
+    blind: f64,
+    #[serde(skip)]
+    fitted: OnceLock<Fitted>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct History {
+    online: bool,
+    /// The wait for a peer's first answer is no outage, and teaches nothing.
+    ever_seen: bool,
+    downtime: f64,
+    /// The part of `downtime` that was watched.
+    silence: f64,
+    reprieve: Option<Reprieve>,
+    /// Watched time, and the part of it that the peer was on. Both fade.
+    time: f64,
+    time_on: f64,
+}
+
+/// After the observer's absence the whole group may be starting up, so suspicion stays where it was for a while.
+/// Both times are lengths of silence. `until` counts from the outage's start, so frequent absences cannot renew it
+/// for ever.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Reprieve {
+    judged_at: f64,
+    until: f64,
+}
+
+/// What follows from the whole history. It is worked out on demand, once for any number of questions.
+#[derive(Clone, Debug)]
+struct Fitted {
+    curve: Curve,
+    availability: f64,
+}
+
+impl<P: Copy + Ord> Watch<P> {
+    /// A watch with no peers and no history. Priors that are not positive times take their defaults.
+    pub fn new(priors: Priors) -> Self {
+        Self {
+            priors: priors.sanitized(),
+            peers: BTreeMap::new(),
+            outages: Outages::new(),
+            watched: 0.0,
+            blind: 0.0,
+            fitted: OnceLock::new(),
+        }
+    }
+
+    /// Changes the priors and keeps the history.
+    pub fn set_priors(&mut self, priors: Priors) {
+        self.priors = priors.sanitized();
+        self.fitted.take();
+    }
+
+    /// Starts watching a peer, as off with no downtime. Does nothing if it is watched already.
+    pub fn add(&mut self, peer: P) {
+        self.peers.entry(peer).or_insert_with(|| {
+            self.fitted.take();
+            History::default()
+        });
+    }
+
+    /// Stops watching a peer. What its outages taught is kept.
+    pub fn forget(&mut self, peer: P) {
+        self.peers.remove(&peer);
+        self.fitted.take();
+    }
+
+    /// The peers being watched, in order.
+    pub fn peers(&self) -> impl Iterator<Item = P> {
+        self.peers.keys().copied()
+    }
+
+    /// Records whether a peer answers, and adds it if it is new.
+    pub fn saw(&mut self, peer: P, online: bool) {
+        self.add(peer);
+        let Some(history) = self
+            .peers
+            .get_mut(&peer)
+            .filter(|known| known.online != online)
+        else {
+            return;
+        };
+        if online {
+            if history.ever_seen {
+                self.outages.ended(history.silence);
+            }
+            history.ever_seen = true;
+            history.downtime = 0.0;
+            history.silence = 0.0;
+            history.reprieve = None;
+        }
+        history.online = online;
+        self.fitted.take();
+    }
+
+    /// Lets seconds pass for which this node was running. They are no evidence if no peer is online.
+    pub fn advance(&mut self, elapsed: f64) {
+        let elapsed = seconds(elapsed);
+        if !self.peers.values().any(|history| history.online) {
+            return self.pass_unwatched(elapsed);
+        }
+        self.blind = 0.0;
+        self.watched += elapsed;
+        self.outages.fade(elapsed);
+        let kept = (-elapsed / GONE_AFTER).exp();
+        for history in self.peers.values_mut() {
+            history.time = history.time * kept + elapsed;
+            history.time_on *= kept;
+            if history.online {
+                history.time_on += elapsed;
+                continue;
+            }
+            if history.ever_seen {
+                self.outages
+                    .lasted(history.silence, history.silence + elapsed);
+            }
+            history.downtime += elapsed;
+            history.silence += elapsed;
+        }
+        self.fitted.take();
+    }
+
+    /// Notes that this node was stopped, suspended or stalled. Every peer is off until it is seen again.
+    pub fn resume(&mut self, absent_seconds: f64) {
+        for history in self.peers.values_mut() {
+            history.online = false;
+        }
+        self.pass_unwatched(seconds(absent_seconds));
+    }
+
+    /// What is believed about a peer. One that is not watched is like one just added.
+    pub fn standing(&self, peer: P) -> Standing {
+        let unknown = History::default();
+        let history = self.peers.get(&peer).unwrap_or(&unknown);
+        let fitted = self.fitted();
+        // A newcomer is taken to be like the rest until it has been watched for about one outage's length.
+        let weight = self.priors.mttr;
+        Standing {
+            online: history.online,
+            downtime: history.downtime,
+            gone: history.gone(&fitted.curve),
+            availability: (history.time_on + weight * fitted.availability)
+                / (history.time + weight),
+        }
+    }
+
+    /// The share of the time that a living peer is on. With learning off, that of the priors.
+    pub fn group_availability(&self) -> f64 {
+        self.fitted().availability
+    }
+
+    fn pass_unwatched(&mut self, elapsed: f64) {
+        self.blind += elapsed;
+        for history in self.peers.values_mut() {
+            history.downtime += elapsed;
+            let earlier = history.running_reprieve();
+            history.reprieve = Some(Reprieve {
+                judged_at: earlier.map_or(history.silence, |earlier| earlier.judged_at),
+                until: earlier.map_or(self.blind, |earlier| earlier.until.max(self.blind)),
+            });
+        }
+        self.fitted.take();
+    }
+
+    fn fitted(&self) -> &Fitted {
+        self.fitted.get_or_init(|| {
+            let curve = Curve::fit(self.priors, &self.outages);
+            let availability = self.fit_availability(&curve);
+            Fitted {
+                curve,
+                availability,
+            }
+        })
+    }
+
+    fn fit_availability(&self, curve: &Curve) -> f64 {
+        let assumed = self.priors.availability();
+        // Peers keep similar hours, so a first afternoon says little however many were seen in it. The priors
+        // therefore weigh on each peer, and give way with time rather than with numbers.
+        let weight = self.priors.mttr * self.priors.mttr / (self.priors.mttr + self.watched);
+        let (mut time, mut time_on) = (0.0, 0.0);
+        for history in self.peers.values() {
+            let alive = 1.0 - history.gone(curve);
+            time += alive * (history.time + weight);
+            time_on += alive * (history.time_on + weight * assumed);
+        }
+        if self.priors.learn && time > 0.0 {
+            time_on / time
+        } else {
+            assumed
+        }
+    }
+}
+
+impl History {
+    fn running_reprieve(&self) -> Option<Reprieve> {
+        self.reprieve
+            .filter(|reprieve| self.silence < reprieve.until)
+    }
+
+    fn gone(&self, curve: &Curve) -> f64 {
+        let gone = curve.gone(self.silence);
+        match self.running_reprieve() {
+            Some(reprieve) if gone < BEYOND_REPRIEVE => curve.gone(reprieve.judged_at),
+            _ => gone,
+        }
+    }
+}
+
+/// A clock that ran backwards, or gave nonsense, measured no time.
+fn seconds(time: f64) -> f64 {
+    if time > 0.0 {
+        time.min(LONGEST_TIME)
+    } else {
+        0.0
+    }
+}
