@@ -1,10 +1,11 @@
 //! Datta and Aberer's Markov chain: what a repair policy costs and survives in the long run.
 //!
 //! The state is the number of a pack's n fragments that are live. In each round some live ones go down and some
-//! down ones return, and then the policy repairs. A pack with fewer than k live must wait for returns.
+//! down ones return, and then the policy repairs. A pack with fewer than k live cannot be repaired and
+//! leaves the chain, so the steady state is that of the packs which are still readable.
 
 use crate::code::{Code, MAX_FRAGMENTS};
-use crate::distribution::Distribution;
+use crate::distribution::{Distribution, probability};
 use crate::repair::RepairPolicy;
 
 /// The chain is run for 2 to the power of this many rounds, which outlasts any start.
@@ -46,18 +47,24 @@ impl SteadyState {
         let maintenance: Matrix = (0..=n)
             .map(|live| maintenance(policy, code, live))
             .collect::<Option<_>>()?;
-        let settled = settle(product(&churn, &maintenance)).pop()?;
+        let settled = settle(product(&churn, &maintenance));
         let before = step(&settled, &churn);
-        let after = step(&before, &maintenance);
+        let repaired = step(&before, &maintenance);
+        let (unreadable, readable) = before.split_at(code.data);
+        let readable_live = (code.data..)
+            .zip(readable)
+            .map(|(live, odds)| live as f64 * odds);
+        let repairs = mean(&repaired) - readable_live.sum::<f64>();
+        let after = normalized(repaired).unwrap_or_else(|| before.clone());
         let live: Vec<f64> = before
             .iter()
             .zip(&after)
             .map(|(a, b)| (a + b) / 2.0)
             .collect();
         Some(Self {
-            repairs_per_round: (mean(&after) - mean(&before)).max(0.0),
+            repairs_per_round: repairs.max(0.0),
             mean_live: mean(&live),
-            below_k_probability: before.iter().take(code.data).sum(),
+            below_k_probability: probability(unreadable.iter().sum()),
             live,
             data: code.data,
         })
@@ -88,7 +95,7 @@ fn maintenance(policy: RepairPolicy, code: Code, live: usize) -> Option<Vec<f64>
     let mut row = vec![0.0; n + 1];
     match policy {
         RepairPolicy::Default | RepairPolicy::Protector => return None,
-        _ if live < code.data => row[live] = 1.0,
+        _ if live < code.data => {}
         RepairPolicy::Threshold(threshold) if live > threshold => row[live] = 1.0,
         RepairPolicy::Sampled(answers) if live >= answers => {
             // The negative hypergeometric distribution of the probes that fail before enough have answered.
@@ -107,20 +114,33 @@ fn maintenance(policy: RepairPolicy, code: Code, live: usize) -> Option<Vec<f64>
     Some(row)
 }
 
-/// Raises a round to a huge power by squaring, which takes no longer when the chain mixes slowly.
-fn settle(mut round: Matrix) -> Matrix {
+/// Where a whole pack ends up. Squaring the round takes no longer when the chain mixes slowly.
+fn settle(mut rounds: Matrix) -> Vec<f64> {
     // Standing still half the time leaves the steady state as it is, and stops a periodic chain from oscillating.
-    for (state, row) in round.iter_mut().enumerate() {
-        row[state] += 1.0;
+    for (live, row) in rounds.iter_mut().enumerate() {
+        row[live] += 1.0;
     }
+    let mut state = vec![0.0; rounds.len() - 1];
+    state.push(1.0);
     for _ in 0..DOUBLINGS {
-        round = product(&round, &round);
-        for row in &mut round {
-            let total: f64 = row.iter().sum();
-            row.iter_mut().for_each(|odds| *odds /= total);
-        }
+        rounds = product(&rounds, &rounds);
+        let largest = rounds
+            .iter()
+            .flatten()
+            .copied()
+            .fold(f64::MIN_POSITIVE, f64::max);
+        rounds
+            .iter_mut()
+            .flatten()
+            .for_each(|odds| *odds /= largest);
+        state = normalized(step(&state, &rounds)).unwrap_or(state);
     }
-    round
+    state
+}
+
+fn normalized(state: Vec<f64>) -> Option<Vec<f64>> {
+    let total: f64 = state.iter().sum();
+    (total > 0.0).then(|| state.iter().map(|odds| odds / total).collect())
 }
 
 fn product(first: &Matrix, second: &Matrix) -> Matrix {
