@@ -1,0 +1,49 @@
+//! `p2pfs simulate` and `p2pfs plan`: the node's policies, run against model churn or a trace.
+//!
+//! Every decision is made by `p2pfs-policy`, as in the node. This crate supplies the peers' comings and goings,
+//! keeps the truth that the policies cannot see, and counts the outcome. The same seed gives the same report.
+
+mod chart;
+mod churn;
+mod detect;
+mod detector;
+mod duration;
+mod error;
+mod flags;
+mod group;
+mod plan;
+mod repair;
+mod report;
+mod store;
+mod trace;
+mod world;
+
+pub use detect::Detect;
+pub use duration::parse_duration;
+pub use error::Error;
+pub use group::Group;
+pub use plan::Plan;
+pub use repair::Repair;
+pub use report::Report;
+
+/// The subcommands of `p2pfs simulate`.
+#[derive(Clone, Debug, clap::Subcommand)]
+pub enum Simulation {
+    /// Compare ways of telling dead peers from sleeping ones
+    Detect(Detect),
+    /// Run eager, threshold or sampled repair in rounds of churn
+    Repair(Repair),
+    /// Run the node's policies together, on a model of churn or a trace
+    Group(Group),
+}
+
+impl Simulation {
+    /// Runs the simulation, and writes its plot if one was asked for.
+    pub fn run(&self) -> Result<Report, Error> {
+        match self {
+            Self::Detect(detect) => detect.run(),
+            Self::Repair(repair) => repair.run(),
+            Self::Group(group) => group.run(),
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! `simulate group`: the node's policies together. One observer learns a group's habits from the default priors,
+//! chooses a code, writes a volume and keeps it alive.
+
+use std::path::PathBuf;
+
+use p2pfs_policy::{Code, Priors, RepairPolicy, choose_code, fragments_for};
+
+use crate::chart::Chart;
+use crate::churn;
+use crate::detector::Detector;
+use crate::duration::{DAY, HOUR};
+use crate::error::{Error, require};
+use crate::flags::{self, Common};
+use crate::report::Report;
+use crate::store::Store;
+use crate::trace::Trace;
+use crate::world::{Observer, World, checks_in};
+
+const MODEL_LENGTH: f64 = 90.0 * DAY;
+/// Protector trains on a month of history.
+const WARM_UP: f64 = 30.0 * DAY;
+/// A short trace cannot spare a month.
+const MOST_WARM_UP_SHARE: f64 = 0.25;
+
+/// The flags of `simulate group`.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Group {
+    /// Replay this AVT file instead of a model
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["mttf", "mttr", "lifetime", "peers"])]
+    trace: Option<PathBuf>,
+    /// A peer's mean time on
+    #[arg(long, value_name = "T", value_parser = flags::positive_seconds)]
+    mttf: Option<f64>,
+    /// A peer's mean time off
+    #[arg(long, value_name = "T", value_parser = flags::positive_seconds)]
+    mttr: Option<f64>,
+    /// A peer's mean life
+    #[arg(long, value_name = "T", value_parser = flags::positive_seconds)]
+    lifetime: Option<f64>,
+    /// Peers alive at any time
+    #[arg(long, value_name = "P", default_value_t = 1000, value_parser = flags::count::<100_000>)]
+    peers: usize,
+    /// Days to keep the data for [default: 90, or the rest of the trace]
+    #[arg(long = "days", value_name = "D", value_parser = flags::days)]
+    length: Option<f64>,
+    /// Time spent watching before the data is written [default: 30d, or up to a quarter of the trace]
+    #[arg(long, value_name = "T", value_parser = flags::seconds)]
+    warm_up: Option<f64>,
+    /// default, protector, eager, threshold:T or sampled:T
+    #[arg(long, default_value_t)]
+    policy: RepairPolicy,
+    /// What tells the policy who is gone: oracle, protector or timeout:T
+    #[arg(long, default_value = "protector")]
+    detector: Detector,
+    /// Fix the fragments needed to read a pack [default: chosen for the group]
+    #[arg(long, value_name = "K", requires = "fragments", value_parser = flags::fragment_count)]
+    data: Option<usize>,
+    /// Fix the fragments to keep
+    #[arg(long, value_name = "N", requires = "data", value_parser = flags::fragment_count)]
+    fragments: Option<usize>,
+    /// The availability that the code is chosen for
+    #[arg(long, value_name = "T", default_value_t = 0.99, value_parser = flags::probability)]
+    target: f64,
+    /// Packs stored
+    #[arg(long, visible_alias = "objects", value_name = "O", default_value_t = 500, value_parser = flags::count::<1_000_000>)]
+    packs: usize,
+    /// The repairer has every pack in its cache, and so downloads nothing
+    #[arg(long)]
+    cached: bool,
+    /// Hours of each day that the repairer is on
+    #[arg(long, value_name = "H", default_value_t = 24, value_parser = flags::count::<24>)]
+    hours: usize,
+    /// Time between checks
+    #[arg(long, value_name = "T", default_value = "1h", value_parser = flags::positive_seconds)]
+    interval: f64,
+    #[command(flatten)]
+    common: Common,
+}
+
+/// The volume at one check, as shares or multiples of its size. The last three add up from the start.
+struct Sample {
+    readable: f64,
+    stored: f64,
+    lost: f64,
+    rebuilt: f64,
+    moved: f64,
+}
+
+impl Group {
+    pub(crate) fn run(&self) -> Result<Report, Error> {
+        let fixed = self
+            .data
+            .zip(self.fragments)
+            .map(|(data, fragments)| flags::code(data, fragments))
+            .transpose()?;
+        let (trace, warm_up) = self.churn()?;
+        let length = self
+            .length
+            .unwrap_or(f64::INFINITY)
+            .min(trace.length - warm_up);
+        let checks = checks_in(length, self.interval)?;
+        require(
+            checks > 0,
+            "the run must last for at least one --interval after --warm-up",
+        )?;
+        let observer = Observer {
+            priors: Priors::default(),
+            detector: self.detector,
+            interval: self.interval,
+            daily_uptime: self.hours as f64 * HOUR,
+        };
+        let mut world = World::new(&trace, observer);
+        for _ in 0..checks_in(warm_up, self.interval)? {
+            world.step();
+        }
+
+        let rng = &mut self.common.policy_rng();
+        let (members, availability) = (members_of(&world), world.watch.group_availability());
+        let code = fixed.or_else(|| choose_code(members, availability, self.target));
+        let code = code
+            .filter(|code| world.online().len() >= code.data)
+            .ok_or(Error::NoPeers)?;
+        let mut store = Store::write(&world, members.max(1), code, self.packs, rng);
+        let mut samples = Vec::new();
+        for _ in 0..checks {
+            world.step();
+            store.count_losses(&world);
+            let readable = store.readable_packs(&world);
+            if world.observer_is_on() {
+                if fixed.is_none() {
+                    let availability = world.watch.group_availability();
+                    store.code.fragments =
+                        fragments_for(code.data, members_of(&world), availability, self.target);
+                }
+                store.maintain(&world, self.policy, self.cached, rng);
+            }
+            samples.push(self.sample(&world, &store, readable));
+        }
+        self.report(code, &samples, load_spread(store.loads(&world)))
+    }
+
+    /// The trace to replay, and how much of it passes before the data is written.
+    fn churn(&self) -> Result<(Trace, f64), Error> {
+        if let Some(path) = &self.trace {
+            let trace = Trace::read(path)?;
+            let warm_up = self
+                .warm_up
+                .unwrap_or(WARM_UP.min(trace.length * MOST_WARM_UP_SHARE));
+            return Ok((trace, warm_up));
+        }
+        let (Some(mttf), Some(mttr), Some(lifetime)) = (self.mttf, self.mttr, self.lifetime) else {
+            return Err(Error::Usage(
+                "give either --trace, or --mttf, --mttr and --lifetime".to_owned(),
+            ));
+        };
+        let model = Priors {
+            mttf,
+            mttr,
+            lifetime,
+            learn: false,
+        };
+        let warm_up = self.warm_up.unwrap_or(WARM_UP);
+        let length = warm_up + self.length.unwrap_or(MODEL_LENGTH);
+        Ok((
+            churn::generate(model, self.peers, length, &mut self.common.churn_rng())?,
+            warm_up,
+        ))
+    }
+
+    fn sample(&self, world: &World, store: &Store, readable: usize) -> Sample {
+        let packs = self.packs as f64;
+        let size = packs * store.code.data as f64;
+        Sample {
+            readable: readable as f64 / packs,
+            stored: store.loads(world).sum::<u64>() as f64 / size,
+            lost: store.lost_packs as f64 / packs,
+            rebuilt: store.rebuilt as f64 / size,
+            moved: (store.rebuilt + store.downloaded) as f64 / size,
+        }
+    }
+
+    fn report(&self, code: Code, samples: &[Sample], load_spread: f64) -> Result<Report, Error> {
+        let day = |check: usize| check as f64 * self.interval / DAY;
+        let heading = format!(
+            "{} packs, written as {code}, kept for {:.1} days by the {} policy with {}",
+            self.packs,
+            day(samples.len()),
+            self.policy,
+            self.detector
+        );
+        let series = |figure: fn(&Sample) -> f64| samples.iter().map(figure);
+        let mean = |figure| series(figure).sum::<f64>() / samples.len() as f64;
+        let total = |figure| series(figure).next_back().unwrap_or(0.0);
+        self.common.plot(
+            &Chart::new(&heading, "days", (1..=samples.len()).map(day))
+                .with("share of packs readable", series(|sample| sample.readable))
+                .with(
+                    "bytes on peers for each byte stored",
+                    series(|sample| sample.stored),
+                )
+                .with(
+                    "bytes moved so far for each byte stored",
+                    series(|sample| sample.moved),
+                )
+                .with("share of packs lost", series(|sample| sample.lost)),
+        )?;
+        Ok(Report::new(heading)
+            .with(
+                "availability",
+                "share of the time readable",
+                mean(|sample| sample.readable),
+            )
+            .with(
+                "lost_fraction",
+                "share of packs lost",
+                total(|sample| sample.lost),
+            )
+            .with(
+                "repair_bytes_per_stored_byte",
+                "bytes moved by repair for each byte stored",
+                total(|sample| sample.moved),
+            )
+            .with(
+                "rebuilt_bytes_per_stored_byte",
+                "of which new fragments",
+                total(|sample| sample.rebuilt),
+            )
+            .with(
+                "storage_overhead",
+                "bytes on peers for each byte stored",
+                mean(|sample| sample.stored),
+            )
+            .with(
+                "load_spread",
+                "the fullest peer's load over the mean",
+                load_spread,
+            )
+            .with("data", "fragments needed to read", code.data)
+            .with("fragments", "fragments first written", code.fragments))
+    }
+}
+
+/// The peers that the watch takes to be alive. It ignores the detector, so that all rivals get the same code.
+fn members_of(world: &World) -> usize {
+    let watch = &world.watch;
+    watch
+        .peers()
+        .filter(|&peer| watch.standing(peer).gone < 0.5)
+        .count()
+}
+
+fn load_spread(loads: impl Iterator<Item = u64>) -> f64 {
+    let loads: Vec<u64> = loads.collect();
+    let (most, total) = (
+        loads.iter().max().copied().unwrap_or(0),
+        loads.iter().sum::<u64>(),
+    );
+    most as f64 * loads.len() as f64 / total.max(1) as f64
+}
