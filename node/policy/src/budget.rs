@@ -18,11 +18,7 @@ impl Budget {
     /// A full bucket. `None`, or a rate that is not positive and finite, means no limit.
     pub fn new(bytes_per_second: Option<f64>) -> Self {
         let rate = bytes_per_second.filter(|rate| rate.is_finite() && *rate > 0.0);
-        Self {
-            rate,
-            balance: rate.map_or(0.0, |rate| rate * BURST_SECONDS),
-            updated: None,
-        }
+        Self { rate, balance: rate.map_or(0.0, |rate| rate * BURST_SECONDS), updated: None }
     }
 
     /// Changes the limit. Bytes that are owed stay owed, unless the limit is lifted.

@@ -41,16 +41,12 @@ impl Code {
 
     /// The sturdier code for metadata packs, without which no data can be found.
     pub fn for_metadata(&self) -> Self {
-        Self {
-            data: (self.data / 2).max(1),
-            ..*self
-        }
+        Self { data: (self.data / 2).max(1), ..*self }
     }
 
     /// The odds that k holders are on at once, if each is on independently. At most [`MAX_FRAGMENTS`] count.
     pub fn availability(&self, peer_availability: f64) -> f64 {
-        Distribution::binomial(self.fragments.min(MAX_FRAGMENTS), peer_availability)
-            .at_least(self.data)
+        Distribution::binomial(self.fragments.min(MAX_FRAGMENTS), peer_availability).at_least(self.data)
     }
 
     /// Bytes stored for each byte of data.
@@ -67,8 +63,7 @@ impl std::fmt::Display for Code {
 
 /// The least n, up to [`MAX_FRAGMENTS`], whose availability reaches `target`.
 pub fn least_fragments(data: usize, availability: f64, target: f64) -> Option<usize> {
-    (data.max(1)..=MAX_FRAGMENTS)
-        .find(|&fragments| reaches(Code { data, fragments }, availability, target))
+    (data.max(1)..=MAX_FRAGMENTS).find(|&fragments| reaches(Code { data, fragments }, availability, target))
 }
 
 /// The cheapest code that reaches `target` on this many peers, or comes as near as they allow.
@@ -77,10 +72,7 @@ pub fn choose_code(peers: usize, availability: f64, target: f64) -> Option<Code>
         return None;
     }
     let widest = widest(peers);
-    let copies = Code {
-        data: 1,
-        fragments: widest,
-    };
+    let copies = Code { data: 1, fragments: widest };
     let availability = availability.max(MIN_PLANNED_AVAILABILITY);
     let target = within_reach(copies, availability, target);
     let cheapest = (1..=MAX_CHOSEN_DATA)
@@ -90,27 +82,19 @@ pub fn choose_code(peers: usize, availability: f64, target: f64) -> Option<Code>
                 .find(|&code| reaches(code, availability, target))
         })
         // At equal cost the wider code survives more losses.
-        .min_by(|a, b| {
-            a.overhead()
-                .total_cmp(&b.overhead())
-                .then(b.data.cmp(&a.data))
-        });
+        .min_by(|a, b| a.overhead().total_cmp(&b.overhead()).then(b.data.cmp(&a.data)));
     Some(cheapest.unwrap_or(copies))
 }
 
 /// The n that an existing pack with this k should have in the group as it is now. Never less than k.
 pub fn fragments_for(data: usize, peers: usize, availability: f64, target: f64) -> usize {
     let data = data.clamp(1, MAX_FRAGMENTS);
-    let least = (data + MIN_SPARE_FRAGMENTS)
-        .min(peers)
-        .clamp(data, MAX_FRAGMENTS);
+    let least = (data + MIN_SPARE_FRAGMENTS).min(peers).clamp(data, MAX_FRAGMENTS);
     let most = widest(peers).max(least);
     let code = |fragments| Code { data, fragments };
     let availability = availability.max(MIN_PLANNED_AVAILABILITY);
     let target = within_reach(code(most), availability, target);
-    (least..most)
-        .find(|&fragments| reaches(code(fragments), availability, target))
-        .unwrap_or(most)
+    (least..most).find(|&fragments| reaches(code(fragments), availability, target)).unwrap_or(most)
 }
 
 fn widest(peers: usize) -> usize {
@@ -118,11 +102,7 @@ fn widest(peers: usize) -> usize {
 }
 
 fn within_reach(best: Code, availability: f64, target: f64) -> f64 {
-    if reaches(best, availability, target) {
-        target
-    } else {
-        best.availability(availability) * NEAR_ENOUGH
-    }
+    if reaches(best, availability, target) { target } else { best.availability(availability) * NEAR_ENOUGH }
 }
 
 /// Compares the odds of failure, which keep their precision near a target of 1, and forgives rounding so that

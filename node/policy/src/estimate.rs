@@ -107,10 +107,7 @@ impl Fragments {
         }
         let mut silent = Vec::with_capacity(holders.len());
         let mut positions = [None::<u8>; MAX_FRAGMENTS];
-        for holder in holders
-            .iter()
-            .filter(|holder| !is_online[usize::from(holder.index)])
-        {
+        for holder in holders.iter().filter(|holder| !is_online[usize::from(holder.index)]) {
             let position = positions[usize::from(holder.index)].get_or_insert_with(|| {
                 silent.push(1.0);
                 (silent.len() - 1) as u8
@@ -127,10 +124,7 @@ impl Fragments {
             Method::Hybrid => self.online + self.silent.len() <= HYBRID_EXACT_UP_TO,
         };
         let mean = self.silent.iter().sum::<f64>() / self.silent.len().max(1) as f64;
-        let silent = self
-            .silent
-            .iter()
-            .map(|&own| 1.0 - if exact { own } else { mean });
+        let silent = self.silent.iter().map(|&own| 1.0 - if exact { own } else { mean });
         Distribution::of(std::iter::repeat_n(1.0, self.online).chain(silent))
     }
 }

@@ -36,31 +36,19 @@ impl SteadyState {
     pub fn of(policy: RepairPolicy, code: Code, down: f64, up: f64) -> Option<Self> {
         let n = code.fragments;
         let odds = 0.0..=1.0;
-        if n > MAX_FRAGMENTS
-            || !(1..=n).contains(&code.data)
-            || !odds.contains(&down)
-            || !odds.contains(&up)
-        {
+        if n > MAX_FRAGMENTS || !(1..=n).contains(&code.data) || !odds.contains(&down) || !odds.contains(&up) {
             return None;
         }
         let churn: Matrix = (0..=n).map(|live| churn(n, live, down, up)).collect();
-        let maintenance: Matrix = (0..=n)
-            .map(|live| maintenance(policy, code, live))
-            .collect::<Option<_>>()?;
+        let maintenance: Matrix = (0..=n).map(|live| maintenance(policy, code, live)).collect::<Option<_>>()?;
         let settled = settle(product(&churn, &maintenance));
         let before = step(&settled, &churn);
         let repaired = step(&before, &maintenance);
         let (unreadable, readable) = before.split_at(code.data);
-        let readable_live = (code.data..)
-            .zip(readable)
-            .map(|(live, odds)| live as f64 * odds);
+        let readable_live = (code.data..).zip(readable).map(|(live, odds)| live as f64 * odds);
         let repairs = mean(&repaired) - readable_live.sum::<f64>();
         let after = normalized(repaired).unwrap_or_else(|| before.clone());
-        let live: Vec<f64> = before
-            .iter()
-            .zip(&after)
-            .map(|(a, b)| (a + b) / 2.0)
-            .collect();
+        let live: Vec<f64> = before.iter().zip(&after).map(|(a, b)| (a + b) / 2.0).collect();
         Some(Self {
             repairs_per_round: repairs.max(0.0),
             mean_live: mean(&live),
@@ -73,11 +61,7 @@ impl SteadyState {
     /// The odds that a pack can still be read when this share of all peers is lost at once.
     pub fn survives(&self, lost_share: f64) -> f64 {
         let survives = |live| Distribution::binomial(live, 1.0 - lost_share).at_least(self.data);
-        self.live
-            .iter()
-            .enumerate()
-            .map(|(live, odds)| odds * survives(live))
-            .sum()
+        self.live.iter().enumerate().map(|(live, odds)| odds * survives(live)).sum()
     }
 }
 
@@ -99,9 +83,7 @@ fn maintenance(policy: RepairPolicy, code: Code, live: usize) -> Option<Vec<f64>
         RepairPolicy::Threshold(threshold) if live > threshold => row[live] = 1.0,
         RepairPolicy::Sampled(answers) if live >= answers => {
             // The negative hypergeometric distribution of the probes that fail before enough have answered.
-            let mut odds: f64 = (0..answers)
-                .map(|i| (live - i) as f64 / (n - i) as f64)
-                .product();
+            let mut odds: f64 = (0..answers).map(|i| (live - i) as f64 / (n - i) as f64).product();
             for failed in 0..n - live {
                 row[live + failed] = odds;
                 odds *= (answers + failed) as f64 / (failed + 1) as f64;
@@ -124,15 +106,8 @@ fn settle(mut rounds: Matrix) -> Vec<f64> {
     state.push(1.0);
     for _ in 0..DOUBLINGS {
         rounds = product(&rounds, &rounds);
-        let largest = rounds
-            .iter()
-            .flatten()
-            .copied()
-            .fold(f64::MIN_POSITIVE, f64::max);
-        rounds
-            .iter_mut()
-            .flatten()
-            .for_each(|odds| *odds /= largest);
+        let largest = rounds.iter().flatten().copied().fold(f64::MIN_POSITIVE, f64::max);
+        rounds.iter_mut().flatten().for_each(|odds| *odds /= largest);
         state = normalized(step(&state, &rounds)).unwrap_or(state);
     }
     state
@@ -158,9 +133,5 @@ fn step(state: &[f64], matrix: &Matrix) -> Vec<f64> {
 }
 
 fn mean(state: &[f64]) -> f64 {
-    state
-        .iter()
-        .enumerate()
-        .map(|(live, odds)| live as f64 * odds)
-        .sum()
+    state.iter().enumerate().map(|(live, odds)| live as f64 * odds).sum()
 }

@@ -39,12 +39,7 @@ pub struct Priors {
 impl Default for Priors {
     /// Offices and homelabs: on nine tenths of the time, and off for as long as a holiday now and then.
     fn default() -> Self {
-        Self {
-            mttf: 27.0 * DAY,
-            mttr: 3.0 * DAY,
-            lifetime: 5.0 * 365.0 * DAY,
-            learn: true,
-        }
+        Self { mttf: 27.0 * DAY, mttr: 3.0 * DAY, lifetime: 5.0 * 365.0 * DAY, learn: true }
     }
 }
 
@@ -62,11 +57,7 @@ impl Priors {
     /// Makes every time positive and finite, so that no formula needs a guard of its own.
     pub(crate) fn sanitized(self) -> Self {
         let time = |seconds: f64, default| {
-            if seconds > 0.0 {
-                seconds.clamp(1e-6, 1e15)
-            } else {
-                default
-            }
+            if seconds > 0.0 { seconds.clamp(1e-6, 1e15) } else { default }
         };
         let default = Self::default();
         Self {
@@ -102,9 +93,7 @@ pub(crate) struct Outages {
 
 impl Outages {
     pub fn new() -> Self {
-        Self {
-            spans: vec![Span::default(); SPANS],
-        }
+        Self { spans: vec![Span::default(); SPANS] }
     }
 
     /// Notes that an outage went on from one length to another.
@@ -155,10 +144,7 @@ impl Curve {
                 corrections[index] = corrections[index + 1] + learned - assumed;
             }
         }
-        Self {
-            priors,
-            corrections,
-        }
+        Self { priors, corrections }
     }
 
     pub fn gone(&self, downtime: f64) -> f64 {

@@ -48,21 +48,10 @@ pub fn choose_holders<P: Copy + Ord>(
 ///
 /// A first upload takes those below n, in order. A repair draws from n upwards, so that a holder which returns is no
 /// duplicate and two repairers rarely make the same fragment. It falls back on the low ones when those run out.
-pub fn fresh_indices(
-    code: Code,
-    used: &[u8],
-    count: usize,
-    first_upload: bool,
-    rng: &mut impl Rng,
-) -> Vec<u8> {
-    let (low, mut high): (Vec<u8>, Vec<u8>) = (0..=u8::MAX)
-        .filter(|index| !used.contains(index))
-        .partition(|&index| usize::from(index) < code.fragments);
-    let drawn = if first_upload {
-        0
-    } else {
-        count.min(high.len())
-    };
+pub fn fresh_indices(code: Code, used: &[u8], count: usize, first_upload: bool, rng: &mut impl Rng) -> Vec<u8> {
+    let (low, mut high): (Vec<u8>, Vec<u8>) =
+        (0..=u8::MAX).filter(|index| !used.contains(index)).partition(|&index| usize::from(index) < code.fragments);
+    let drawn = if first_upload { 0 } else { count.min(high.len()) };
     let (drawn, _) = high.partial_shuffle(rng, drawn);
     drawn.iter().copied().chain(low).take(count).collect()
 }

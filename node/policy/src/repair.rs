@@ -11,11 +11,15 @@ use crate::estimate::{Fragments, Holder, Method};
 
 /// A pack is endangered when the odds that it has no spare fragment are above this.
 const DANGER: f64 = 0.25;
-/// The odds of a needless repair that the default policy accepts, before it weighs the pack's health and the cost.
-const DOUBT: f64 = 0.2;
-/// Machines go off together, which an estimate that takes them as independent reads as some surely being dead. So,
-/// short of danger, no fragment is given up until its own odds of being gone reach this.
+/// Scales the odds of a needless repair that the default policy accepts. More buys availability with traffic.
+const BOLDNESS: f64 = 4.0;
+/// The most that those odds may be, short of danger.
+const MOST_DOUBT: f64 = 0.25;
+/// Machines go off together, which an estimate that takes them as independent reads as some surely being dead. So
+/// no fragment is given up until its own odds of being gone reach this.
 const SUSPECT: f64 = 0.5;
+/// The same for an endangered pack. Under the default priors it is still more than ten days of silence.
+const SUSPECT_IN_DANGER: f64 = 0.35;
 /// One surplus fragment in this many is kept, since it saves the next repair.
 const SURPLUS_KEPT_ONE_IN: usize = 10;
 
@@ -50,13 +54,7 @@ impl RepairPolicy {
     /// Judges a pack. `cached` says that the repairer has it, and so need not download k fragments first.
     ///
     /// Whether k fragments can be fetched is left to the caller, who may know of sources that are not holders.
-    pub fn judge(
-        &self,
-        code: Code,
-        holders: &[Holder],
-        cached: bool,
-        rng: &mut impl Rng,
-    ) -> Verdict {
+    pub fn judge(&self, code: Code, holders: &[Holder], cached: bool, rng: &mut impl Rng) -> Verdict {
         let pack = Pack::new(code, holders);
         let (n, online) = (pack.code.fragments, pack.fragments.online);
         let offline = n.saturating_sub(online);
@@ -68,11 +66,7 @@ impl RepairPolicy {
             Self::Threshold(_) => 0,
             Self::Sampled(answers) => unanswered_probes(online, offline, answers, rng),
         };
-        Verdict {
-            replace,
-            trim: pack.surplus(holders),
-            urgency: pack.urgency(),
-        }
+        Verdict { replace, trim: pack.surplus(holders), urgency: pack.urgency() }
     }
 }
 
@@ -86,10 +80,7 @@ impl Pack {
     fn new(code: Code, holders: &[Holder]) -> Self {
         let fragments = Fragments::of(holders);
         Self {
-            code: Code {
-                data: code.data.clamp(1, MAX_FRAGMENTS),
-                fragments: code.fragments.min(MAX_FRAGMENTS),
-            },
+            code: Code { data: code.data.clamp(1, MAX_FRAGMENTS), fragments: code.fragments.min(MAX_FRAGMENTS) },
             remaining: fragments.remaining(Method::Exact),
             fragments,
         }
@@ -107,18 +98,18 @@ impl Pack {
 
     /// The default policy.
     fn worth_replacing(&self, cached: bool) -> usize {
-        let n = self.code.fragments;
-        let missing = n.saturating_sub(self.remaining.median());
         if self.danger().is_some() {
-            return missing;
+            return self.missing_without(SUSPECT_IN_DANGER);
         }
-        let asleep = self.fragments.silent.iter().filter(|&&gone| gone < SUSPECT);
-        let missing = missing.min(n.saturating_sub(self.fragments.online + asleep.count()));
-        let download = if cached { 0 } else { self.code.data };
+        let Code { data, fragments } = self.code;
+        let estimated = fragments.saturating_sub(self.remaining.median());
+        let missing = estimated.min(self.missing_without(SUSPECT));
+        let download = if cached { 0 } else { data };
         let sure = (1..=missing).rev().find(|&batch| {
-            let needless = self.remaining.at_least(n - batch + 1);
+            let needless = self.remaining.at_least(fragments - batch + 1);
+            let at_stake = batch as f64 / fragments.saturating_sub(data).max(1) as f64;
             let useful_bytes = batch as f64 / (batch + download) as f64;
-            needless <= DOUBT * self.sample_reach() * useful_bytes
+            needless <= MOST_DOUBT.min(BOLDNESS * self.sample_reach() * at_stake * useful_bytes)
         });
         match sure {
             None => 0,
@@ -126,6 +117,12 @@ impl Pack {
             // The download is paid for, so the doubtful ones go along and save a second one.
             Some(_) => missing,
         }
+    }
+
+    /// How far the pack is below n without the fragments whose odds of being gone reach `suspect`.
+    fn missing_without(&self, suspect: f64) -> usize {
+        let asleep = self.fragments.silent.iter().filter(|&&gone| gone < suspect).count();
+        self.code.fragments.saturating_sub(self.fragments.online + asleep)
     }
 
     /// The odds that Datta and Aberer's sample, stopping halfway between k and n answers, probes a given silent
@@ -141,15 +138,9 @@ impl Pack {
         if self.fragments.online < n {
             return None;
         }
-        let online = || {
-            holders
-                .iter()
-                .enumerate()
-                .filter(|(_, holder)| holder.online)
-        };
+        let online = || holders.iter().enumerate().filter(|(_, holder)| holder.online);
         let mut seen = [false; MAX_FRAGMENTS];
-        let duplicate = online()
-            .find(|(_, holder)| std::mem::replace(&mut seen[usize::from(holder.index)], true));
+        let duplicate = online().find(|(_, holder)| std::mem::replace(&mut seen[usize::from(holder.index)], true));
         // Low indices are kept: the first k can be read without decoding.
         let highest = online()
             .max_by_key(|(_, holder)| holder.index)
@@ -176,21 +167,14 @@ fn unanswered_probes(online: usize, offline: usize, answers: usize, rng: &mut im
 
 /// The text names no [`RepairPolicy`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error(
-    "`{0}` is not a repair policy: use default, protector, eager, threshold:T or sampled:T, with T from 1 to 256"
-)]
+#[error("`{0}` is not a repair policy: use default, protector, eager, threshold:T or sampled:T, with T from 1 to 256")]
 pub struct ParsePolicyError(String);
 
 impl FromStr for RepairPolicy {
     type Err = ParsePolicyError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let count = |digits: &str| {
-            digits
-                .parse()
-                .ok()
-                .filter(|count| (1..=MAX_FRAGMENTS).contains(count))
-        };
+        let count = |digits: &str| digits.parse().ok().filter(|count| (1..=MAX_FRAGMENTS).contains(count));
         match text.split_once(':') {
             None if text == "default" => Some(Self::Default),
             None if text == "protector" => Some(Self::Protector),

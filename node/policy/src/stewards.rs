@@ -27,11 +27,7 @@ pub fn choose_stewards<P: Copy + Ord>(candidates: &[Candidate<P>], current: &[P]
 }
 
 /// The steward that should repair now: the first that is online, and none while the owner is.
-pub fn acting_steward<P: Copy>(
-    succession: &[P],
-    owner_online: bool,
-    online: impl Fn(P) -> bool,
-) -> Option<P> {
+pub fn acting_steward<P: Copy>(succession: &[P], owner_online: bool, online: impl Fn(P) -> bool) -> Option<P> {
     if owner_online {
         return None;
     }

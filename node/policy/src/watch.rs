@@ -114,11 +114,7 @@ impl<P: Copy + Ord> Watch<P> {
     /// Records whether a peer answers, and adds it if it is new.
     pub fn saw(&mut self, peer: P, online: bool) {
         self.add(peer);
-        let Some(history) = self
-            .peers
-            .get_mut(&peer)
-            .filter(|known| known.online != online)
-        else {
+        let Some(history) = self.peers.get_mut(&peer).filter(|known| known.online != online) else {
             return;
         };
         if online {
@@ -152,8 +148,7 @@ impl<P: Copy + Ord> Watch<P> {
                 continue;
             }
             if history.ever_seen {
-                self.outages
-                    .lasted(history.silence, history.silence + elapsed);
+                self.outages.lasted(history.silence, history.silence + elapsed);
             }
             history.downtime += elapsed;
             history.silence += elapsed;
@@ -180,8 +175,7 @@ impl<P: Copy + Ord> Watch<P> {
             online: history.online,
             downtime: history.downtime,
             gone: history.gone(&fitted.curve),
-            availability: (history.time_on + weight * fitted.availability)
-                / (history.time + weight),
+            availability: (history.time_on + weight * fitted.availability) / (history.time + weight),
         }
     }
 
@@ -207,10 +201,7 @@ impl<P: Copy + Ord> Watch<P> {
         self.fitted.get_or_init(|| {
             let curve = Curve::fit(self.priors, &self.outages);
             let availability = self.fit_availability(&curve);
-            Fitted {
-                curve,
-                availability,
-            }
+            Fitted { curve, availability }
         })
     }
 
@@ -225,18 +216,13 @@ impl<P: Copy + Ord> Watch<P> {
             time += alive * (history.time + weight);
             time_on += alive * (history.time_on + weight * assumed);
         }
-        if self.priors.learn && time > 0.0 {
-            time_on / time
-        } else {
-            assumed
-        }
+        if self.priors.learn && time > 0.0 { time_on / time } else { assumed }
     }
 }
 
 impl History {
     fn running_reprieve(&self) -> Option<Reprieve> {
-        self.reprieve
-            .filter(|reprieve| self.silence < reprieve.until)
+        self.reprieve.filter(|reprieve| self.silence < reprieve.until)
     }
 
     fn gone(&self, curve: &Curve) -> f64 {
@@ -250,9 +236,5 @@ impl History {
 
 /// A clock that ran backwards, or gave nonsense, measured no time.
 fn seconds(time: f64) -> f64 {
-    if time > 0.0 {
-        time.min(LONGEST_TIME)
-    } else {
-        0.0
-    }
+    if time > 0.0 { time.min(LONGEST_TIME) } else { 0.0 }
 }
