@@ -22,12 +22,7 @@ pub(crate) struct Chart {
 
 impl Chart {
     pub fn new(title: &str, x_label: &'static str, xs: impl Iterator<Item = f64>) -> Self {
-        Self {
-            title: title.replace('&', "&amp;").replace('<', "&lt;"),
-            x_label,
-            xs: thinned(xs),
-            series: Vec::new(),
-        }
+        Self { title: title.replace('&', "&amp;").replace('<', "&lt;"), x_label, xs: thinned(xs), series: Vec::new() }
     }
 
     pub fn with(mut self, label: &'static str, ys: impl Iterator<Item = f64>) -> Self {
@@ -37,10 +32,7 @@ impl Chart {
 
     fn panel(&self, f: &mut fmt::Formatter<'_>, top: f64, label: &str, ys: &[f64]) -> fmt::Result {
         let bottom = top + PANEL_HEIGHT;
-        let (x_axis, y_axis) = (
-            Axis::over(&self.xs, LEFT, RIGHT),
-            Axis::over(ys, bottom, top),
-        );
+        let (x_axis, y_axis) = (Axis::over(&self.xs, LEFT, RIGHT), Axis::over(ys, bottom, top));
         text(f, LEFT, top - 8.0, "start", label)?;
         for (y, value) in y_axis.ticks() {
             writeln!(f, r##"<path d="M{LEFT} {y:.1}H{RIGHT}" stroke="#ddd"/>"##)?;
@@ -49,10 +41,7 @@ impl Chart {
         for (x, value) in x_axis.ticks() {
             text(f, x, bottom + 16.0, "middle", &value)?;
         }
-        write!(
-            f,
-            r##"<polyline fill="none" stroke="#1f6fb2" stroke-width="1.5" points=""##
-        )?;
+        write!(f, r##"<polyline fill="none" stroke="#1f6fb2" stroke-width="1.5" points=""##)?;
         for (&x, &y) in self.xs.iter().zip(ys) {
             write!(f, "{:.1},{:.1} ", x_axis.place(x), y_axis.place(y))?;
         }
@@ -63,23 +52,14 @@ impl Chart {
 impl fmt::Display for Chart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let height = TITLE_HEIGHT + PANEL_PITCH * self.series.len() as f64;
-        write!(
-            f,
-            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" "#
-        )?;
+        write!(f, r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" "#)?;
         writeln!(f, r#"font-family="sans-serif" font-size="12">"#)?;
         writeln!(f, r#"<rect width="100%" height="100%" fill="white"/>"#)?;
         text(f, WIDTH / 2.0, 22.0, "middle", &self.title)?;
         for (row, (label, ys)) in self.series.iter().enumerate() {
             self.panel(f, TITLE_HEIGHT + PANEL_PITCH * row as f64, label, ys)?;
         }
-        text(
-            f,
-            (LEFT + RIGHT) / 2.0,
-            height - 16.0,
-            "middle",
-            self.x_label,
-        )?;
+        text(f, (LEFT + RIGHT) / 2.0, height - 16.0, "middle", self.x_label)?;
         writeln!(f, "</svg>")
     }
 }
@@ -97,26 +77,12 @@ impl Axis {
     fn over(values: &[f64], from: f64, to: f64) -> Self {
         let low = values.iter().copied().reduce(f64::min).unwrap_or(0.0);
         let high = values.iter().copied().fold(low, f64::max);
-        let rough = if high - low > 1e-9 {
-            (high - low) / f64::from(TICKS)
-        } else {
-            1.0
-        };
+        let rough = if high - low > 1e-9 { (high - low) / f64::from(TICKS) } else { 1.0 };
         let power = 10f64.powf(rough.log10().floor());
-        let step = [1.0, 2.0, 5.0]
-            .into_iter()
-            .find(|multiple| multiple * power >= rough)
-            .unwrap_or(10.0)
-            * power;
+        let step = [1.0, 2.0, 5.0].into_iter().find(|multiple| multiple * power >= rough).unwrap_or(10.0) * power;
         let low = (low / step).floor() * step;
         let steps = (((high - low) / step).ceil() as u8).max(1);
-        Self {
-            low,
-            step,
-            steps,
-            from,
-            to,
-        }
+        Self { low, step, steps, from, to }
     }
 
     fn place(&self, value: f64) -> f64 {
@@ -133,16 +99,11 @@ impl Axis {
 }
 
 fn text(f: &mut fmt::Formatter<'_>, x: f64, y: f64, anchor: &str, words: &str) -> fmt::Result {
-    writeln!(
-        f,
-        r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}">{words}</text>"#
-    )
+    writeln!(f, r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}">{words}</text>"#)
 }
 
 fn thinned(values: impl Iterator<Item = f64>) -> Vec<f64> {
     let values: Vec<f64> = values.collect();
     let chunks = values.chunks(values.len().div_ceil(MOST_POINTS).max(1));
-    chunks
-        .map(|chunk| chunk.iter().sum::<f64>() / chunk.len() as f64)
-        .collect()
+    chunks.map(|chunk| chunk.iter().sum::<f64>() / chunk.len() as f64).collect()
 }

@@ -10,16 +10,8 @@ use crate::trace::{Host, Trace};
 const MOST_SESSIONS: f64 = 1e7;
 
 /// A trace of `peers` places in a group, where a newcomer takes the place of each host that dies.
-pub(crate) fn generate(
-    model: Priors,
-    peers: usize,
-    length: f64,
-    rng: &mut impl Rng,
-) -> Result<Trace, Error> {
-    require(
-        model.lifetime > model.mttf + model.mttr,
-        "--lifetime must be longer than --mttf and --mttr together",
-    )?;
+pub(crate) fn generate(model: Priors, peers: usize, length: f64, rng: &mut impl Rng) -> Result<Trace, Error> {
+    require(model.lifetime > model.mttf + model.mttr, "--lifetime must be longer than --mttf and --mttr together")?;
     let mean_cycle = model.mttf + model.mttr * (1.0 - model.permanent_share());
     require(
         peers as f64 * length / mean_cycle <= MOST_SESSIONS,
@@ -29,11 +21,7 @@ pub(crate) fn generate(
     for _ in 0..peers {
         let mut host = Host::default();
         let starts_on = rng.random_bool(model.availability());
-        let mut now = if starts_on {
-            0.0
-        } else {
-            exponential(model.mttr, rng)
-        };
+        let mut now = if starts_on { 0.0 } else { exponential(model.mttr, rng) };
         while now <= length {
             let start = now;
             now += exponential(model.mttf, rng);

@@ -68,10 +68,7 @@ struct Tally {
 impl Detect {
     pub(crate) fn run(&self) -> Result<Report, Error> {
         let code = flags::code(self.data, self.fragments)?;
-        require(
-            self.fragments <= self.peers,
-            "--fragments cannot be more than --peers",
-        )?;
+        require(self.fragments <= self.peers, "--fragments cannot be more than --peers")?;
         let tallies = self.simulate(code)?;
         let heading = format!(
             "{} objects, {code}, on {} peers for {:.0} days, watched by {}",
@@ -80,70 +77,32 @@ impl Detect {
             self.length / DAY,
             self.detector
         );
-        let series = |count: fn(&Tally) -> usize| {
-            tallies
-                .iter()
-                .map(move |tally| count(tally) as f64 / self.objects as f64)
-        };
+        let series =
+            |count: fn(&Tally) -> usize| tallies.iter().map(move |tally| count(tally) as f64 / self.objects as f64);
         let mean = |count| series(count).sum::<f64>() / tallies.len() as f64;
         let checks_a_day = DAY / self.interval;
         let days = (1..=tallies.len()).map(|check| check as f64 / checks_a_day);
         self.common.plot(
             &Chart::new(&heading, "days", days)
                 .with("share of objects readable", series(|tally| tally.readable))
-                .with(
-                    "fragments that really remain",
-                    series(|tally| tally.fragments),
-                )
-                .with(
-                    "share of estimates that are right",
-                    series(|tally| tally.right),
-                )
-                .with(
-                    "repairs an object a day",
-                    series(|tally| tally.repairs).map(|repairs| repairs * checks_a_day),
-                ),
+                .with("fragments that really remain", series(|tally| tally.fragments))
+                .with("share of estimates that are right", series(|tally| tally.right))
+                .with("repairs an object a day", series(|tally| tally.repairs).map(|repairs| repairs * checks_a_day)),
         )?;
         Ok(Report::new(heading)
-            .with(
-                "availability",
-                "share of the time readable",
-                mean(|tally| tally.readable),
-            )
-            .with(
-                "repairs_per_object_day",
-                "repairs an object a day",
-                mean(|tally| tally.repairs) * checks_a_day,
-            )
-            .with(
-                "accuracy",
-                "share of estimates that are right",
-                mean(|tally| tally.right),
-            )
-            .with(
-                "mean_fragments",
-                "fragments that really remain",
-                mean(|tally| tally.fragments),
-            ))
+            .with("availability", "share of the time readable", mean(|tally| tally.readable))
+            .with("repairs_per_object_day", "repairs an object a day", mean(|tally| tally.repairs) * checks_a_day)
+            .with("accuracy", "share of estimates that are right", mean(|tally| tally.right))
+            .with("mean_fragments", "fragments that really remain", mean(|tally| tally.fragments)))
     }
 
     fn simulate(&self, code: Code) -> Result<Vec<Tally>, Error> {
         let checks = checks_in(self.length, self.interval)?;
         require(checks > 0, "--days must be at least one --interval")?;
         // As in the paper's experiment, the detector is told the model.
-        let model = Priors {
-            mttf: self.mttf,
-            mttr: self.mttr,
-            lifetime: self.lifetime,
-            learn: false,
-        };
+        let model = Priors { mttf: self.mttf, mttr: self.mttr, lifetime: self.lifetime, learn: false };
         let trace = churn::generate(model, self.peers, self.length, &mut self.common.churn_rng())?;
-        let observer = Observer {
-            priors: model,
-            detector: self.detector,
-            interval: self.interval,
-            daily_uptime: DAY,
-        };
+        let observer = Observer { priors: model, detector: self.detector, interval: self.interval, daily_uptime: DAY };
         let mut world = World::new(&trace, observer);
         let rng = &mut self.common.policy_rng();
         let mut objects = vec![Vec::new(); self.objects];
@@ -161,17 +120,8 @@ impl Detect {
         Ok((0..checks).map(check).collect())
     }
 
-    fn check(
-        &self,
-        code: Code,
-        world: &World,
-        objects: &mut [Vec<Contract>],
-        rng: &mut impl Rng,
-    ) -> Tally {
-        let estimator = Estimator {
-            method: self.method,
-            rule: self.rule,
-        };
+    fn check(&self, code: Code, world: &World, objects: &mut [Vec<Contract>], rng: &mut impl Rng) -> Tally {
+        let estimator = Estimator { method: self.method, rule: self.rule };
         let online = world.online();
         let mut tally = Tally::default();
         for contracts in objects {
@@ -183,13 +133,7 @@ impl Detect {
             if estimate.online >= code.data {
                 tally.readable += 1;
                 if estimate.remaining < code.fragments {
-                    tally.repairs += scatter(
-                        contracts,
-                        code,
-                        code.fragments - estimate.remaining,
-                        &online,
-                        rng,
-                    );
+                    tally.repairs += scatter(contracts, code, code.fragments - estimate.remaining, &online, rng);
                 }
             }
         }
@@ -198,26 +142,11 @@ impl Detect {
 }
 
 /// Gives up to `count` new fragments to random peers that have none, and returns how many found a place.
-fn scatter(
-    contracts: &mut Vec<Contract>,
-    code: Code,
-    count: usize,
-    online: &[PeerId],
-    rng: &mut impl Rng,
-) -> usize {
-    let (holders, used): (Vec<_>, Vec<_>) = contracts
-        .iter()
-        .map(|contract| (contract.peer, contract.index))
-        .unzip();
+fn scatter(contracts: &mut Vec<Contract>, code: Code, count: usize, online: &[PeerId], rng: &mut impl Rng) -> usize {
+    let (holders, used): (Vec<_>, Vec<_>) = contracts.iter().map(|contract| (contract.peer, contract.index)).unzip();
     let indices = fresh_indices(code, &used, count, false, rng);
-    let peers = online
-        .sample(rng, count + holders.len())
-        .filter(|peer| !holders.contains(peer));
-    contracts.extend(
-        peers
-            .zip(indices)
-            .map(|(&peer, index)| Contract { peer, index }),
-    );
+    let peers = online.sample(rng, count + holders.len()).filter(|peer| !holders.contains(peer));
+    contracts.extend(peers.zip(indices).map(|(&peer, index)| Contract { peer, index }));
     contracts.len() - holders.len()
 }
 

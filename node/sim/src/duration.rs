@@ -7,8 +7,7 @@ pub(crate) const DAY: f64 = 24.0 * HOUR;
 
 /// Reads a time such as `200ms`, `30s`, `10m`, `4.6h`, `58d`, `2w`, `5y` or `1.5 h`. Only `0` needs no unit.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    let wrong =
-        || format!("`{text}` is not a time: write one like 200ms, 30s, 10m, 4.6h, 58d or 2w");
+    let wrong = || format!("`{text}` is not a time: write one like 200ms, 30s, 10m, 4.6h, 58d or 2w");
     let trimmed = text.trim();
     let digits = trimmed.find(|c: char| !c.is_ascii_digit() && c != '.');
     let (number, unit) = trimmed.split_at(digits.unwrap_or(trimmed.len()));

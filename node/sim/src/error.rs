@@ -54,7 +54,5 @@ impl Error {
 
 /// Fails with a usage error unless `condition` holds.
 pub(crate) fn require(condition: bool, complaint: &str) -> Result<(), Error> {
-    condition
-        .then_some(())
-        .ok_or_else(|| Error::Usage(complaint.to_owned()))
+    condition.then_some(()).ok_or_else(|| Error::Usage(complaint.to_owned()))
 }

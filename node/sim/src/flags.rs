@@ -54,10 +54,9 @@ pub(crate) fn code(data: usize, fragments: usize) -> Result<Code, Error> {
 pub(crate) fn require_round_policy(policy: RepairPolicy, code: Code) -> Result<(), Error> {
     match policy {
         RepairPolicy::Eager => Ok(()),
-        RepairPolicy::Threshold(count) | RepairPolicy::Sampled(count) => require(
-            (code.data..=code.fragments).contains(&count),
-            "the policy's T must be from --data to --fragments",
-        ),
+        RepairPolicy::Threshold(count) | RepairPolicy::Sampled(count) => {
+            require((code.data..=code.fragments).contains(&count), "the policy's T must be from --data to --fragments")
+        }
         RepairPolicy::Default | RepairPolicy::Protector => Err(Error::Usage(format!(
             "the {policy} policy judges by downtime, which rounds do not have: \
              use eager, threshold:T or sampled:T here, or run `p2pfs simulate group`"
@@ -84,9 +83,7 @@ pub(crate) fn seconds(text: &str) -> Result<f64, String> {
 }
 
 pub(crate) fn positive_seconds(text: &str) -> Result<f64, String> {
-    Some(seconds(text)?)
-        .filter(|&time| time > 0.0)
-        .ok_or_else(|| "expected a time above zero".to_owned())
+    Some(seconds(text)?).filter(|&time| time > 0.0).ok_or_else(|| "expected a time above zero".to_owned())
 }
 
 /// Reads a number of days, or any other time, as seconds.

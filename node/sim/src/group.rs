@@ -88,21 +88,11 @@ struct Sample {
 
 impl Group {
     pub(crate) fn run(&self) -> Result<Report, Error> {
-        let fixed = self
-            .data
-            .zip(self.fragments)
-            .map(|(data, fragments)| flags::code(data, fragments))
-            .transpose()?;
+        let fixed = self.data.zip(self.fragments).map(|(data, fragments)| flags::code(data, fragments)).transpose()?;
         let (trace, warm_up) = self.churn()?;
-        let length = self
-            .length
-            .unwrap_or(f64::INFINITY)
-            .min(trace.length - warm_up);
+        let length = self.length.unwrap_or(f64::INFINITY).min(trace.length - warm_up);
         let checks = checks_in(length, self.interval)?;
-        require(
-            checks > 0,
-            "the run must last for at least one --interval after --warm-up",
-        )?;
+        require(checks > 0, "the run must last for at least one --interval after --warm-up")?;
         let observer = Observer {
             priors: Priors::default(),
             detector: self.detector,
@@ -117,9 +107,7 @@ impl Group {
         let rng = &mut self.common.policy_rng();
         let (members, availability) = (members_of(&world), world.watch.group_availability());
         let code = fixed.or_else(|| choose_code(members, availability, self.target));
-        let code = code
-            .filter(|code| world.online().len() >= code.data)
-            .ok_or(Error::NoPeers)?;
+        let code = code.filter(|code| world.online().len() >= code.data).ok_or(Error::NoPeers)?;
         let mut store = Store::write(&world, members.max(1), code, self.packs, rng);
         let mut samples = Vec::new();
         for _ in 0..checks {
@@ -129,8 +117,7 @@ impl Group {
             if world.observer_is_on() {
                 if fixed.is_none() {
                     let availability = world.watch.group_availability();
-                    store.code.fragments =
-                        fragments_for(code.data, members_of(&world), availability, self.target);
+                    store.code.fragments = fragments_for(code.data, members_of(&world), availability, self.target);
                 }
                 store.maintain(&world, self.policy, self.cached, rng);
             }
@@ -143,28 +130,16 @@ impl Group {
     fn churn(&self) -> Result<(Trace, f64), Error> {
         if let Some(path) = &self.trace {
             let trace = Trace::read(path)?;
-            let warm_up = self
-                .warm_up
-                .unwrap_or(WARM_UP.min(trace.length * MOST_WARM_UP_SHARE));
+            let warm_up = self.warm_up.unwrap_or(WARM_UP.min(trace.length * MOST_WARM_UP_SHARE));
             return Ok((trace, warm_up));
         }
         let (Some(mttf), Some(mttr), Some(lifetime)) = (self.mttf, self.mttr, self.lifetime) else {
-            return Err(Error::Usage(
-                "give either --trace, or --mttf, --mttr and --lifetime".to_owned(),
-            ));
+            return Err(Error::Usage("give either --trace, or --mttf, --mttr and --lifetime".to_owned()));
         };
-        let model = Priors {
-            mttf,
-            mttr,
-            lifetime,
-            learn: false,
-        };
+        let model = Priors { mttf, mttr, lifetime, learn: false };
         let warm_up = self.warm_up.unwrap_or(WARM_UP);
         let length = warm_up + self.length.unwrap_or(MODEL_LENGTH);
-        Ok((
-            churn::generate(model, self.peers, length, &mut self.common.churn_rng())?,
-            warm_up,
-        ))
+        Ok((churn::generate(model, self.peers, length, &mut self.common.churn_rng())?, warm_up))
     }
 
     fn sample(&self, world: &World, store: &Store, readable: usize) -> Sample {
@@ -194,47 +169,21 @@ impl Group {
         self.common.plot(
             &Chart::new(&heading, "days", (1..=samples.len()).map(day))
                 .with("share of packs readable", series(|sample| sample.readable))
-                .with(
-                    "bytes on peers for each byte stored",
-                    series(|sample| sample.stored),
-                )
-                .with(
-                    "bytes moved so far for each byte stored",
-                    series(|sample| sample.moved),
-                )
+                .with("bytes on peers for each byte stored", series(|sample| sample.stored))
+                .with("bytes moved so far for each byte stored", series(|sample| sample.moved))
                 .with("share of packs lost", series(|sample| sample.lost)),
         )?;
         Ok(Report::new(heading)
-            .with(
-                "availability",
-                "share of the time readable",
-                mean(|sample| sample.readable),
-            )
-            .with(
-                "lost_fraction",
-                "share of packs lost",
-                total(|sample| sample.lost),
-            )
+            .with("availability", "share of the time readable", mean(|sample| sample.readable))
+            .with("lost_fraction", "share of packs lost", total(|sample| sample.lost))
             .with(
                 "repair_bytes_per_stored_byte",
                 "bytes moved by repair for each byte stored",
                 total(|sample| sample.moved),
             )
-            .with(
-                "rebuilt_bytes_per_stored_byte",
-                "of which new fragments",
-                total(|sample| sample.rebuilt),
-            )
-            .with(
-                "storage_overhead",
-                "bytes on peers for each byte stored",
-                mean(|sample| sample.stored),
-            )
-            .with(
-                "load_spread",
-                "the fullest peer's load over the mean",
-                load_spread,
-            )
+            .with("rebuilt_bytes_per_stored_byte", "of which new fragments", total(|sample| sample.rebuilt))
+            .with("storage_overhead", "bytes on peers for each byte stored", mean(|sample| sample.stored))
+            .with("load_spread", "the fullest peer's load over the mean", load_spread)
             .with("data", "fragments needed to read", code.data)
             .with("fragments", "fragments first written", code.fragments))
     }
@@ -243,17 +192,11 @@ impl Group {
 /// The peers that the watch takes to be alive. It ignores the detector, so that all rivals get the same code.
 fn members_of(world: &World) -> usize {
     let watch = &world.watch;
-    watch
-        .peers()
-        .filter(|&peer| watch.standing(peer).gone < 0.5)
-        .count()
+    watch.peers().filter(|&peer| watch.standing(peer).gone < 0.5).count()
 }
 
 fn load_spread(loads: impl Iterator<Item = u64>) -> f64 {
     let loads: Vec<u64> = loads.collect();
-    let (most, total) = (
-        loads.iter().max().copied().unwrap_or(0),
-        loads.iter().sum::<u64>(),
-    );
+    let (most, total) = (loads.iter().max().copied().unwrap_or(0), loads.iter().sum::<u64>());
     most as f64 * loads.len() as f64 / total.max(1) as f64
 }

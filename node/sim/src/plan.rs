@@ -45,13 +45,7 @@ impl Plan {
     /// Works out the least n, or with `--policy` the steady state.
     pub fn run(&self) -> Result<Report, Error> {
         let data = self.data.ok_or_else(wrong_form)?;
-        match (
-            self.availability,
-            self.policy,
-            self.fragments,
-            self.down,
-            self.up,
-        ) {
+        match (self.availability, self.policy, self.fragments, self.down, self.up) {
             (Some(availability), None, None, None, None) => {
                 least_code(data, availability, self.target.unwrap_or(DEFAULT_TARGET))
             }
@@ -69,46 +63,22 @@ fn wrong_form() -> Error {
 }
 
 fn least_code(data: usize, availability: f64, target: f64) -> Result<Report, Error> {
-    let fragments = least_fragments(data, availability, target).ok_or(Error::OutOfReach {
-        data,
-        availability,
-        target,
-    })?;
+    let fragments =
+        least_fragments(data, availability, target).ok_or(Error::OutOfReach { data, availability, target })?;
     let code = Code { data, fragments };
-    let heading = format!(
-        "{code} reaches {target}, and stores {:.2} bytes for each byte",
-        code.overhead()
-    );
+    let heading = format!("{code} reaches {target}, and stores {:.2} bytes for each byte", code.overhead());
     Ok(Report::new(heading)
         .with("data", "fragments needed to read", data)
         .with("fragments", "fragments to keep", fragments)
-        .with(
-            "availability",
-            "share of the time readable",
-            code.availability(availability),
-        ))
+        .with("availability", "share of the time readable", code.availability(availability)))
 }
 
 fn steady_state(policy: RepairPolicy, code: Code, down: f64, up: f64) -> Result<Report, Error> {
     flags::require_round_policy(policy, code)?;
     let state = SteadyState::of(policy, code, down, up).ok_or_else(wrong_form)?;
-    Ok(
-        Report::new(format!("{policy} repair of {code}, in the long run"))
-            .with(
-                "repairs_per_round",
-                "fragments rebuilt a round",
-                state.repairs_per_round,
-            )
-            .with("mean_live", "live fragments", state.mean_live)
-            .with(
-                "below_k_probability",
-                "odds of too few to read",
-                state.below_k_probability,
-            )
-            .with(
-                "survives_half_probability",
-                "odds of surviving the loss of half the peers",
-                state.survives(0.5),
-            ),
-    )
+    Ok(Report::new(format!("{policy} repair of {code}, in the long run"))
+        .with("repairs_per_round", "fragments rebuilt a round", state.repairs_per_round)
+        .with("mean_live", "live fragments", state.mean_live)
+        .with("below_k_probability", "odds of too few to read", state.below_k_probability)
+        .with("survives_half_probability", "odds of surviving the loss of half the peers", state.survives(0.5)))
 }

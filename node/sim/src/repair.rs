@@ -52,46 +52,26 @@ impl Repair {
         let code = flags::code(self.data, self.fragments)?;
         flags::require_round_policy(self.policy, code)?;
         let rng = &mut self.common.policy_rng();
-        let whole = (0..=u8::MAX).take(code.fragments).map(|index| Holder {
-            index,
-            online: true,
-            gone: 0.0,
-        });
+        let whole = (0..=u8::MAX).take(code.fragments).map(|index| Holder { index, online: true, gone: 0.0 });
         let mut objects = vec![whole.collect(); self.objects];
         let settling = self.rounds / SETTLING_ONE_IN;
-        let mut rounds: Vec<_> = (0..settling + self.rounds)
-            .map(|_| self.round(code, &mut objects, rng))
-            .collect();
+        let mut rounds: Vec<_> = (0..settling + self.rounds).map(|_| self.round(code, &mut objects, rng)).collect();
         rounds.drain(..settling);
 
-        let heading = format!(
-            "{} repair of {code}, with odds of {} down and {} up a round",
-            self.policy, self.down, self.up
-        );
+        let heading =
+            format!("{} repair of {code}, with odds of {} down and {} up a round", self.policy, self.down, self.up);
         let series = |figure: fn(&Round) -> f64| rounds.iter().map(figure);
         let mean = |figure| series(figure).sum::<f64>() / rounds.len() as f64;
         self.common.plot(
-            &Chart::new(
-                &heading,
-                "rounds",
-                (1..=self.rounds).map(|round| round as f64),
-            )
-            .with("live fragments", series(|round| round.live))
-            .with("fragments rebuilt", series(|round| round.repairs))
-            .with("probes", series(|round| round.probes)),
+            &Chart::new(&heading, "rounds", (1..=self.rounds).map(|round| round as f64))
+                .with("live fragments", series(|round| round.live))
+                .with("fragments rebuilt", series(|round| round.repairs))
+                .with("probes", series(|round| round.probes)),
         )?;
         Ok(Report::new(heading)
-            .with(
-                "repairs_per_round",
-                "fragments rebuilt a round",
-                mean(|round| round.repairs),
-            )
+            .with("repairs_per_round", "fragments rebuilt a round", mean(|round| round.repairs))
             .with("mean_live", "live fragments", mean(|round| round.live))
-            .with(
-                "probes_per_round",
-                "probes a round",
-                mean(|round| round.probes),
-            ))
+            .with("probes_per_round", "probes a round", mean(|round| round.probes)))
     }
 
     fn round(&self, code: Code, objects: &mut Vec<Vec<Holder>>, rng: &mut impl Rng) -> Round {
@@ -103,17 +83,9 @@ impl Repair {
             }
             let before = live(holders);
             let readable = before >= code.data;
-            let repairs = if readable {
-                self.policy.judge(code, holders, true, rng).replace
-            } else {
-                0
-            };
+            let repairs = if readable { self.policy.judge(code, holders, true, rng).replace } else { 0 };
             // In this model a new fragment takes the place of the one that it replaces.
-            for holder in holders
-                .iter_mut()
-                .filter(|holder| !holder.online)
-                .take(repairs)
-            {
+            for holder in holders.iter_mut().filter(|holder| !holder.online).take(repairs) {
                 holder.online = true;
             }
             let probes = match self.policy {
@@ -130,8 +102,7 @@ impl Repair {
         while survivors > 0 && objects.len() < self.objects {
             objects.push(objects[rng.random_range(0..survivors)].clone());
         }
-        round.live +=
-            share * objects.iter().map(|holders| live(holders)).sum::<usize>() as f64 / 2.0;
+        round.live += share * objects.iter().map(|holders| live(holders)).sum::<usize>() as f64 / 2.0;
         round
     }
 }

@@ -21,18 +21,10 @@ struct Figure {
 
 impl Report {
     pub(crate) fn new(heading: String) -> Self {
-        Self {
-            heading,
-            figures: Vec::new(),
-        }
+        Self { heading, figures: Vec::new() }
     }
 
-    pub(crate) fn with(
-        mut self,
-        key: &'static str,
-        label: &'static str,
-        value: impl Into<Value>,
-    ) -> Self {
+    pub(crate) fn with(mut self, key: &'static str, label: &'static str, value: impl Into<Value>) -> Self {
         let value = value.into();
         self.figures.push(Figure { key, label, value });
         self
@@ -40,33 +32,20 @@ impl Report {
 
     /// The figure under this JSON key.
     pub fn get(&self, key: &str) -> Option<f64> {
-        self.figures
-            .iter()
-            .find(|figure| figure.key == key)?
-            .value
-            .as_f64()
+        self.figures.iter().find(|figure| figure.key == key)?.value.as_f64()
     }
 }
 
 impl Serialize for Report {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(
-            self.figures
-                .iter()
-                .map(|figure| (figure.key, &figure.value)),
-        )
+        serializer.collect_map(self.figures.iter().map(|figure| (figure.key, &figure.value)))
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.heading)?;
-        let width = self
-            .figures
-            .iter()
-            .map(|figure| figure.label.len())
-            .max()
-            .unwrap_or(0);
+        let width = self.figures.iter().map(|figure| figure.label.len()).max().unwrap_or(0);
         for Figure { label, value, .. } in &self.figures {
             write!(f, "\n  {label:width$}  ")?;
             match value.as_f64().filter(|_| value.is_f64()) {

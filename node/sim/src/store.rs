@@ -23,13 +23,7 @@ pub(crate) struct Store {
 
 impl Store {
     /// Places `packs` packs on the peers that are on, in a group of `members`.
-    pub fn write(
-        world: &World,
-        members: usize,
-        code: Code,
-        packs: usize,
-        rng: &mut impl Rng,
-    ) -> Self {
+    pub fn write(world: &World, members: usize, code: Code, packs: usize, rng: &mut impl Rng) -> Self {
         let mut store = Self {
             code,
             packs: vec![Vec::new(); packs],
@@ -50,11 +44,8 @@ impl Store {
     pub fn count_losses(&mut self, world: &World) {
         let before = self.packs.len();
         self.packs.retain_mut(|contracts| {
-            let survives =
-                world.count(contracts, |peer| !peer.dead && !peer.written_off) >= self.code.data;
-            for dropped in contracts.extract_if(.., |contract| {
-                !survives || world.peers[contract.peer].written_off
-            }) {
+            let survives = world.count(contracts, |peer| !peer.dead && !peer.written_off) >= self.code.data;
+            for dropped in contracts.extract_if(.., |contract| !survives || world.peers[contract.peer].written_off) {
                 self.load[dropped.peer] -= 1;
             }
             survives
@@ -63,13 +54,7 @@ impl Store {
     }
 
     /// Judges every pack and carries out the verdicts. `cached` says that the repairer has every pack.
-    pub fn maintain(
-        &mut self,
-        world: &World,
-        policy: RepairPolicy,
-        cached: bool,
-        rng: &mut impl Rng,
-    ) {
+    pub fn maintain(&mut self, world: &World, policy: RepairPolicy, cached: bool, rng: &mut impl Rng) {
         let online = world.online();
         for pack in 0..self.packs.len() {
             let verdict = policy.judge(self.code, &world.holders(&self.packs[pack]), cached, rng);
@@ -87,18 +72,13 @@ impl Store {
     }
 
     pub fn readable_packs(&self, world: &World) -> usize {
-        self.packs
-            .iter()
-            .filter(|contracts| self.is_readable(world, contracts))
-            .count()
+        self.packs.iter().filter(|contracts| self.is_readable(world, contracts)).count()
     }
 
     /// How many fragments each living peer holds.
     pub fn loads(&self, world: &World) -> impl Iterator<Item = u64> {
         let peers = world.peers.iter().zip(&self.load);
-        peers
-            .filter(|(peer, _)| peer.joined && !peer.dead)
-            .map(|(_, &load)| load)
+        peers.filter(|(peer, _)| peer.joined && !peer.dead).map(|(_, &load)| load)
     }
 
     fn is_readable(&self, world: &World, contracts: &[Contract]) -> bool {
@@ -106,14 +86,7 @@ impl Store {
     }
 
     /// Gives up to `count` new fragments to peers that have none of this pack, and returns how many found a place.
-    fn place(
-        &mut self,
-        world: &World,
-        online: &[PeerId],
-        pack: usize,
-        count: usize,
-        rng: &mut impl Rng,
-    ) -> usize {
+    fn place(&mut self, world: &World, online: &[PeerId], pack: usize, count: usize, rng: &mut impl Rng) -> usize {
         let contracts = &mut self.packs[pack];
         let mut holds = vec![false; world.peers.len()];
         for contract in contracts.iter() {
@@ -124,17 +97,10 @@ impl Store {
             free: self.offer - self.load[peer],
             availability: world.peers[peer].availability,
         };
-        let candidates: Vec<_> = online
-            .iter()
-            .filter(|&&peer| !holds[peer])
-            .map(candidate)
-            .collect();
+        let candidates: Vec<_> = online.iter().filter(|&&peer| !holds[peer]).map(candidate).collect();
         let used: Vec<u8> = contracts.iter().map(|contract| contract.index).collect();
         let indices = fresh_indices(self.code, &used, count, used.is_empty(), rng);
-        for (peer, index) in choose_holders(&candidates, 1, count, rng)
-            .into_iter()
-            .zip(indices)
-        {
+        for (peer, index) in choose_holders(&candidates, 1, count, rng).into_iter().zip(indices) {
             contracts.push(Contract { peer, index });
             self.load[peer] += 1;
         }

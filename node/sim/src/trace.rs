@@ -23,15 +23,9 @@ pub(crate) struct Host {
 
 impl Trace {
     pub fn read(path: &Path) -> Result<Self, Error> {
-        let bytes = std::fs::read(path).map_err(|cause| Error::File {
-            action: "read",
-            path: path.to_owned(),
-            cause,
-        })?;
-        Self::parse(&String::from_utf8_lossy(&bytes)).map_err(|problem| Error::Trace {
-            path: path.to_owned(),
-            problem,
-        })
+        let bytes =
+            std::fs::read(path).map_err(|cause| Error::File { action: "read", path: path.to_owned(), cause })?;
+        Self::parse(&String::from_utf8_lossy(&bytes)).map_err(|problem| Error::Trace { path: path.to_owned(), problem })
     }
 
     /// Each line is a host: its id, a count, and that many pairs of start and end seconds.
@@ -44,34 +38,20 @@ impl Trace {
         }
         let all = || hosts.iter().flatten();
         // Times may count from any origin, such as 1970.
-        let origin = all()
-            .map(|session| session.0)
-            .reduce(f64::min)
-            .ok_or("it has no sessions")?;
+        let origin = all().map(|session| session.0).reduce(f64::min).ok_or("it has no sessions")?;
         let length = all().map(|session| session.1).fold(origin, f64::max) - origin;
         let host = |sessions: &Vec<(f64, f64)>| {
-            let sessions: Vec<_> = sessions
-                .iter()
-                .map(|(start, end)| (start - origin, end - origin))
-                .collect();
-            let dies = sessions
-                .last()
-                .is_some_and(|last| last.1 < length * (1.0 - DEAD_IF_ABSENT_FOR));
+            let sessions: Vec<_> = sessions.iter().map(|(start, end)| (start - origin, end - origin)).collect();
+            let dies = sessions.last().is_some_and(|last| last.1 < length * (1.0 - DEAD_IF_ABSENT_FOR));
             Host { sessions, dies }
         };
-        Ok(Self {
-            hosts: hosts.iter().map(host).collect(),
-            length,
-        })
+        Ok(Self { hosts: hosts.iter().map(host).collect(), length })
     }
 }
 
 fn sessions(line: &str) -> Result<Vec<(f64, f64)>, &'static str> {
     let mut fields = line.split_whitespace().skip(1);
-    let count: usize = fields
-        .next()
-        .and_then(|count| count.parse().ok())
-        .ok_or("has no count after the id")?;
+    let count: usize = fields.next().and_then(|count| count.parse().ok()).ok_or("has no count after the id")?;
     let times: Vec<f64> = fields
         .map(|time| time.parse().ok().filter(|time: &f64| time.is_finite()))
         .collect::<Option<_>>()

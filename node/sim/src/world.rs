@@ -66,10 +66,7 @@ pub(crate) struct World {
 /// How many checks fit into `length` seconds.
 pub(crate) fn checks_in(length: f64, interval: f64) -> Result<usize, Error> {
     let checks = (length / interval).floor();
-    require(
-        checks <= MOST_CHECKS,
-        "that is over a million checks: use fewer --days or a longer --interval",
-    )?;
+    require(checks <= MOST_CHECKS, "that is over a million checks: use fewer --days or a longer --interval")?;
     Ok(checks as usize)
 }
 
@@ -79,18 +76,8 @@ impl World {
         for (peer, host) in trace.hosts.iter().enumerate() {
             for (session, &(start, end)) in (1..).zip(&host.sessions) {
                 let dead = host.dies && session == host.sessions.len();
-                events.push(Event {
-                    time: start,
-                    peer,
-                    online: true,
-                    dead: false,
-                });
-                events.push(Event {
-                    time: end,
-                    peer,
-                    online: false,
-                    dead,
-                });
+                events.push(Event { time: start, peer, online: true, dead: false });
+                events.push(Event { time: end, peer, online: false, dead });
             }
         }
         events.sort_by(|a, b| a.time.total_cmp(&b.time));
@@ -126,27 +113,19 @@ impl World {
     }
 
     pub fn online(&self) -> Vec<PeerId> {
-        (0..self.peers.len())
-            .filter(|&peer| self.peers[peer].online)
-            .collect()
+        (0..self.peers.len()).filter(|&peer| self.peers[peer].online).collect()
     }
 
     /// A pack's holders, as the observer sees them.
     pub fn holders(&self, contracts: &[Contract]) -> Vec<Holder> {
-        let holder = |&Contract { peer, index }| Holder {
-            index,
-            online: self.peers[peer].online,
-            gone: self.peers[peer].gone,
-        };
+        let holder =
+            |&Contract { peer, index }| Holder { index, online: self.peers[peer].online, gone: self.peers[peer].gone };
         contracts.iter().map(holder).collect()
     }
 
     /// How many of a pack's holders pass a test of their true state.
     pub fn count(&self, contracts: &[Contract], test: impl Fn(&Peer) -> bool) -> usize {
-        contracts
-            .iter()
-            .filter(|contract| test(&self.peers[contract.peer]))
-            .count()
+        contracts.iter().filter(|contract| test(&self.peers[contract.peer])).count()
     }
 
     fn heartbeat(&mut self, elapsed: f64) {
@@ -178,8 +157,7 @@ impl World {
             let (peer, standing) = (&mut self.peers[id], self.watch.standing(id));
             peer.gone = self.observer.detector.gone(standing, peer.dead);
             peer.availability = standing.availability;
-            if !peer.online && standing.downtime > GONE_AFTER && standing.gone.min(peer.gone) >= 1.0
-            {
+            if !peer.online && standing.downtime > GONE_AFTER && standing.gone.min(peer.gone) >= 1.0 {
                 peer.written_off = true;
                 written_off.push(id);
             }
