@@ -1,0 +1,31 @@
+//! The mechanics of `mount.p2pfs`: reading its arguments, calling mount(2) or fusermount3, and the mount table.
+//!
+//! The `p2pfs` executable joins these to the node's control socket.
+
+mod descriptor;
+mod mount;
+mod options;
+mod table;
+
+pub use descriptor::{receive_with_descriptor, send_with_descriptor};
+pub use mount::{absolute, detach, is_dead, mount, remount, widen_read_ahead};
+pub use options::{AccessTimes, Invocation, Options};
+pub use table::{Device, Mounted, mounted_at, mounted_device};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}; usage: mount -t p2pfs VOLUME DIR [-o state=DIR,OPTIONS]")]
+    Usage(String),
+    #[error("unknown mount option {0:?}; remove it, or pass -s to ignore unknown options")]
+    UnknownOption(String),
+    #[error("cannot open /dev/fuse: {0}; load the fuse module, or give this container the device")]
+    NoDevice(std::io::Error),
+    #[error("cannot run fusermount3: {0}; install the fuse3 package")]
+    NoFusermount(std::io::Error),
+    #[error("{0}")]
+    Fusermount(String),
+    #[error("cannot {action} {path:?}: {cause}")]
+    System { action: &'static str, path: std::path::PathBuf, cause: std::io::Error },
+}
+
+pub type Result<T> = std::result::Result<T, Error>;

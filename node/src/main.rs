@@ -1,1 +1,42 @@
-fn main() {}
+//! The one executable: the node, its commands, and under the name `mount.p2pfs` the mount helper.
+
+mod cli;
+mod coding;
+mod contract;
+mod control;
+mod digest;
+mod fragment;
+mod group;
+mod head;
+mod identity;
+mod keeper;
+mod net;
+mod node;
+mod owner;
+mod replicator;
+mod settings;
+mod state;
+mod text;
+mod wire;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+/// glibc's allocator maps and unmaps each large buffer, and faulting those pages in again costs more than the ciphers.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    // A thread that died with a lock or a reply in hand would hang every mount. After a crash, nothing closed is lost.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let mut arguments = std::env::args_os();
+    let name = arguments.next().unwrap_or_default();
+    match Path::new(&name).file_name().and_then(|name| name.to_str()) {
+        Some("mount.p2pfs" | "mount.fuse.p2pfs") => cli::mount::run_as_helper(arguments),
+        _ => cli::run(),
+    }
+}

@@ -3,12 +3,11 @@
 use crate::distribution::probability;
 use crate::placement::Candidate;
 
-const STEWARDS: usize = 3;
 /// A new steward must be sent the whole contract list, so it has to be this much more available to take a place.
 const HYSTERESIS: f64 = 0.1;
 
-/// Up to three of the most available candidates, in order of succession. `current` is the order until now.
-pub fn choose_stewards<P: Copy + Ord>(candidates: &[Candidate<P>], current: &[P]) -> Vec<P> {
+/// Up to `count` of the most available candidates, in order of succession. `current` is the order until now.
+pub fn choose_stewards<P: Copy + Ord>(candidates: &[Candidate<P>], current: &[P], count: usize) -> Vec<P> {
     let rank = |peer: P| current.iter().position(|&steward| steward == peer);
     let score = |candidate: &Candidate<P>| {
         probability(candidate.availability) + rank(candidate.peer).map_or(0.0, |_| HYSTERESIS)
@@ -17,7 +16,7 @@ pub fn choose_stewards<P: Copy + Ord>(candidates: &[Candidate<P>], current: &[P]
     ranked.sort_by(|a, b| score(b).total_cmp(&score(a)).then(a.peer.cmp(&b.peer)));
     let mut stewards = Vec::new();
     for candidate in ranked {
-        if stewards.len() < STEWARDS && !stewards.contains(&candidate.peer) {
+        if stewards.len() < count && !stewards.contains(&candidate.peer) {
             stewards.push(candidate.peer);
         }
     }

@@ -52,10 +52,10 @@ fn stewards_give_way_only_to_a_clearly_better_peer() {
     let group = |newcomer| {
         [0.5, 0.7, 0.6, newcomer].into_iter().zip(0..).map(|(a, peer)| candidate(peer, 0, a)).collect::<Vec<_>>()
     };
-    let stewards = choose_stewards(&group(0.1), &[]);
+    let stewards = choose_stewards(&group(0.1), &[], 3);
     assert_eq!(stewards, [1, 2, 0]);
-    assert_eq!(choose_stewards(&group(0.55), &stewards), stewards);
-    assert_eq!(choose_stewards(&group(0.9), &stewards), [1, 2, 3]);
+    assert_eq!(choose_stewards(&group(0.55), &stewards, 3), stewards);
+    assert_eq!(choose_stewards(&group(0.9), &stewards, 3), [1, 2, 3]);
 }
 
 #[test]

@@ -1,0 +1,243 @@
+//! The bounded cache of chunks: what goes in, what may leave, and when writers must wait.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+
+use crate::db::View;
+use crate::ids::Slot;
+use crate::packing::pending;
+use crate::rows::{ChunkKind, ChunkRow};
+use crate::txn::Txn;
+use crate::{ChunkId, Error, PackState, Result, Volume, layout};
+
+/// A writer gets ENOSPC after this long with no upload under way and nothing freed.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// And after this long whatever the uploads do, since a waiting FUSE call cannot be interrupted.
+const MAX_WAIT: Duration = Duration::from_secs(600);
+const POLL: Duration = Duration::from_millis(50);
+pub(crate) const CHUNKS_PER_STEP: usize = 256;
+/// The most recently read chunks that eviction remembers to pass over.
+const MAX_RECENT: usize = 200_000;
+
+/// The limit that all of a node's volumes share. It counts sealed file data; metadata is never evicted.
+pub struct Cache {
+    limit: AtomicU64,
+    used: AtomicU64,
+    freed: (Mutex<()>, Condvar),
+}
+
+impl Cache {
+    pub fn new(limit: u64) -> Arc<Self> {
+        Arc::new(Self { limit: limit.into(), used: 0.into(), freed: Default::default() })
+    }
+
+    pub fn set_limit(&self, limit: u64) {
+        self.limit.store(limit, Ordering::Relaxed);
+    }
+
+    pub fn limit(&self) -> u64 {
+        self.limit.load(Ordering::Relaxed)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(Ordering::Relaxed)
+    }
+
+    /// Whether it is time to evict, and to get waiting data to the peers so that it can be evicted.
+    pub fn is_tight(&self) -> bool {
+        self.used() > self.limit() / 10 * 9
+    }
+
+    pub(crate) fn adjust(&self, before: u64, after: u64) {
+        self.used.fetch_add(after.wrapping_sub(before), Ordering::Relaxed);
+        if after < before {
+            self.freed.1.notify_all();
+        }
+    }
+}
+
+/// Eviction goes round the slots like a clock's hand, and passes once over what was read since its last visit.
+#[derive(Default)]
+pub(crate) struct Eviction {
+    hand: u64,
+    recent: HashSet<Slot>,
+}
+
+impl Volume {
+    /// Whether a write can go ahead without waiting.
+    pub fn has_room(&self) -> bool {
+        self.cache.used() < self.cache.limit() && self.disk_has_room()
+    }
+
+    pub(crate) fn disk_has_room(&self) -> bool {
+        !self.db.has_failed() && self.db.disk().is_ok_and(|disk| disk.room() > self.writers.buffered_bytes())
+    }
+
+    /// Readers never wait for room, so what they fetch may overshoot a little.
+    pub(crate) fn has_room_for_fetched(&self) -> bool {
+        if self.cache.is_tight() {
+            self.upkeep.nudge();
+        }
+        self.cache.used() < self.cache.limit().saturating_add(self.cache.limit() / 8) && self.disk_has_room()
+    }
+
+    /// Names and attributes may use half of the reserve, and removals all of it, so a full disk can be cleared.
+    pub(crate) fn ensure_room_for_metadata(&self) -> Result<()> {
+        let disk = self.db.disk()?;
+        if disk.free < disk.reserve() / 2 { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
+    /// Waits for room, for a write that arrived at `since`, as long as uploads or eviction may make some.
+    pub fn wait_for_room(&self, since: Instant) -> Result<()> {
+        let (mut hope, mut rounds) = (since, self.upkeep.fruitless_rounds());
+        while !self.has_room() {
+            self.ensure_writable()?;
+            self.upkeep.nudge();
+            if self.peers.hurry() {
+                (hope, rounds) = (Instant::now(), self.upkeep.fruitless_rounds());
+            }
+            // The second round to end from now is the first that saw all that this writer's program has deleted.
+            let stalled = hope.elapsed() > PATIENCE && self.upkeep.fruitless_rounds() >= rounds + 2;
+            if stalled || since.elapsed() > MAX_WAIT || self.upkeep.is_stopping() {
+                return Err(Error::NoSpace);
+            }
+            self.cache.freed.1.wait_for(&mut self.cache.freed.0.lock(), POLL);
+        }
+        Ok(())
+    }
+
+    /// The chunk's contents, if this machine has them. A damaged copy is dropped, so that it is fetched again.
+    pub(crate) fn cached_chunk(&self, view: &View<'_>, id: ChunkId) -> Result<Option<Bytes>> {
+        if let Some(plain) = self.readers.opened(id) {
+            return Ok(Some(plain));
+        }
+        let Some(row) = view.get::<ChunkRow>(&layout::chunk(id))? else { return Ok(None) };
+        let plain = self.open_cached(view, id, &row)?;
+        if let (Some(plain), Some(cached)) = (&plain, row.cached) {
+            self.readers.remember(id, plain.clone());
+            let recent = &mut self.eviction.lock().recent;
+            if recent.len() >= MAX_RECENT {
+                recent.clear();
+            }
+            recent.insert(cached.slot);
+        }
+        Ok(plain)
+    }
+
+    /// The same, always from the disk.
+    pub(crate) fn open_cached(&self, view: &View<'_>, id: ChunkId, row: &ChunkRow) -> Result<Option<Bytes>> {
+        let Some(cached) = row.cached else { return Ok(None) };
+        // Opening authenticates every byte, so RocksDB's checksum would be a second pass for nothing.
+        let sealed = view.unverified_bytes(&layout::value(cached.slot));
+        match sealed.and_then(|sealed| self.keys.open(&id.0, sealed.as_deref().unwrap_or_default())) {
+            Ok(plain) => Ok(Some(plain)),
+            Err(error @ Error::Damaged(_)) => {
+                self.drop_damaged(id, cached.slot, &error);
+                Ok(None)
+            }
+            // This error may pass, so the copy stays; meanwhile the peers can serve the read.
+            Err(error @ Error::Disk(_)) if row.location.is_some() => {
+                tracing::warn!("cannot read the cached copy of chunk {id}: {error}");
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(crate) fn drop_damaged(&self, id: ChunkId, slot: Slot, cause: &Error) {
+        tracing::warn!("dropping the cached copy of chunk {id}: {cause}");
+        let dropped = self.txn().and_then(|mut txn| {
+            if let Some(row) = txn.chunk(id)? {
+                row.cached = row.cached.filter(|cached| cached.slot != slot);
+            }
+            txn.commit()
+        });
+        if let Err(error) = dropped {
+            tracing::warn!("cannot drop chunk {id}: {error}");
+        }
+    }
+
+    /// Makes sure that a chunk which has just been written is cached, and is in a sound pack or waits for one.
+    pub(crate) fn keep_chunk(
+        &self,
+        txn: &mut Txn<'_>,
+        id: ChunkId,
+        kind: ChunkKind,
+        plain: &[u8],
+        sealed: Option<&[u8]>,
+    ) -> Result<()> {
+        let (cached, location) = txn.chunk(id)?.as_ref().map_or((None, None), |row| (row.cached, row.location));
+        match (cached, sealed) {
+            (Some(_), _) => {}
+            (None, Some(sealed)) => drop(txn.cache(id, kind, sealed)?),
+            (None, None) => drop(txn.cache(id, kind, &self.keys.seal(&id.0, plain))?),
+        }
+        if let Some(location) = location
+            && self.peers.state(location.pack) < PackState::Placed
+            && pending(&txn.view(), location.pack)?.is_none()
+            && let Some(row) = txn.chunk(id)?
+        {
+            row.unpack();
+            txn.healed = true;
+        }
+        Ok(())
+    }
+
+    /// Drops the local copies of those of `chunks` that the peers keep safely, and returns the bytes freed.
+    pub(crate) fn evict_chunks(&self, chunks: &[ChunkId]) -> Result<u64> {
+        let mut txn = self.txn()?;
+        let mut freed = 0;
+        for &id in chunks {
+            let Some(location) = txn.chunk(id)?.as_ref().and_then(|row| row.location) else { continue };
+            if self.peers.state(location.pack) == PackState::Evictable
+                && pending(&txn.view(), location.pack)?.is_none()
+                && let Some(cached) = txn.chunk(id)?.as_mut().and_then(|row| row.cached.take())
+            {
+                freed += u64::from(cached.len);
+            }
+        }
+        txn.commit()?;
+        Ok(freed)
+    }
+
+    /// Evicts until the cache and the disk have some room again, and says whether anything went.
+    pub(crate) fn evict_for_room(&self) -> Result<bool> {
+        let target = if !self.disk_has_room() {
+            (self.cache.used() / 4 * 3).saturating_sub(self.db.disk()?.reserve() / 4)
+        } else if self.cache.is_tight() {
+            self.cache.limit() / 10 * 8
+        } else {
+            return Ok(false);
+        };
+        let pinned = self.pinned_chunks()?;
+        let (mut freed, mut turns) = (0, 0);
+        // The hand starts anywhere, and a recent chunk takes two visits.
+        while self.cache.used() > target && turns < 3 {
+            let from = layout::slot(Slot(self.eviction.lock().hand));
+            // Small steps in a small cache, so that it is not emptied.
+            let step = CHUNKS_PER_STEP.min(((self.cache.used().saturating_sub(target)) >> 17) as usize + 8);
+            let page = self.db.handle()?.live().page::<ChunkId>(layout::SLOTS, &from, step)?;
+            let mut victims = Vec::new();
+            let mut eviction = self.eviction.lock();
+            for (key, id) in &page {
+                let slot = Slot(layout::number(key)?);
+                eviction.hand = slot.0 + 1;
+                if !eviction.recent.remove(&slot) && !pinned.contains(id) {
+                    victims.push(*id);
+                }
+            }
+            if page.len() < step {
+                eviction.hand = 0;
+                turns += 1;
+            }
+            drop(eviction);
+            freed += self.evict_chunks(&victims)?;
+        }
+        Ok(freed > 0)
+    }
+}

@@ -1,0 +1,161 @@
+//! `check`: whether the tree hangs together, and which files cannot be read.
+
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::Arc;
+
+use crate::db::{View, go_on};
+use crate::extents::Extent;
+use crate::layout::{self, Part};
+use crate::record::Record;
+use crate::rows::{ChunkKind, ChunkRow, Entry, Listing};
+use crate::walk::{visit_file, walk};
+use crate::{ChunkId, Error, FileKind, Ino, Inode, Result, Volume};
+
+/// Further problems are only counted.
+const MAX_PROBLEMS: usize = 100_000;
+const FETCHED_AT_ONCE: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    /// From the volume's root. Empty where the problem is the database's as a whole.
+    pub path: Vec<u8>,
+    pub cause: String,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct CheckReport {
+    pub files: u64,
+    pub bytes: u64,
+    pub problems: Vec<Problem>,
+    pub problem_count: u64,
+}
+
+impl CheckReport {
+    fn add(&mut self, path: &[u8], cause: impl ToString) {
+        self.problem_count += 1;
+        if self.problems.len() < MAX_PROBLEMS {
+            self.problems.push(Problem { path: path.to_vec(), cause: cause.to_string() });
+        }
+    }
+}
+
+/// Tells whether two multisets are equal without holding either: hashes added from one are taken away by the other.
+#[derive(Default)]
+struct Balance(RandomState, u64);
+
+impl Balance {
+    fn add(&mut self, item: impl Hash, times: i64) {
+        self.1 = self.1.wrapping_add((self.0.hash_one(item) | 1).wrapping_mul(times as u64));
+    }
+}
+
+impl Volume {
+    /// Checks the volume as it is now. With `read_data` every chunk is opened, from the cache or else from the peers.
+    ///
+    /// `progress` is told the bytes done and the bytes in all, and stops the check by returning false.
+    pub fn check(self: &Arc<Self>, read_data: bool, mut progress: impl FnMut(u64, u64) -> bool) -> Result<CheckReport> {
+        self.flush_all()?;
+        let total = self.counters().data_bytes;
+        let db = self.db.handle()?;
+        let view = db.snapshot();
+        let mut report = CheckReport::default();
+        match check_structure(&view) {
+            Err(error @ Error::Damaged(_)) => report.add(b"", error),
+            outcome => outcome?,
+        }
+        walk(&view, Ino::ROOT, |path, ino, inode| {
+            report.files += 1;
+            match inode {
+                None => report.add(path, Error::damaged("its inode")),
+                Some(inode) if inode.kind == FileKind::Regular => {
+                    report.bytes += inode.data_bytes;
+                    if let Err(error) = self.check_file(&view, ino, read_data) {
+                        report.add(path, error);
+                    }
+                }
+                Some(_) => {}
+            }
+            if progress(report.bytes, total) { Ok(()) } else { Err(Error::stopping()) }
+        })?;
+        Ok(report)
+    }
+
+    fn check_file(self: &Arc<Self>, view: &View<'_>, ino: Ino, read_data: bool) -> Result<()> {
+        let fetch = |batch| self.fetch_and_wait(batch).into_values().next().map_or(Ok(()), Err);
+        let mut batch = Vec::new();
+        visit_file(view, ino, |chunk| {
+            let row = crate::read::chunk_row(view, chunk.id)?;
+            if row.cached.is_some() && (!read_data || self.open_cached(view, chunk.id, &row)?.is_some()) {
+                return Ok(());
+            }
+            let location = self.best_location(&row).ok_or_else(|| Error::damaged("the only copy of a chunk"))?;
+            if !self.peers.can_reach(location.pack, location.range()) {
+                return Err(Error::Unreachable(format!("too few holders of pack {} are on", location.pack)));
+            }
+            batch.extend(read_data.then_some((chunk.id, row)));
+            if batch.len() >= FETCHED_AT_ONCE { fetch(std::mem::take(&mut batch)) } else { Ok(()) }
+        })?;
+        fetch(batch)
+    }
+}
+
+/// Checks that every count in the database agrees with what it counts.
+fn check_structure(view: &View<'_>) -> Result<()> {
+    let [mut links, mut sizes, mut listings, mut references] = std::array::from_fn(|_| Balance::default());
+    let mut current: Option<(Ino, Inode, u64)> = None;
+    view.scan(layout::ROWS, &[], |key, value| {
+        let (ino, part, name) = layout::parse_row(key)?;
+        if part == Part::Inode {
+            let inode = Inode::decode(value)?;
+            // A directory's own `.` has no row, and nothing names the root.
+            let implied = u32::from(inode.is_directory() && inode.links > 0) + u32::from(ino == Ino::ROOT);
+            links.add(ino, i64::from(inode.links) - i64::from(implied));
+            for (what, count) in
+                [inode.data_bytes, inode.reserved_bytes, inode.entries, inode.xattr_list.into()].into_iter().enumerate()
+            {
+                sizes.add((ino, what), count as i64);
+            }
+            current = Some((ino, inode, 0));
+        }
+        let damaged = |what| Error::damaged(format!("{what} of inode {}", ino.0));
+        let (_, inode, end) = current.as_mut().filter(|(own, ..)| *own == ino).ok_or_else(|| damaged("the row"))?;
+        match part {
+            Part::Entry => {
+                let entry = Entry::decode(value)?;
+                links.add(entry.ino, -1);
+                links.add(ino, -i64::from(entry.kind == FileKind::Directory));
+                sizes.add((ino, 2usize), -1);
+                listings.add((layout::listing(ino, entry.cookie), entry.ino, name), 1);
+            }
+            Part::Extent => {
+                let extent = Extent::decode(key, value)?;
+                if extent.start < *end || (extent.end > inode.size && extent.chunk().is_some() && !inode.truncating) {
+                    return Err(damaged("an extent"));
+                }
+                *end = extent.end;
+                sizes.add((ino, usize::from(extent.chunk().is_none())), -(extent.len() as i64));
+                extent.chunk().inspect(|id| references.add(id, 1));
+            }
+            Part::Xattr => sizes.add((ino, 3usize), -(name.len() as i64 + 1)),
+            Part::Inode | Part::Target => {}
+        }
+        Ok(go_on(true))
+    })?;
+    view.scan(layout::LISTINGS, &[], |key, value| {
+        let listing = Listing::decode(value)?;
+        listings.add((key, listing.ino, listing.name.as_slice()), -1);
+        Ok(go_on(true))
+    })?;
+    view.scan(layout::CHUNKS, &[], |key, value| {
+        let row = ChunkRow::decode(value)?;
+        if row.kind == ChunkKind::Data {
+            references.add(ChunkId(layout::tail(key)?), -(row.references as i64));
+        }
+        Ok(go_on(true))
+    })?;
+    let balances = [(links, "links"), (sizes, "sizes"), (listings, "directory entries"), (references, "chunks in use")];
+    match balances.into_iter().find(|(balance, _)| balance.1 != 0) {
+        Some((_, what)) => Err(Error::damaged(format!("the count of {what}"))),
+        None => Ok(()),
+    }
+}

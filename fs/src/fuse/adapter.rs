@@ -1,0 +1,480 @@
+//! FUSE requests as calls on a [`Volume`].
+//!
+//! There are no file handles. The kernel is told to skip `open` and `opendir`, requests name inodes, and a file without
+//! names lives until the kernel forgets it. Locks are left to the kernel, which sees every user of the volume.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxAttributes, StatxMask, TimeOrNow, WriteFlags,
+};
+use parking_lot::Mutex;
+
+use super::translate::{allocation, attr, caller, errno, file_type, kind_of_mode, time};
+use super::waiting::Lane;
+use super::{AccessTimes, HEALTH_XATTR, Health};
+use crate::attributes::BLOCK;
+use crate::namespace::MAX_NAME;
+use crate::{Attributes, Changes, Error, FileKind, Ino, NewFile, Rename, Result, Seek, SetXattr, Volume};
+
+/// Every change passes through this kernel, so what it has cached stays true.
+const TTL: Duration = Duration::from_secs(24 * 60 * 60);
+/// Inode numbers are not used twice.
+const GENERATION: Generation = Generation(0);
+const NO_HANDLE: FileHandle = FileHandle(0);
+const MAX_WRITE: u32 = 1 << 20;
+/// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
+const MAX_BACKGROUND: u16 = 1024;
+const MAX_COPY: u64 = 1 << 30;
+const FREE_FILES: u64 = u32::MAX as u64;
+
+const WANTED: [InitFlags; 10] = [
+    InitFlags::FUSE_DONT_MASK,
+    InitFlags::FUSE_POSIX_ACL,
+    InitFlags::FUSE_DO_READDIRPLUS,
+    InitFlags::FUSE_READDIRPLUS_AUTO,
+    InitFlags::FUSE_PARALLEL_DIROPS,
+    InitFlags::FUSE_CACHE_SYMLINKS,
+    InitFlags::FUSE_ASYNC_DIO,
+    InitFlags::FUSE_NO_OPEN_SUPPORT,
+    InitFlags::FUSE_NO_OPENDIR_SUPPORT,
+    // Without it the kernel asks for `security.capability` before every write.
+    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+];
+
+/// Answers with `$ok` if `$result` is one, else with its errno.
+macro_rules! answer {
+    ($reply:ident, $result:expr, $value:pat => $ok:expr) => {
+        match $result {
+            Ok($value) => $ok,
+            Err(error) => $reply.error(errno(error)),
+        }
+    };
+    ($reply:ident, $result:expr) => {
+        answer!($reply, $result, () => $reply.ok())
+    };
+}
+
+pub struct Adapter {
+    volume: Arc<Volume>,
+    times: Arc<Mutex<AccessTimes>>,
+    health: Arc<Health>,
+    waiting_for_room: Lane,
+    reporting: Lane,
+}
+
+impl Adapter {
+    pub fn new(volume: Arc<Volume>, times: Arc<Mutex<AccessTimes>>, health: Health) -> io::Result<Self> {
+        let (waiting_for_room, reporting) = (Lane::new("room")?, Lane::new("health")?);
+        Ok(Self { volume, times, health: Arc::new(health), waiting_for_room, reporting })
+    }
+
+    /// The attributes for a reply that gives the kernel a reference.
+    fn hold(&self, attributes: &Attributes) -> FileAttr {
+        self.volume.hold(attributes.ino);
+        attr(attributes)
+    }
+
+    fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
+        answer!(reply, made, made => reply.entry(&TTL, &self.hold(&made), GENERATION));
+    }
+
+    fn note_access(&self, ino: INodeNo) {
+        let times = *self.times.lock();
+        if times != AccessTimes::Never {
+            // A read does not fail because its time cannot be stored.
+            let _ = self.volume.note_access(Ino(ino.0), times == AccessTimes::Strict);
+        }
+    }
+}
+
+fn new_file(kind: FileKind, mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
+    NewFile { umask: umask as u16, ..NewFile::new(kind, mode as u16, owner.uid, owner.gid) }
+}
+
+fn sized(value: Result<Vec<u8>>, size: u32, reply: ReplyXattr) {
+    answer!(reply, value, value => match size {
+        0 => reply.size(value.len() as u32),
+        size if value.len() > size as usize => reply.error(Errno::ERANGE),
+        _ => reply.data(&value),
+    });
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        for wanted in WANTED {
+            if config.add_capabilities(wanted).is_err() {
+                return Err(io::Error::other(format!("this kernel lacks {wanted:?}; p2pfs needs Linux 5.11 or later")));
+            }
+        }
+        // These only tune, so a kernel that wants less gets its way.
+        let _ = config.set_max_write(MAX_WRITE);
+        let _ = config.set_max_background(MAX_BACKGROUND);
+        let _ = config.set_congestion_threshold(MAX_BACKGROUND);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.volume.lookup(Ino(parent.0), name.as_bytes()) {
+            // Inode 0 lets the kernel remember that the name is missing.
+            Err(Error::NotFound) => {
+                let inode = NewFile::new(FileKind::Regular, 0, 0, 0).inode(Ino(0));
+                reply.entry(&TTL, &attr(&Attributes { ino: Ino(0), inode }), GENERATION);
+            }
+            found => self.entry(found, reply),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.volume.release(Ino(ino.0), count);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.volume.attributes(Ino(ino.0)), found => reply.attr(&TTL, &attr(&found)));
+    }
+
+    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        answer!(reply, self.volume.attributes(Ino(ino.0)), found => {
+            let (attr, none) = (attr(&found), StatxAttributes::empty());
+            reply.statx(&TTL, &StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none });
+        });
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        kill_suid_gid: bool,
+        reply: ReplyAttr,
+    ) {
+        // A request that sets nothing is all that we hear of `chown(-1, -1)`, or of `fallocate` on a setuid file.
+        let empty = mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
+        let changes = Changes {
+            mode: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            size,
+            accessed: accessed.map(time),
+            modified: modified.map(time),
+            drop_privileges: (kill_suid_gid || empty).then(|| caller(request)),
+        };
+        answer!(reply, self.volume.set_attributes(Ino(ino.0), changes), set => reply.attr(&TTL, &attr(&set)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        self.note_access(ino);
+        answer!(reply, self.volume.link_target(Ino(ino.0)), target => reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = kind_of_mode(mode).map(|kind| NewFile { device, ..new_file(kind, mode, umask, owner) });
+        self.entry(new.and_then(|new| self.volume.make(Ino(parent.0), name.as_bytes(), new)), reply);
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = new_file(FileKind::Directory, mode, umask, owner);
+        self.entry(self.volume.make(Ino(parent.0), name.as_bytes(), new), reply);
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let new = NewFile { target: target.as_os_str().as_bytes(), ..new_file(FileKind::Symlink, 0o777, 0, owner) };
+        self.entry(self.volume.make(Ino(parent.0), name.as_bytes(), new), reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let made = self.volume.make(Ino(parent.0), name.as_bytes(), new_file(FileKind::Regular, mode, umask, owner));
+        answer!(reply, made, made => {
+            reply.created(&TTL, &self.hold(&made), GENERATION, NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+        });
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        answer!(reply, self.volume.make_unnamed(Ino(parent.0), new_file(FileKind::Regular, mode, umask, owner)), made => {
+            // The kernel takes one link off a new temporary file.
+            let attr = FileAttr { nlink: 1, ..attr(&made) };
+            reply.created(&TTL, &attr, GENERATION, NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+        });
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(self.volume.link(Ino(ino.0), Ino(parent.0), name.as_bytes()), reply);
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.volume.unlink(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.volume.remove_directory(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        whiteout: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let replace = !flags.contains(RenameFlags::RENAME_NOREPLACE);
+        let how = match whiteout {
+            Some(Owner { uid, gid }) => Rename::Whiteout { uid, gid, replace },
+            None if flags.contains(RenameFlags::RENAME_EXCHANGE) => Rename::Exchange,
+            None if replace => Rename::Replace,
+            None => Rename::NoReplace,
+        };
+        let (from, to) = ((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()));
+        answer!(reply, self.volume.rename(from, to, how));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        if flags.0 & libc::O_NOATIME == 0 {
+            self.note_access(ino);
+        }
+        self.volume.read_then(
+            Ino(ino.0),
+            offset,
+            size as usize,
+            |data| answer!(reply, data, data => reply.data(&data)),
+        );
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let (volume, ino, caller) = (self.volume.clone(), Ino(ino.0), caller(request));
+        let write = move |data: &[u8], room: Result<()>| {
+            let written = room.and_then(|()| {
+                if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                    volume.drop_privileges(ino, caller)?;
+                }
+                volume.write(ino, offset, data)?;
+                // Pages of a mapping may be written after the last close, so no flush need follow them.
+                if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { volume.flush(ino) } else { Ok(()) }
+            });
+            answer!(reply, written, () => reply.written(data.len() as u32));
+        };
+        if self.volume.has_room() {
+            return write(data, Ok(()));
+        }
+        let (volume, data, since) = (self.volume.clone(), data.to_vec(), Instant::now());
+        self.waiting_for_room.run(move || write(&data, volume.wait_for_room(since)));
+    }
+
+    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        answer!(reply, self.volume.flush(Ino(ino.0)));
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.volume.fsync(Ino(ino.0)));
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.volume.sync());
+    }
+
+    fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
+        self.note_access(dir);
+        let listed = self.volume.list(Ino(dir.0), cookie, |entry| {
+            Ok(!reply.add(INodeNo(entry.ino.0), entry.cookie, file_type(entry.kind), OsStr::from_bytes(entry.name)))
+        });
+        answer!(reply, listed);
+    }
+
+    fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectoryPlus) {
+        self.note_access(dir);
+        let mut added = false;
+        let listed = self.volume.list(Ino(dir.0), cookie, |entry| {
+            let (attr, name) = (attr(&self.volume.attributes(entry.ino)?), OsStr::from_bytes(entry.name));
+            let fits = !reply.add(attr.ino, entry.cookie, name, &TTL, &attr, GENERATION);
+            if fits && name != "." && name != ".." {
+                self.volume.hold(entry.ino);
+                added = true;
+            }
+            Ok(fits)
+        });
+        // What is held must reach the kernel. The error comes again with the next request.
+        answer!(reply, if added { Ok(()) } else { listed });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        answer!(reply, self.volume.space(), space => {
+            let (used, free) = (space.used_bytes.div_ceil(BLOCK), space.free_bytes / BLOCK);
+            let block = BLOCK as u32;
+            reply.statfs(used + free, free, free, space.files + FREE_FILES, FREE_FILES, block, MAX_NAME as u32, block);
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags {
+            _ if name == HEALTH_XATTR => return reply.error(Errno::EPERM),
+            libc::XATTR_CREATE => SetXattr::Create,
+            libc::XATTR_REPLACE => SetXattr::Replace,
+            _ => SetXattr::Either,
+        };
+        answer!(reply, self.volume.set_xattr(Ino(ino.0), name.as_bytes(), value, how, caller(request)));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        if name == HEALTH_XATTR {
+            let health = self.health.clone();
+            return self.reporting.run(move || sized(health(Ino(ino.0)), size, reply));
+        }
+        sized(self.volume.xattr(Ino(ino.0), name.as_bytes()), size, reply);
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let names = self.volume.xattr_names(Ino(ino.0));
+        let list = names.map(|names| names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])));
+        sized(list.map(Vec::from_iter), size, reply);
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.volume.remove_xattr(Ino(ino.0), name.as_bytes()));
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+
+    fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+        answer!(reply, allocation(mode).and_then(|how| self.volume.allocate(Ino(ino.0), offset, len, how)));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let what = match whence {
+            libc::SEEK_DATA => Seek::Data,
+            libc::SEEK_HOLE => Seek::Hole,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        // A negative offset becomes one past every file's end.
+        answer!(reply, self.volume.seek(Ino(ino.0), offset as u64, what), found => reply.offset(found as i64));
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let copied = self.volume.copy_range((Ino(from.0), from_offset), (Ino(to.0), to_offset), len.min(MAX_COPY));
+        answer!(reply, copied, copied => reply.written(copied as u32));
+    }
+}

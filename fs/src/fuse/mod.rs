@@ -1,0 +1,78 @@
+//! Serving a volume to the kernel.
+
+mod adapter;
+mod translate;
+mod waiting;
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::thread;
+
+use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
+use serde::{Deserialize, Serialize};
+
+use crate::{Ino, Result, Volume, pool};
+
+/// The attribute that gives a file's health. It is never listed, so that `rsync -X` does not copy it.
+pub const HEALTH_XATTR: &str = "user.p2pfs.health";
+
+/// When reads change a file's access time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum AccessTimes {
+    Never,
+    #[default]
+    Relative,
+    Strict,
+}
+
+/// Gives the value of [`HEALTH_XATTR`].
+pub type Health = Box<dyn Fn(Ino) -> Result<Vec<u8>> + Send + Sync>;
+
+/// A mount that is being served.
+pub struct Mount {
+    notifier: Notifier,
+    times: Arc<parking_lot::Mutex<AccessTimes>>,
+}
+
+impl Mount {
+    /// Serves `volume` on a mounted /dev/fuse descriptor, and calls `ended` once it is unmounted.
+    pub fn serve(
+        volume: Arc<Volume>,
+        device: OwnedFd,
+        times: AccessTimes,
+        health: Health,
+        ended: impl FnOnce() + Send + 'static,
+    ) -> io::Result<Self> {
+        let mut config = Config::default();
+        // Two at least, so that an fsync holds up nobody else. Each has a 16 MiB buffer, mostly untouched.
+        config.n_threads = Some((pool::cores() + 1).min(8));
+        config.clone_fd = false;
+        let times = Arc::new(parking_lot::Mutex::new(times));
+        let adapter = adapter::Adapter::new(volume.clone(), times.clone(), health)?;
+        // The kernel decides who may enter, by `allow_other` and the permissions.
+        let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
+        let notifier = session.notifier();
+        thread::Builder::new().name("mount".into()).spawn(move || {
+            if let Err(error) = session.run() {
+                tracing::warn!("a mount ended with an error: {error}");
+            }
+            if let Err(error) = volume.flush_all().and_then(|()| volume.sync()) {
+                tracing::error!("cannot store the last writes of a mount: {error}");
+            }
+            volume.release_all();
+            ended();
+        })?;
+        Ok(Self { notifier, times })
+    }
+
+    pub fn set_access_times(&self, times: AccessTimes) {
+        *self.times.lock() = times;
+    }
+
+    /// Makes the kernel drop its pages of a file.
+    pub fn drop_pages(&self, ino: Ino) {
+        // It fails where the kernel does not have the inode, which is as good.
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
+    }
+}

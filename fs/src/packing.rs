@@ -1,0 +1,242 @@
+//! Putting queued chunks into packs, and packs together for the node to send.
+//!
+//! A pack is only a list until it is sent: its bytes are assembled from the cache each time that they are needed.
+
+use crate::db::{View, go_on};
+use crate::pack::{self, CAPACITY, LISTED, MAX_CHUNKS};
+use crate::read::chunk_row;
+use crate::record::Record;
+use crate::rows::{ChunkKind, ChunkRow, Contents, Ending, PackRow, Packed, Pending};
+use crate::txn::Txn;
+use crate::{ChunkId, Commit, Error, PackId, PackKind, Result, Time, Volume, layout};
+
+pub(crate) fn pending(view: &View<'_>, pack: PackId) -> Result<Option<Pending>> {
+    view.get(&layout::pending_by_id(pack))
+}
+
+impl Volume {
+    /// Makes as many full packs of file data as the queue gives, so that uploads need not wait for a commit.
+    pub fn pack_full(&self) -> Result<()> {
+        let _packing = self.packing.lock();
+        self.pack_queue(&self.db.handle()?.snapshot(), PackKind::Data, false)
+    }
+
+    /// Packs the queued chunks that `view` needs; with `all`, also those that fill no pack.
+    pub(crate) fn pack_queue(&self, view: &View<'_>, kind: PackKind, all: bool) -> Result<()> {
+        let (mut chunks, mut bytes) = (Vec::new(), 0);
+        view.scan(&layout::queue(kind), &[], |_, value| {
+            let id = ChunkId::decode(value)?;
+            let row = chunk_row(view, id)?;
+            if let Some(cached) = row.cached.filter(|_| row.references > 0) {
+                let cost = cached.len as usize + LISTED;
+                if bytes + cost > CAPACITY || chunks.len() == MAX_CHUNKS {
+                    self.make_pack(kind, std::mem::take(&mut chunks))?;
+                    bytes = 0;
+                }
+                chunks.push(Packed { id, kind: row.kind, len: cached.len });
+                bytes += cost;
+            }
+            Ok(go_on(true))
+        })?;
+        if all { self.make_pack(kind, chunks) } else { Ok(()) }
+    }
+
+    fn make_pack(&self, kind: PackKind, listed: Vec<Packed>) -> Result<()> {
+        let mut txn = self.txn()?;
+        let mut contents = Contents { pack: PackId(rand::random()), made: Time::now(), chunks: Vec::new() };
+        for chunk in listed {
+            let queued = |row: &ChunkRow| row.location.is_none() && row.cached.is_some_and(|at| at.len == chunk.len);
+            if txn.chunk(chunk.id)?.as_ref().is_some_and(queued) {
+                contents.chunks.push(chunk);
+            }
+        }
+        if contents.chunks.is_empty() {
+            return Ok(());
+        }
+        for (chunk, location) in contents.locations() {
+            if let Some(row) = txn.chunk(chunk.id)? {
+                row.location = Some(location);
+            }
+        }
+        if kind == PackKind::Data {
+            let plain = contents.encode();
+            let id = self.keys.chunk_id(ChunkKind::Contents, &plain);
+            self.keep_chunk(&mut txn, id, ChunkKind::Contents, &plain, None)?;
+            txn.reference(id, 1)?;
+        }
+        let ending = Ending::new(&self.keys, &contents);
+        let len = ending.pack_len(&contents) as u32;
+        let pending = Pending { sequence: txn.counters.next_pack, pack: contents.pack, kind, len };
+        txn.counters.next_pack += 1;
+        txn.counters.pending_bytes += u64::from(len);
+        txn.put(&layout::pending(pending.sequence), &pending);
+        txn.put(&layout::pending_by_id(pending.pack), &pending);
+        txn.put(&layout::pack(pending.pack), &PackRow { contents, ending: Some(ending) });
+        txn.commit()
+    }
+
+    /// The first `limit` packs that are not yet placed, oldest first.
+    pub fn pending_packs(&self, limit: usize) -> Result<Vec<Pending>> {
+        let page = self.db.handle()?.live().page(layout::PENDING, &[], limit)?;
+        Ok(page.into_iter().map(|(_, pending)| pending).collect())
+    }
+
+    pub fn is_pending(&self, pack: PackId) -> Result<bool> {
+        Ok(pending(&self.db.handle()?.live(), pack)?.is_some())
+    }
+
+    pub fn mark_placed(&self, pack: PackId) -> Result<()> {
+        let mut txn = self.txn()?;
+        take_pending(&mut txn, pack)?;
+        txn.commit()?;
+        if self.cache.is_tight() {
+            self.upkeep.nudge();
+        }
+        Ok(())
+    }
+
+    /// The packs that hold something which the volume needs now.
+    pub fn live_packs(&self) -> Result<Vec<PackId>> {
+        let mut packs = Vec::new();
+        self.db.handle()?.live().scan(layout::LIVE, &[], |key, _| {
+            packs.push(PackId(layout::tail(key)?));
+            Ok(go_on(true))
+        })?;
+        Ok(packs)
+    }
+
+    pub fn is_live(&self, pack: PackId) -> Result<bool> {
+        Ok(self.db.handle()?.live().bytes(&layout::live(pack))?.is_some())
+    }
+
+    /// The pack's bytes, if the cache has all of its chunks.
+    ///
+    /// A chunk that was dropped and written again has another nonce, so compare the result with the pack's hash.
+    pub fn assemble(&self, pack: PackId) -> Result<Option<Vec<u8>>> {
+        let db = self.db.handle()?;
+        let view = db.snapshot();
+        let Some(PackRow { contents, ending: Some(ending) }) = view.get(&layout::pack(pack))? else { return Ok(None) };
+        let mut slots = Vec::with_capacity(contents.chunks.len());
+        for chunk in &contents.chunks {
+            let row = view.get::<ChunkRow>(&layout::chunk(chunk.id))?;
+            let Some(cached) = row.and_then(|row| row.cached).filter(|cached| cached.len == chunk.len) else {
+                return Ok(None);
+            };
+            slots.push(cached.slot);
+        }
+        // The spare capacity lets the coder round the length up without copying.
+        let mut bytes = Vec::with_capacity(ending.pack_len(&contents) + 256);
+        for (chunk, slot) in contents.chunks.iter().zip(slots) {
+            let damage = match view.bytes(&layout::value(slot)) {
+                Ok(Some(sealed)) if sealed.len() == chunk.len as usize => {
+                    bytes.extend_from_slice(&sealed);
+                    continue;
+                }
+                Ok(_) => Error::damaged("a chunk"),
+                Err(error @ Error::Damaged(_)) => error,
+                Err(error) => return Err(error),
+            };
+            self.drop_damaged(chunk.id, slot, &damage);
+            return Ok(None);
+        }
+        ending.append(&self.keys, &contents, &mut bytes);
+        Ok(Some(bytes))
+    }
+
+    /// Gives up on a pack that can be neither assembled nor read. What the cache has of it goes into a new one.
+    pub fn store_again(&self, pack: PackId) -> Result<()> {
+        let _packing = self.packing.lock();
+        self.unpack(pack)
+    }
+
+    /// The caller holds `packing`.
+    pub(crate) fn unpack(&self, pack: PackId) -> Result<()> {
+        let mut txn = self.txn()?;
+        let Some(PackRow { contents, .. }) = txn.view().get(&layout::pack(pack))? else { return Ok(()) };
+        let pending = take_pending(&mut txn, pack)?;
+        for chunk in &contents.chunks {
+            let Some(row) = txn.chunk(chunk.id)? else { continue };
+            if row.location.is_none_or(|location| location.pack != pack) {
+                continue;
+            }
+            if pending.is_some() {
+                row.location = None;
+            } else if row.cached.is_some() && row.references > 0 {
+                row.unpack();
+                txn.healed = true;
+            }
+        }
+        if let Some(pending) = pending {
+            txn.healed = true;
+            txn.delete(&layout::pack(pack));
+            if pending.kind == PackKind::Data {
+                txn.reference(self.keys.chunk_id(ChunkKind::Contents, &contents.encode()), -1)?;
+            }
+            if txn.view().get::<Commit>(layout::LAST_COMMIT)?.is_some_and(|last| pending.sequence < last.packs_before) {
+                txn.delete(layout::LAST_COMMIT);
+            }
+        }
+        txn.counters.changed |= txn.healed;
+        txn.commit()
+    }
+
+    /// Whether the index has this pack's table of contents.
+    pub fn knows_pack(&self, pack: PackId) -> Result<bool> {
+        Ok(self.db.handle()?.live().bytes(&layout::pack(pack))?.is_some())
+    }
+
+    /// Indexes a data pack from its own table of contents, for when the metadata pack with the copy is out of reach.
+    pub fn index_data_pack(&self, pack: PackId, len: u32) -> Result<()> {
+        let contents = pack::read_contents(&self.keys, pack, len, |range| {
+            let (sender, receiver) = std::sync::mpsc::sync_channel(1);
+            self.peers.fetch(pack, range, Box::new(move |bytes| drop(sender.send(bytes))));
+            receiver.recv().unwrap_or_else(|_| Err(Error::stopping()))
+        })?;
+        let mut txn = self.txn()?;
+        self.index(&mut txn, contents)?;
+        txn.commit()
+    }
+
+    /// Notes where a pack has its chunks. Of two packs with one chunk, the better kept, then the newer, comes first.
+    pub(crate) fn index(&self, txn: &mut Txn<'_>, contents: Contents) -> Result<()> {
+        let rank = (self.peers.state(contents.pack), contents.made);
+        let mut beaten = std::collections::HashMap::new();
+        for (chunk, location) in contents.locations() {
+            let row = txn.chunk(chunk.id)?.get_or_insert_with(|| ChunkRow::new(chunk.kind));
+            let first = match row.location {
+                _ if row.locations().any(|known| known == location) => continue,
+                // One that waits in the queue is about to get a better pack.
+                None => row.cached.is_none(),
+                Some(other) => match beaten.get(&other.pack) {
+                    Some(&beaten) => beaten,
+                    None => {
+                        let made = txn.view().get::<PackRow>(&layout::pack(other.pack))?.map(|row| row.contents.made);
+                        let beats = pending(&txn.view(), other.pack)?.is_none()
+                            && rank > (self.peers.state(other.pack), made.unwrap_or_default());
+                        *beaten.entry(other.pack).or_insert(beats)
+                    }
+                },
+            };
+            match txn.chunk(chunk.id)? {
+                Some(row) if first => {
+                    row.unpack();
+                    row.location = Some(location);
+                }
+                Some(row) => row.add_spare(location),
+                None => {}
+            }
+        }
+        txn.put(&layout::pack(contents.pack), &PackRow { contents, ending: None });
+        Ok(())
+    }
+}
+
+fn take_pending(txn: &mut Txn<'_>, pack: PackId) -> Result<Option<Pending>> {
+    let pending = pending(&txn.view(), pack)?;
+    if let Some(pending) = pending {
+        txn.delete(&layout::pending(pending.sequence));
+        txn.delete(&layout::pending_by_id(pack));
+        txn.counters.pending_bytes = txn.counters.pending_bytes.saturating_sub(pending.len.into());
+    }
+    Ok(pending)
+}

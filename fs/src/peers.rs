@@ -1,0 +1,35 @@
+//! All that a volume asks of the world outside this machine.
+
+use std::ops::Range;
+
+use crate::{PackId, Result};
+
+/// How well the peers keep a pack, worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PackState {
+    /// Too few fragments are thought to exist to read it. So is a pack that has not been sent.
+    Lost,
+    Readable,
+    Placed,
+    /// Safe enough that the local copy may go.
+    Evictable,
+}
+
+/// Receives a range of a pack.
+pub type Fetched = Box<dyn FnOnce(Result<Vec<u8>>) + Send>;
+
+pub trait Peers: Send + Sync {
+    /// Fetches a range of a pack without blocking, and calls `done` in bounded time on a thread that may block.
+    fn fetch(&self, pack: PackId, range: Range<u32>, done: Fetched);
+
+    fn state(&self, pack: PackId) -> PackState;
+
+    /// Whether the peers that are on now hold enough to read this range.
+    fn can_reach(&self, pack: PackId, range: Range<u32>) -> bool;
+
+    /// Tells the node that a writer waits for room in the cache, and asks whether uploads can make some.
+    fn hurry(&self) -> bool;
+
+    /// How much more file data the peers have room for.
+    fn room(&self) -> u64;
+}

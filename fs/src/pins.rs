@@ -1,0 +1,161 @@
+//! `pin`, `unpin` and `evict`: a user's say in what stays on this machine.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use crate::cache::CHUNKS_PER_STEP;
+use crate::db::go_on;
+use crate::read::chunk_row;
+use crate::rows::Mark;
+use crate::walk::{FileChunk, visit_chunks, walk};
+use crate::{ChunkId, Error, Ino, Result, Volume, layout};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Evicted {
+    pub freed_bytes: u64,
+    pub pinned_bytes: u64,
+    /// Kept because the peers do not yet hold it safely.
+    pub unsafe_bytes: u64,
+}
+
+/// Chunk ids are keyed hashes, so eight bytes tell them apart. A clash only keeps a chunk longer.
+#[derive(Default)]
+pub(crate) struct Pinned(HashSet<[u8; 8]>);
+
+impl Pinned {
+    fn short(id: &ChunkId) -> [u8; 8] {
+        std::array::from_fn(|i| id.0[i])
+    }
+
+    pub fn contains(&self, id: &ChunkId) -> bool {
+        self.0.contains(&Self::short(id))
+    }
+}
+
+impl Volume {
+    /// Keeps a file, or a directory with all that is ever put in it, and fetches what is missing.
+    ///
+    /// `progress` is told the bytes fetched and the bytes to fetch, and stops the fetching by returning false.
+    pub fn pin(self: &Arc<Self>, ino: Ino, mut progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
+        let was_pinned = self.set_pin(ino, true)?;
+        let db = self.db.handle()?;
+        let view = db.snapshot();
+        let (mut seen, mut pinned_bytes, mut missing_bytes) = (Pinned::default(), 0, 0);
+        for root in self.pins()? {
+            visit_chunks(&view, root, |chunk| {
+                let row = chunk_row(&view, chunk.id)?;
+                if seen.0.insert(Pinned::short(&chunk.id)) {
+                    let len =
+                        u64::from(row.cached.map(|cached| cached.len).or(row.location.map(|at| at.len)).unwrap_or(0));
+                    pinned_bytes += len;
+                    missing_bytes += if row.cached.is_none() { len } else { 0 };
+                }
+                Ok(())
+            })?;
+        }
+        if pinned_bytes > self.cache.limit() / 10 * 9 {
+            self.set_pin(ino, was_pinned)?;
+            return Err(Error::NoSpace);
+        }
+        let mut fetched = 0;
+        let mut fetch = |batch: Vec<_>| {
+            self.wait_for_room(std::time::Instant::now())?;
+            let ids: Vec<ChunkId> = batch.iter().map(|(id, _)| *id).collect();
+            if let Some(error) = self.fetch_and_wait(batch).into_values().next() {
+                return Err(error);
+            }
+            for id in ids {
+                fetched += u64::from(chunk_row(&db.live(), id)?.cached.ok_or(Error::NoSpace)?.len);
+            }
+            if progress(fetched, missing_bytes) { Ok(()) } else { Err(Error::stopping()) }
+        };
+        let batch_len = (self.cache.limit() >> 22).clamp(1, 128) as usize;
+        let mut batch = Vec::new();
+        visit_chunks(&view, ino, |chunk| {
+            let row = db.live().get::<crate::rows::ChunkRow>(&layout::chunk(chunk.id))?;
+            batch.extend(row.filter(|row| row.cached.is_none() && row.references > 0).map(|row| (chunk.id, row)));
+            if batch.len() >= batch_len { fetch(std::mem::take(&mut batch)) } else { Ok(()) }
+        })?;
+        if batch.is_empty() { Ok(()) } else { fetch(batch) }
+    }
+
+    /// Removes the pins at and under `ino`, and returns how many there were.
+    pub fn unpin(&self, ino: Ino) -> Result<usize> {
+        let pins: HashSet<Ino> = self.pins()?.into_iter().collect();
+        let mut removed = 0;
+        walk(&self.db.handle()?.snapshot(), ino, |_, ino, _| {
+            removed += usize::from(pins.contains(&ino) && self.set_pin(ino, false)?);
+            Ok(())
+        })?;
+        Ok(removed)
+    }
+
+    fn set_pin(&self, ino: Ino, pinned: bool) -> Result<bool> {
+        let mut txn = self.txn()?;
+        txn.inode(ino)?;
+        let key = layout::pin(ino);
+        let was = txn.view().bytes(&key)?.is_some();
+        if pinned {
+            txn.put(&key, &Mark)
+        } else {
+            txn.delete(&key)
+        }
+        txn.commit()?;
+        Ok(was)
+    }
+
+    fn pins(&self) -> Result<Vec<Ino>> {
+        let mut pins = Vec::new();
+        self.db.handle()?.live().scan(layout::PINS, &[], |key, _| {
+            pins.push(Ino(layout::number(key)?));
+            Ok(go_on(true))
+        })?;
+        Ok(pins)
+    }
+
+    pub(crate) fn pinned_chunks(&self) -> Result<Pinned> {
+        let mut pinned = Pinned::default();
+        let db = self.db.handle()?;
+        for ino in self.pins()? {
+            visit_chunks(&db.snapshot(), ino, |chunk| {
+                pinned.0.insert(Pinned::short(&chunk.id));
+                Ok(())
+            })?;
+        }
+        Ok(pinned)
+    }
+
+    /// Drops the local copy of all at and under `ino` that is safe on peers. `evicted` hears of each file, once.
+    pub fn evict(&self, ino: Ino, mut evicted: impl FnMut(Ino)) -> Result<Evicted> {
+        self.flush_all()?;
+        let pinned = self.pinned_chunks()?;
+        let mut outcome = Evicted::default();
+        let mut last = None;
+        let db = self.db.handle()?;
+        let mut evict = |batch: &[FileChunk]| {
+            let ids: Vec<ChunkId> = batch.iter().map(|chunk| chunk.id).filter(|id| !pinned.contains(id)).collect();
+            outcome.freed_bytes += self.evict_chunks(&ids)?;
+            for chunk in batch {
+                let row = db.live().get::<crate::rows::ChunkRow>(&layout::chunk(chunk.id))?;
+                match row.and_then(|row| row.cached) {
+                    Some(_) if pinned.contains(&chunk.id) => outcome.pinned_bytes += chunk.len,
+                    Some(_) => outcome.unsafe_bytes += chunk.len,
+                    None => self.readers.forget(chunk.id),
+                }
+                if let Some(finished) = last.replace(chunk.ino).filter(|&last| last != chunk.ino) {
+                    evicted(finished);
+                }
+            }
+            Ok(())
+        };
+        let mut batch = Vec::new();
+        visit_chunks(&db.snapshot(), ino, |chunk| {
+            batch.push(chunk);
+            if batch.len() >= CHUNKS_PER_STEP { evict(&std::mem::take(&mut batch)) } else { Ok(()) }
+        })?;
+        evict(&batch)?;
+        last.into_iter().for_each(evicted);
+        self.give_back_space(true)?;
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,153 @@
+//! Getting local space back: from files that are gone, from chunks that nothing needs, and from RocksDB.
+
+use std::collections::HashSet;
+use std::collections::hash_map::Entry;
+use std::sync::atomic::Ordering;
+
+use crate::cache::CHUNKS_PER_STEP;
+use crate::db::{go_on, successor};
+use crate::extents::{self, EXTENTS_PER_STEP};
+use crate::layout::{self, Part};
+use crate::packing::pending;
+use crate::rows::Mark;
+use crate::{ChunkId, FileKind, Ino, PackState, Result, Volume};
+
+/// Less garbage than this is not worth a compaction while there is room.
+const MIN_GARBAGE: u64 = 32 << 20;
+/// Each pass of garbage collection takes a quarter of the blob files.
+const COLLECTION_PASSES: usize = 5;
+
+impl Volume {
+    /// Notes that the kernel refers to an inode.
+    pub fn hold(&self, ino: Ino) {
+        *self.held.lock().entry(ino).or_default() += 1;
+    }
+
+    pub fn release(&self, ino: Ino, count: u64) {
+        if let Entry::Occupied(mut held) = self.held.lock().entry(ino) {
+            *held.get_mut() = held.get().saturating_sub(count);
+            if *held.get() == 0 {
+                held.remove();
+            }
+        }
+    }
+
+    /// For the end of a mount, when the kernel lets go of everything without saying so.
+    pub fn release_all(&self) {
+        *self.held.lock() = Default::default();
+    }
+
+    pub(crate) fn is_held(&self, ino: Ino) -> bool {
+        self.held.lock().contains_key(&ino)
+    }
+
+    /// Does now what the background would do soon: removes files that are gone and drops chunks that nothing needs.
+    pub fn reclaim(&self) -> Result<()> {
+        self.finish_unfinished()?;
+        self.sweep(false).map(drop)
+    }
+
+    /// Completes the removals and truncations that were begun, and says whether there were any.
+    pub(crate) fn finish_unfinished(&self) -> Result<bool> {
+        let (mut from, mut worked) = (Vec::new(), false);
+        loop {
+            let page = self.db.handle()?.live().page::<Mark>(layout::UNFINISHED, &from, CHUNKS_PER_STEP)?;
+            let Some((last, _)) = page.last().filter(|_| !self.upkeep.is_stopping()) else { return Ok(worked) };
+            from = successor(last);
+            for (key, _) in &page {
+                let ino = Ino(layout::number(key)?);
+                match self.with_settled_file(ino, || self.remove_if_gone(ino)) {
+                    Err(crate::Error::NotFound) => {}
+                    removed => worked |= removed?,
+                }
+            }
+        }
+    }
+
+    fn remove_if_gone(&self, ino: Ino) -> Result<bool> {
+        let mut from = 0;
+        loop {
+            let mut txn = self.txn()?;
+            let inode = txn.inode(ino)?.clone();
+            if inode.links > 0 || self.is_held(ino) {
+                return Ok(false);
+            }
+            from = extents::clear(&mut txn, ino, from..u64::MAX, EXTENTS_PER_STEP)?;
+            if from < u64::MAX {
+                txn.commit()?;
+                continue;
+            }
+            let mut rows =
+                Vec::from_iter((inode.kind == FileKind::Symlink).then(|| layout::row(ino, Part::Target, &[])));
+            if inode.xattr_list > 0 {
+                txn.view().scan(&layout::row(ino, Part::Xattr, &[]), &[], |key, _| {
+                    rows.push(key.to_vec());
+                    Ok(go_on(true))
+                })?;
+            }
+            rows.iter().for_each(|key| txn.delete_row(key));
+            if txn.view().bytes(&layout::pin(ino))?.is_some() {
+                txn.delete(&layout::pin(ino));
+            }
+            txn.delete_inode(ino)?;
+            return txn.commit().map(|()| true);
+        }
+    }
+
+    /// Drops the cached chunks that nothing refers to, and says whether there were any.
+    ///
+    /// Those in a pack that is still being sent stay, since its fragments are made from them. But when room is `short`
+    /// and uploads are stuck, such a pack is taken apart: deleting files must make room.
+    pub(crate) fn sweep(&self, short: bool) -> Result<bool> {
+        let _packing = self.packing.lock();
+        let (mut from, mut worked, mut stuck) = (Vec::new(), false, HashSet::new());
+        loop {
+            let mut txn = self.txn()?;
+            let page = txn.view().page::<ChunkId>(layout::GARBAGE, &from, CHUNKS_PER_STEP)?;
+            let Some((last, _)) = page.last() else { break };
+            from = successor(last);
+            for &(_, id) in &page {
+                if let Some(pack) = txn.chunk(id)?.as_ref().and_then(|row| row.location).map(|at| at.pack) {
+                    if pending(&txn.view(), pack)?.is_some() {
+                        stuck.insert(pack);
+                        continue;
+                    }
+                    if !short && matches!(self.peers.state(pack), PackState::Readable | PackState::Placed) {
+                        continue;
+                    }
+                }
+                if let Some(row) = txn.chunk(id)? {
+                    row.cached = None;
+                    worked = true;
+                }
+            }
+            txn.commit()?;
+        }
+        if short && !stuck.is_empty() && !self.peers.hurry() {
+            stuck.into_iter().try_for_each(|pack| self.unpack(pack))?;
+            worked = true;
+        }
+        Ok(worked)
+    }
+
+    /// Makes RocksDB return the space of deleted chunks, if there is enough of it or `eagerly`. Says whether it ran.
+    pub(crate) fn give_back_space(&self, eagerly: bool) -> Result<bool> {
+        let freed = self.freed_bytes.load(Ordering::Relaxed);
+        let enough = if eagerly { 1 } else { MIN_GARBAGE.max(self.cache.limit().min(self.cache.used()) / 8) };
+        if freed < enough {
+            return Ok(false);
+        }
+        self.freed_bytes.fetch_sub(freed.min(self.freed_bytes.load(Ordering::Relaxed)), Ordering::Relaxed);
+        self.db.compact(layout::VALUES, false)?;
+        for _ in 0..COLLECTION_PASSES {
+            let (disk, live) = (self.db.disk()?, self.counters().cached_bytes);
+            let tolerated = (live / 8).max(MIN_GARBAGE.min(disk.reserve() / 8));
+            // A pass writes what it keeps before it frees anything.
+            if self.db.blob_garbage()? <= tolerated || disk.free < live / 4 + disk.reserve() / 4 {
+                break;
+            }
+            self.db.compact(layout::VALUES, true)?;
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,207 @@
+//! A volume: what it consists of, and how it is created, opened and closed.
+
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::cache::Eviction;
+use crate::crypto::Keys;
+use crate::db::Db;
+use crate::fetch::Fetches;
+use crate::read::Readers;
+use crate::rechunk::RoughRegions;
+use crate::rows::Counters;
+use crate::upkeep::Upkeep;
+use crate::write::Writers;
+use crate::{Cache, Error, FileKind, Ino, Inode, NewFile, Peers, Result, Secret, layout};
+
+const CACHED_INODES: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
+
+/// One directory tree. Locks are taken in this order: `packing`, a file's writer, `write_lock`, any other.
+pub struct Volume {
+    pub(crate) db: Db,
+    pub(crate) keys: Keys,
+    pub(crate) peers: Arc<dyn Peers>,
+    pub(crate) cache: Arc<Cache>,
+    /// Held while chunks are put in packs or swept away, so that a commit's chunks stay until they are packed.
+    pub(crate) packing: Mutex<()>,
+    pub(crate) write_lock: Mutex<Counters>,
+    /// A copy of the counters for readers, who should not wait for a slow write.
+    counters: Mutex<Counters>,
+    inodes: Mutex<LruCache<Ino, Inode>>,
+    /// How many references the kernel has to each inode. A file without names lives while it has any.
+    pub(crate) held: Mutex<HashMap<Ino, u64>>,
+    pub(crate) writers: Writers,
+    pub(crate) readers: Readers,
+    pub(crate) fetches: Fetches,
+    pub(crate) rough: RoughRegions,
+    pub(crate) upkeep: Upkeep,
+    /// Bytes deleted from the cache that the disk has not got back.
+    pub(crate) freed_bytes: AtomicU64,
+    pub(crate) eviction: Mutex<Eviction>,
+    pub(crate) healed: AtomicU64,
+    read_only: AtomicBool,
+}
+
+/// What this machine has that its peers may not.
+#[derive(Clone, Copy, Debug)]
+pub struct Backlog {
+    /// Written, and not yet in a placed pack.
+    pub unplaced_bytes: u64,
+    /// The part of that which is in no pack.
+    pub queued_bytes: u64,
+    /// Whether the last commit is out of date.
+    pub uncommitted: bool,
+    /// A commit of this generation or later holds all that has been closed.
+    pub generation: u64,
+    /// Chunks that files need and that are in no known pack, nor in the cache.
+    pub lost_chunks: u64,
+    /// Rises whenever a chunk leaves a failing pack for the queue, and so needs another commit to be safe.
+    pub healed: u64,
+}
+
+impl Volume {
+    /// Makes an empty volume in `dir`, whose root belongs to `uid` and `gid`.
+    pub fn create(
+        dir: &Path,
+        secret: &Secret,
+        peers: Arc<dyn Peers>,
+        cache: Arc<Cache>,
+        (uid, gid): (u32, u32),
+    ) -> Result<Arc<Self>> {
+        let volume = Self::empty(dir, secret, peers, cache)?;
+        let mut root = NewFile::new(FileKind::Directory, 0o755, uid, gid).inode(Ino::ROOT);
+        root.links = 2;
+        let mut txn = volume.txn()?;
+        txn.add_inode(Ino::ROOT, root);
+        txn.commit()?;
+        volume.db.sync()?;
+        volume.start_upkeep()?;
+        Ok(volume)
+    }
+
+    pub fn open(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
+        let volume = Self::with_database(Db::open(dir, false)?, secret, peers, cache);
+        volume.reload(&mut volume.write_lock.lock())?;
+        volume.start_upkeep()?;
+        Ok(volume)
+    }
+
+    pub(crate) fn empty(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
+        let volume = Self::with_database(Db::open(dir, true)?, secret, peers, cache);
+        let mut txn = volume.txn()?;
+        if txn.view().bytes(layout::COUNTERS)?.is_some() {
+            return Err(Error::Exists);
+        }
+        txn.counters.generation = 1;
+        txn.commit()?;
+        Ok(volume)
+    }
+
+    fn with_database(db: Db, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Arc<Self> {
+        Arc::new(Self {
+            db,
+            keys: Keys::new(secret),
+            peers,
+            cache,
+            packing: Mutex::default(),
+            write_lock: Mutex::default(),
+            counters: Mutex::default(),
+            inodes: Mutex::new(LruCache::sparse(CACHED_INODES)),
+            held: Mutex::default(),
+            writers: Writers::default(),
+            readers: Readers::default(),
+            fetches: Fetches::default(),
+            rough: RoughRegions::default(),
+            upkeep: Upkeep::default(),
+            freed_bytes: AtomicU64::new(0),
+            eviction: Mutex::default(),
+            healed: AtomicU64::new(0),
+            read_only: AtomicBool::new(false),
+        })
+    }
+
+    /// Takes up what the database says, which after a failed write may not be what memory says.
+    pub(crate) fn reload(&self, stored: &mut Counters) -> Result<()> {
+        let counters = self.db.handle()?.live().get(layout::COUNTERS)?;
+        *stored = counters.ok_or_else(|| Error::damaged("the volume's database"))?;
+        self.inodes.lock().clear();
+        self.publish(*stored, 0, []);
+        Ok(())
+    }
+
+    /// Stops the background threads and puts everything on disk.
+    pub fn close(&self) -> Result<()> {
+        self.upkeep.stop();
+        let flushed = self.flush_all();
+        self.db.sync().and(flushed)
+    }
+
+    /// Shows readers the outcome of a transaction.
+    pub(crate) fn publish(
+        &self,
+        counters: Counters,
+        freed_bytes: u64,
+        inodes: impl IntoIterator<Item = (Ino, Option<Inode>)>,
+    ) {
+        let before = std::mem::replace(&mut *self.counters.lock(), counters);
+        self.cache.adjust(before.cached_bytes, counters.cached_bytes);
+        self.freed_bytes.fetch_add(freed_bytes, Ordering::Relaxed);
+        let mut cached = self.inodes.lock();
+        for (ino, inode) in inodes {
+            match inode {
+                Some(inode) => cached.put(ino, inode),
+                None => cached.pop(&ino),
+            };
+        }
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        *self.counters.lock()
+    }
+
+    /// The inode as stored, without writes that are still on their way.
+    pub(crate) fn inode(&self, ino: Ino) -> Result<Inode> {
+        if let Some(inode) = self.inodes.lock().get(&ino) {
+            return Ok(inode.clone());
+        }
+        let db = self.db.handle()?;
+        // Loading under the lock keeps a slow reader from putting back what a writer has replaced.
+        let mut cached = self.inodes.lock();
+        cached.try_get_or_insert(ino, || db.live().get(&layout::inode(ino))?.ok_or(Error::NotFound)).cloned()
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        let healed = self.healed.load(Ordering::Acquire);
+        let buffered = self.writers.buffered_bytes();
+        let counters = self.counters();
+        Backlog {
+            unplaced_bytes: buffered + counters.queued_bytes + counters.pending_bytes,
+            queued_bytes: counters.queued_bytes,
+            uncommitted: counters.changed || counters.committing,
+            generation: counters.generation - u64::from(!counters.changed),
+            lost_chunks: counters.lost_chunks,
+            healed,
+        }
+    }
+
+    /// Refuses every change from now on.
+    pub fn make_read_only(&self) {
+        self.read_only.store(true, Ordering::Release);
+    }
+
+    pub(crate) fn ensure_writable(&self) -> Result<()> {
+        if self.read_only.load(Ordering::Acquire) { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        self.cache.adjust(self.counters().cached_bytes, 0);
+    }
+}

@@ -1,0 +1,286 @@
+//! The write path.
+//!
+//! Each file collects consecutive writes in one dirty range. When that is long enough it is cut into chunks, which the
+//! pool names and seals while the writer goes on. Batches reach the database in the order they were written, so after
+//! a crash a file holds a prefix of its writes. A batch that cannot be stored stays queued, and `close` reports it.
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::chunker::{self, MAX_CHUNK};
+use crate::extents::{self, Extent};
+use crate::ranges::{ensure_regular, file_range};
+use crate::rows::{ChunkKind, ChunkRow, Source};
+use crate::txn::Txn;
+use crate::{ChunkId, Error, Ino, Result, Time, Volume, layout, pool};
+
+/// A dirty range is cut once it is this long.
+const BATCH: usize = 1 << 20;
+/// The most batches that one file has in the pool.
+const MAX_BATCHES: usize = 16;
+/// Beyond this much in memory, over all files, each write is stored before it returns.
+const MAX_BUFFERED: u64 = 64 << 20;
+
+#[derive(Default)]
+pub(crate) struct Writers {
+    files: Mutex<HashMap<Ino, Arc<Writer>>>,
+    buffered: AtomicU64,
+}
+
+/// The writes that have returned and are not in the database, as `stat` must show them.
+#[derive(Clone, Copy)]
+pub(crate) struct Unstored {
+    pub start: u64,
+    pub end: u64,
+    pub time: Time,
+}
+
+#[derive(Default)]
+struct Writer {
+    /// Also the lock on the file's contents.
+    dirty: Mutex<Option<Dirty>>,
+    queue: Mutex<Queue>,
+    stored: Condvar,
+    unstored: Mutex<Option<Unstored>>,
+}
+
+struct Dirty {
+    offset: u64,
+    data: Vec<u8>,
+    time: Time,
+    since: Instant,
+}
+
+#[derive(Default)]
+struct Queue {
+    batches: VecDeque<Arc<Batch>>,
+    /// Some thread is storing the first batch.
+    storing: bool,
+    failure: Option<Error>,
+}
+
+struct Batch {
+    offset: u64,
+    data: Vec<u8>,
+    time: Time,
+    chunks: Vec<Range<usize>>,
+    prepared: OnceLock<Vec<Prepared>>,
+}
+
+/// A chunk with its name, and sealed unless the cache had it.
+pub(crate) struct Prepared {
+    id: ChunkId,
+    range: Range<usize>,
+    sealed: Option<Vec<u8>>,
+}
+
+impl Writers {
+    pub fn unstored(&self, ino: Ino) -> Option<Unstored> {
+        *self.files.lock().get(&ino)?.unstored.lock()
+    }
+
+    pub fn buffered_bytes(&self) -> u64 {
+        self.buffered.load(Ordering::Relaxed)
+    }
+
+    fn with<T>(&self, ino: Ino, work: impl FnOnce(&Arc<Writer>, &mut Option<Dirty>) -> T) -> T {
+        let writer = self.files.lock().entry(ino).or_default().clone();
+        let outcome = work(&writer, &mut writer.dirty.lock());
+        let mut files = self.files.lock();
+        // With the map locked, a count of two means that no other thread has this writer or can get it.
+        if Arc::strong_count(&writer) == 2 && writer.unstored.lock().is_none() {
+            files.remove(&ino);
+        }
+        outcome
+    }
+}
+
+impl Volume {
+    /// Takes a write. The caller has waited for room with [`Volume::wait_for_room`].
+    pub fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.ensure_writable()?;
+        let range = file_range(offset, data.len() as u64)?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        self.writers.with(ino, |writer, dirty| {
+            let joins = |dirty: &Dirty| (dirty.offset..=dirty.offset + dirty.data.len() as u64).contains(&offset);
+            if !dirty.as_ref().is_some_and(joins) {
+                self.settle(ino, writer, dirty)?;
+                ensure_regular(&self.inode(ino)?)?;
+                self.finish_truncating(ino)?;
+            }
+            self.wait_for_queue(ino, writer, MAX_BATCHES - 1)?;
+
+            let time = Time::now();
+            let open = dirty.get_or_insert_with(|| Dirty { offset, data: Vec::new(), time, since: Instant::now() });
+            let at = (offset - open.offset) as usize;
+            let (over, added) = data.split_at(data.len().min(open.data.len() - at));
+            open.data[at..at + over.len()].copy_from_slice(over);
+            open.data.extend_from_slice(added);
+            open.time = time;
+            let buffered = self.writers.buffered.fetch_add(added.len() as u64, Ordering::Relaxed);
+            let mut unstored = writer.unstored.lock();
+            let (start, end) = unstored.map_or((range.start, range.end), |old| (old.start, old.end.max(range.end)));
+            *unstored = Some(Unstored { start, end, time });
+            drop(unstored);
+
+            if open.data.len() >= BATCH {
+                let batch = self.cut(writer, open, false);
+                let (volume, writer) = (self.clone(), writer.clone());
+                pool::run(move || volume.process(ino, &writer, &batch));
+            } else if buffered > MAX_BUFFERED {
+                // The write is taken either way; a failure shows at the next call.
+                let _ = self.settle(ino, writer, dirty);
+            }
+            Ok(())
+        })
+    }
+
+    /// On return the file's writes survive the death of the node.
+    pub fn flush(&self, ino: Ino) -> Result<()> {
+        if self.writers.unstored(ino).is_none() {
+            return Ok(());
+        }
+        self.writers.with(ino, |writer, dirty| self.settle(ino, writer, dirty))
+    }
+
+    /// On return the file's writes, and everything closed before, survive a power loss.
+    pub fn fsync(&self, ino: Ino) -> Result<()> {
+        self.flush(ino)?;
+        self.db.sync()
+    }
+
+    pub fn flush_all(&self) -> Result<()> {
+        self.flush_older_than(Duration::ZERO)
+    }
+
+    /// Stores what files that stay open have had in memory for this long.
+    pub(crate) fn flush_older_than(&self, age: Duration) -> Result<()> {
+        let files: Vec<Ino> = self.writers.files.lock().keys().copied().collect();
+        let flush = |ino| {
+            self.writers.with(ino, |writer, dirty| match dirty {
+                Some(open) if open.since.elapsed() < age => Ok(()),
+                _ => self.settle(ino, writer, dirty),
+            })
+        };
+        files.into_iter().map(flush).fold(Ok(()), Result::and)
+    }
+
+    /// Runs `work` with all of the file's writes stored and no new ones arriving.
+    pub(crate) fn with_settled_file<T>(&self, ino: Ino, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.writers.with(ino, |writer, dirty| {
+            self.settle(ino, writer, dirty)?;
+            self.finish_truncating(ino)?;
+            work()
+        })
+    }
+
+    fn settle(&self, ino: Ino, writer: &Writer, dirty: &mut Option<Dirty>) -> Result<()> {
+        if let Some(mut open) = dirty.take().filter(|open| !open.data.is_empty()) {
+            // Doing the last batch here saves a small file two hops between threads.
+            self.process(ino, writer, &self.cut(writer, &mut open, true));
+        }
+        self.wait_for_queue(ino, writer, 0)?;
+        *writer.unstored.lock() = None;
+        Ok(())
+    }
+
+    /// Moves the whole chunks of a dirty range to the queue.
+    fn cut(&self, writer: &Writer, open: &mut Dirty, complete: bool) -> Arc<Batch> {
+        let chunks = chunker::cut(self.keys.chunker_seed, &open.data, complete);
+        let len = chunks.last().map_or(0, |chunk| chunk.end);
+        let mut rest = Vec::with_capacity(if complete { 0 } else { BATCH + MAX_CHUNK });
+        rest.extend_from_slice(&open.data[len..]);
+        let mut data = std::mem::replace(&mut open.data, rest);
+        data.truncate(len);
+        let batch = Arc::new(Batch { offset: open.offset, data, time: open.time, chunks, prepared: OnceLock::new() });
+        open.offset += len as u64;
+        open.since = Instant::now();
+        writer.queue.lock().batches.push_back(batch.clone());
+        batch
+    }
+
+    fn process(&self, ino: Ino, writer: &Writer, batch: &Batch) {
+        batch.prepared.get_or_init(|| self.prepare(&batch.data, &batch.chunks));
+        self.store_ready(ino, writer, &mut writer.queue.lock());
+    }
+
+    /// Stores the prepared batches at the front of the queue, unless another thread is at it.
+    fn store_ready(&self, ino: Ino, writer: &Writer, queue: &mut MutexGuard<'_, Queue>) {
+        while !queue.storing && queue.failure.is_none() {
+            let Some(batch) = queue.batches.front().cloned() else { break };
+            let Some(prepared) = batch.prepared.get() else { break };
+            queue.storing = true;
+            let stored = MutexGuard::unlocked(queue, || {
+                let mut txn = self.txn_for(batch.data.len())?;
+                self.store_range(&mut txn, ino, batch.offset, &batch.data, prepared)?;
+                let inode = txn.inode(ino)?;
+                inode.modified = batch.time;
+                inode.changed = inode.changed.max(batch.time);
+                txn.commit()
+            });
+            queue.storing = false;
+            match stored {
+                // A file that is gone needs its writes no more.
+                Ok(()) | Err(Error::NotFound) => {
+                    queue.batches.pop_front();
+                    self.writers.buffered.fetch_sub(batch.data.len() as u64, Ordering::Relaxed);
+                    self.rough.note(ino, batch.offset, batch.data.len());
+                }
+                Err(error) => queue.failure = Some(error),
+            }
+            writer.stored.notify_all();
+        }
+    }
+
+    /// Waits until at most `most` batches are queued. After a failure it tries once more, and reports the next.
+    fn wait_for_queue(&self, ino: Ino, writer: &Writer, most: usize) -> Result<()> {
+        let mut queue = writer.queue.lock();
+        if queue.failure.take().is_some() {
+            self.store_ready(ino, writer, &mut queue);
+        }
+        while queue.failure.is_none() && queue.batches.len() > most {
+            writer.stored.wait(&mut queue);
+        }
+        queue.failure.clone().map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn prepare(&self, data: &[u8], chunks: &[Range<usize>]) -> Vec<Prepared> {
+        let db = self.db.handle().ok();
+        let prepare = |range: &Range<usize>| {
+            let plain = &data[range.clone()];
+            let id = self.keys.chunk_id(ChunkKind::Data, plain);
+            let row: Option<ChunkRow> = db.as_ref().and_then(|db| db.live().get(&layout::chunk(id)).ok()?);
+            let sealed = row.is_none_or(|row| row.cached.is_none()).then(|| self.keys.seal(&id.0, plain));
+            Prepared { id, range: range.clone(), sealed }
+        };
+        chunks.iter().map(prepare).collect()
+    }
+
+    /// Replaces the file's bytes at `offset` with `data`, which `chunks` covers.
+    pub(crate) fn store_range(
+        &self,
+        txn: &mut Txn<'_>,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        chunks: &[Prepared],
+    ) -> Result<()> {
+        let end = offset + data.len() as u64;
+        extents::clear(txn, ino, offset..end, usize::MAX)?;
+        for Prepared { id, range, sealed } in chunks {
+            self.keep_chunk(txn, *id, ChunkKind::Data, &data[range.clone()], sealed.as_deref())?;
+            let (start, end) = (offset + range.start as u64, offset + range.end as u64);
+            extents::add(txn, ino, Extent { start, end, source: Source::Chunk { id: *id, skip: 0 } })?;
+        }
+        let inode = txn.inode(ino)?;
+        inode.size = inode.size.max(end);
+        Ok(())
+    }
+}

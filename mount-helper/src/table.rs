@@ -1,0 +1,75 @@
+//! The mount table. Reading it touches no mount point, which could hang or trigger an automount.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+/// The device number that the kernel gave a mount, as in `st_dev`.
+pub type Device = u64;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mounted {
+    pub device: Device,
+    pub dir: PathBuf,
+    pub kind: String,
+    pub source: String,
+}
+
+impl Mounted {
+    /// Plain `fuse` may be ours too, mounted with `nosubtype`.
+    pub fn may_be_ours(&self, volume: &str) -> bool {
+        self.kind == "fuse.p2pfs" || (self.kind == "fuse" && self.source == volume)
+    }
+}
+
+/// The topmost mount at `dir`, which is absolute and has no symlinks.
+pub fn mounted_at(dir: &Path) -> Option<Mounted> {
+    table().into_iter().rfind(|mounted| mounted.dir == dir)
+}
+
+pub fn mounted_device(device: Device) -> Option<Mounted> {
+    table().into_iter().find(|mounted| mounted.device == device)
+}
+
+fn table() -> Vec<Mounted> {
+    std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+fn parse(line: &[u8]) -> Option<Mounted> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
+    let separator = 6 + fields.get(6..)?.iter().position(|field| *field == b"-")?;
+    let text = |place: usize| Some(String::from_utf8_lossy(&unescape(fields.get(place)?)).into_owned());
+    Some(Mounted {
+        device: libc::makedev(major.parse().ok()?, minor.parse().ok()?),
+        dir: OsString::from_vec(unescape(fields[4])).into(),
+        kind: text(separator + 1)?,
+        source: text(separator + 2)?,
+    })
+}
+
+/// The kernel writes spaces and the like as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut out = Vec::new();
+    while let [first, rest @ ..] = field {
+        let octal = rest.get(..3).and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        match octal.filter(|_| *first == b'\\') {
+            Some(byte) => (out.push(byte), field = &rest[3..]),
+            None => (out.push(*first), field = rest),
+        };
+    }
+    out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_with_spaces_and_accents_are_read_back() {
+        let line = "61 25 0:52 / /mnt/caf\u{e9}\\040123 rw,relatime shared:1 - fuse.p2pfs my\\040photos rw,user_id=0";
+        let mounted = parse(line.as_bytes()).unwrap();
+        assert_eq!(mounted.dir, Path::new("/mnt/caf\u{e9} 123"));
+        assert_eq!((mounted.device, &*mounted.kind, &*mounted.source), (52, "fuse.p2pfs", "my photos"));
+    }
+}

@@ -1,0 +1,157 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+use clap::{Args, Parser, Subcommand};
+
+use crate::coding::{MAX_DATA, MAX_FRAGMENTS};
+use crate::owner::check_name;
+use crate::settings::{parse_listen, parse_size};
+
+/// A directory whose contents are encrypted, erasure-coded and kept on the spare disks of an invited group.
+#[derive(Parser)]
+#[command(name = "p2pfs", version)]
+pub struct Arguments {
+    /// The node's state directory [default: $P2PFS_STATE, or /var/lib/p2pfs for root, or ~/.local/share/p2pfs]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub state: Option<PathBuf>,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Action,
+}
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Make the state directory, and a group of one
+    Init(Init),
+    /// Run the node in the foreground, until SIGTERM or Ctrl-C
+    Node {
+        #[arg(long, hide = true)]
+        for_one_command: bool,
+        #[arg(long, hide = true)]
+        detach: bool,
+    },
+    /// Read or change the settings
+    #[command(subcommand)]
+    Config(Config),
+    /// Print a ticket with which one machine can join this group
+    Invite {
+        /// How long the ticket is valid
+        #[arg(long, value_name = "TIME", default_value = "24h", value_parser = p2pfs_sim::parse_duration)]
+        expires: Duration,
+    },
+    /// Join a group with a ticket from one of its members
+    Join {
+        #[arg(required = true)]
+        ticket: Vec<String>,
+    },
+    /// List the other members, with the odds that each is gone for good
+    Peers,
+    /// Create, restore or list volumes
+    #[command(subcommand)]
+    Volume(Volume),
+    /// Mount a volume, starting a node if none runs
+    Mount {
+        name: OsString,
+        dir: PathBuf,
+        /// Mount options, such as ro or noatime
+        #[arg(short, value_name = "OPTIONS")]
+        options: Vec<OsString>,
+    },
+    /// Wait until all that was written to a volume is safe on peers
+    Sync {
+        name: String,
+        /// Give up after this long [default: when nothing has moved for 30s]
+        #[arg(long, value_name = "TIME", value_parser = p2pfs_sim::parse_duration)]
+        timeout: Option<Duration>,
+    },
+    /// Say whether the volumes are safe, and if not what to do
+    Status,
+    /// Show how well peers keep a file or tree
+    Health {
+        path: PathBuf,
+        /// List every chunk too
+        #[arg(long)]
+        chunks: bool,
+    },
+    /// Drop the local copy of what is safe on peers
+    Evict { path: PathBuf },
+    /// Fetch a file or tree, and keep it on this machine
+    Pin { path: PathBuf },
+    /// Let a pinned file or tree be evicted again
+    Unpin { path: PathBuf },
+    /// Verify a volume against its peers, and list the files that cannot be read
+    Check {
+        name: String,
+        /// Also have every fragment verified, and read every chunk
+        #[arg(long)]
+        read_data: bool,
+    },
+    /// Work out a code, or what a repair policy costs; without flags, for this group
+    Plan(p2pfs_sim::Plan),
+    /// Run the node's policies on modelled churn or a trace
+    #[command(subcommand)]
+    Simulate(p2pfs_sim::Simulation),
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// What peers call this node [default: the host name]
+    #[arg(long)]
+    pub name: Option<String>,
+    /// Where to listen for peers. Port 0 picks a free one and keeps it
+    #[arg(long, value_name = "HOST:PORT", default_value = "0.0.0.0:7420", value_parser = parse_listen)]
+    pub listen: std::net::SocketAddr,
+    /// The disk space that peers may use; 0 for none [default: 50GiB]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_size(text).map(|_| text.to_owned()))]
+    pub offer: Option<String>,
+    /// Where this machine is, such as a building
+    #[arg(long)]
+    pub site: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Config {
+    /// Print one setting, or all
+    Get { key: Option<String> },
+    /// Change a setting. A running node takes it up
+    Set {
+        key: String,
+        #[arg(allow_hyphen_values = true)]
+        value: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Volume {
+    /// Create a volume, and print its recovery phrase
+    Create {
+        #[arg(value_parser = check_name)]
+        name: String,
+        /// How many fragments rebuild a pack [default: chosen for the group]
+        #[arg(long, value_name = "K", requires = "fragments", value_parser = up_to(MAX_DATA))]
+        data: Option<usize>,
+        /// How many fragments each pack has, each on another peer
+        #[arg(long, value_name = "N", requires = "data", value_parser = up_to(MAX_FRAGMENTS))]
+        fragments: Option<usize>,
+    },
+    /// Take a volume over on this machine, reading its recovery phrase from standard input
+    Restore {
+        #[arg(value_parser = check_name)]
+        name: String,
+        /// Take an older state if the newest is out of reach
+        #[arg(long)]
+        accept_older: bool,
+    },
+    /// List this node's volumes
+    List,
+}
+
+fn up_to(most: usize) -> RangedU64ValueParser<usize> {
+    (1..=most as u64).into()
+}

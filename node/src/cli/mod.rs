@@ -1,0 +1,217 @@
+//! The commands. Results go to standard output, everything else to standard error.
+
+mod arguments;
+pub mod mount;
+mod setup;
+mod show;
+
+use std::io::{BufRead, IsTerminal, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail};
+use clap::Parser;
+use p2pfs_fs::{PhraseError, Secret};
+use p2pfs_policy::Code;
+use serde::Serialize;
+use serde_json::json;
+use tracing_subscriber::EnvFilter;
+use zeroize::Zeroizing;
+
+use self::arguments::{Action, Arguments, Volume};
+use crate::control::client::Client;
+use crate::control::protocol::{CheckOutcome, Command, Peer, Place, Status, VolumeStatus};
+use crate::state::{Lifetime, StateDir};
+use crate::text;
+
+const MAX_PHRASE: u64 = 8 << 10;
+const DEFAULT_LOG: &str = "warn,p2pfs=info,fuser=error,libp2p=error,yamux=off,multistream_select=off";
+
+/// A mistake in the command line, which exits with 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn usage(error: impl std::fmt::Display) -> anyhow::Error {
+    Usage(format!("{error:#}")).into()
+}
+
+pub fn run() -> ExitCode {
+    let Arguments { state, json, command } = Arguments::parse();
+    match StateDir::new(state).and_then(|dir| act(command, dir, Output { json })) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            complain("p2pfs", &error);
+            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        }
+    }
+}
+
+fn complain(program: &str, error: &anyhow::Error) {
+    let _ = writeln!(std::io::stderr(), "{program}: {}", text::plain(format!("{error:#}")));
+}
+
+#[derive(Clone, Copy)]
+struct Output {
+    json: bool,
+}
+
+impl Output {
+    fn print<T: Serialize>(self, result: &T, words: impl FnOnce(&T) -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string_pretty(result)? } else { words(result) };
+        match if text.is_empty() { Ok(()) } else { writeln!(std::io::stdout(), "{}", text.trim_end()) } {
+            // Whoever reads has seen enough.
+            Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+            written => written.context("cannot write the result"),
+        }
+    }
+
+    /// Advice for a person, which a script's log can do without.
+    fn hint(self, hint: &str) {
+        if std::io::stderr().is_terminal() {
+            eprintln!("{hint}");
+        }
+    }
+}
+
+fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
+    let node = || Client::running(&dir);
+    match action {
+        Action::Init(init) => setup::init(&dir, init, out),
+        Action::Config(config) => setup::config(&dir, config, out),
+        Action::Node { for_one_command, detach } => run_node(dir, for_one_command, detach),
+        Action::Invite { expires } => {
+            let ticket: String = Client::running_or_own(&dir)?.call(Command::Invite { valid_for: expires })?;
+            out.print(&json!({ "ticket": ticket }), |_| ticket.clone())?;
+            out.hint(&format!(
+                "One machine can use it with `p2pfs join`, within {}, while this node runs.",
+                text::span(expires)
+            ));
+            Ok(())
+        }
+        Action::Join { ticket } => {
+            let peers: Vec<Peer> = Client::running_or_own(&dir)?.call(Command::Join { ticket: ticket.concat() })?;
+            out.print(&peers, |peers| format!("Joined a group with {}.", text::count(peers.len(), "peer")))
+        }
+        Action::Peers => out.print(&node()?.call::<Vec<Peer>>(Command::Peers)?, |peers| show::peers(peers)),
+        Action::Volume(action) => volume(action, &dir, out),
+        Action::Mount { name, dir: at, options } => mount::run_as_command(dir, &name, at, &options),
+        Action::Sync { name, timeout } => out
+            .print(&node()?.call(Command::Sync { name, timeout })?, |volume: &VolumeStatus| {
+                format!("{} is safe on peers.", volume.name)
+            }),
+        Action::Status => out.print(&node()?.call(Command::Status)?, show::status),
+        Action::Health { path, chunks } => {
+            out.print(&node()?.call(Command::Health { place: place(&path)?, chunks })?, show::health)
+        }
+        Action::Evict { path } => out.print(&node()?.call(Command::Evict(place(&path)?))?, show::evicted),
+        Action::Pin { path } => {
+            node()?.call::<()>(Command::Pin(place(&path)?))?;
+            out.print(&json!({ "pinned": true }), |_| format!("{path:?} is on this machine, and stays."))
+        }
+        Action::Unpin { path } => {
+            let pins: usize = node()?.call(Command::Unpin(place(&path)?))?;
+            out.print(&json!({ "unpinned": pins }), |_| match pins {
+                0 => format!("Nothing at or under {path:?} has a pin. One on a directory above would still hold."),
+                pins => format!("Removed {}.", text::count(pins, "pin")),
+            })
+        }
+        Action::Check { name, read_data } => {
+            let outcome: CheckOutcome = node()?.call(Command::Check { name, read_data })?;
+            out.print(&outcome, show::check)?;
+            match outcome.unreadable_count {
+                0 => Ok(()),
+                count => {
+                    bail!("{} cannot be read; bring peers back, or copy them in again", text::count(count, "file"))
+                }
+            }
+        }
+        Action::Plan(plan) if plan.is_bare() => out.print(&node()?.call(Command::Plan)?, show::plan),
+        Action::Plan(plan) => simulated(plan.run(), out),
+        Action::Simulate(simulation) => simulated(simulation.run(), out),
+    }
+}
+
+fn simulated(report: Result<p2pfs_sim::Report, p2pfs_sim::Error>, out: Output) -> Result<()> {
+    let report = report.map_err(|error| if error.is_usage() { usage(error) } else { anyhow::anyhow!("{error}") })?;
+    out.print(&report, ToString::to_string)
+}
+
+fn run_node(dir: StateDir, for_one_command: bool, detach: bool) -> Result<()> {
+    if detach {
+        nix::unistd::setsid().context("cannot leave the terminal's session")?;
+        let inherited = crate::state::entries::<i32>(Path::new("/proc/self/fd")).unwrap_or_default();
+        for (fd, _) in inherited.into_iter().filter(|(fd, _)| *fd > 2) {
+            // One of them was the listing's own, and is closed already.
+            let _ = nix::unistd::close(fd);
+        }
+    }
+    let filter = EnvFilter::try_from_env("P2PFS_LOG").or_else(|_| EnvFilter::try_from_default_env());
+    tracing_subscriber::fmt()
+        .with_env_filter(filter.unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG)))
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        // A log that cannot be written, as on a full disk, must not stop the node.
+        .log_internal_errors(false)
+        .init();
+    crate::node::run(dir, if for_one_command { Lifetime::OneCommand } else { Lifetime::Lasting })
+}
+
+fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
+    match action {
+        Volume::Create { name, data, fragments } => {
+            let code = data.zip(fragments).map(|(data, fragments)| Code { data, fragments });
+            if code.is_some_and(|code| code.fragments < code.data) {
+                return Err(usage("--fragments must be at least --data, since any --data of them rebuild a pack"));
+            }
+            let phrase: String = Client::running_or_own(dir)?.call(Command::Create { name: name.clone(), code })?;
+            out.print(&json!({ "name": name, "phrase": phrase }), |_| phrase.clone())?;
+            out.hint("Write these words down, away from this machine. They alone restore the volume, and are not shown again.");
+            Ok(())
+        }
+        Volume::Restore { name, accept_older } => {
+            dir.ensure_initialised()?;
+            let phrase = read_phrase()?.phrase().to_string();
+            out.print(
+                &Client::running_or_own(dir)?.call(Command::Restore { name, phrase, accept_older })?,
+                show::restored,
+            )
+        }
+        Volume::List => {
+            let Status { volumes, .. } = Client::running_or_own(dir)?.call(Command::Status)?;
+            out.print(&volumes, |volumes| show::volumes(volumes))
+        }
+    }
+}
+
+/// Reads to the end of the input, or at a terminal until there are enough words or an empty line.
+fn read_phrase() -> Result<Secret> {
+    let at_terminal = std::io::stdin().is_terminal();
+    if at_terminal {
+        eprint!("Recovery phrase: ");
+    }
+    let (mut input, mut bytes) = (std::io::stdin().lock().take(MAX_PHRASE), Zeroizing::new(Vec::new()));
+    loop {
+        let read = input.read_until(b'\n', &mut bytes).context("cannot read the recovery phrase")?;
+        // Dropping zeros reads UTF-16 too, since the words are ASCII.
+        let text = Zeroizing::new(
+            bytes
+                .iter()
+                .filter(|&&byte| byte != 0)
+                .map(|&byte| if byte.is_ascii() { byte as char } else { ' ' })
+                .collect::<String>(),
+        );
+        let secret = Secret::from_phrase(&text);
+        let wants_more = matches!(secret, Err(PhraseError::Length(..24))) && read > 1;
+        if read == 0 || (at_terminal && !wants_more) {
+            return Ok(secret?);
+        }
+    }
+}
+
+fn place(path: &Path) -> Result<Place> {
+    let file = path.metadata().with_context(|| format!("cannot use {path:?}"))?;
+    Ok(Place { device: file.dev(), inode: file.ino() })
+}

@@ -1,0 +1,100 @@
+//! `mount.p2pfs` and `p2pfs mount`: mount, hand the descriptor to the node, and exit.
+
+use std::ffi::{OsStr, OsString};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use p2pfs_fs::fuse::AccessTimes;
+use p2pfs_mount_helper::{self as helper, Invocation, Options};
+
+use super::{complain, usage};
+use crate::control::client::Client;
+use crate::control::protocol::Command;
+use crate::state::StateDir;
+
+/// The exit codes of mount(8).
+const WRONG_CALL: u8 = 1;
+const MOUNT_FAILED: u8 = 32;
+
+pub fn run_as_helper(arguments: impl Iterator<Item = OsString>) -> ExitCode {
+    let outcome = Invocation::parse(arguments)
+        .map_err(|error| (WRONG_CALL, anyhow::anyhow!("{error}")))
+        .and_then(|call| mount(call, None).map_err(|error| (MOUNT_FAILED, error)));
+    outcome.map_or_else(
+        |(code, error)| {
+            complain("mount.p2pfs", &error);
+            code.into()
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+pub fn run_as_command(state: StateDir, name: &OsStr, dir: PathBuf, lists: &[OsString]) -> Result<()> {
+    let mut options = Options::default();
+    lists.iter().try_for_each(|list| options.add(list, false)).map_err(usage)?;
+    mount(Invocation::new(name, dir, options), Some(state))
+}
+
+fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, state: Option<StateDir>) -> Result<()> {
+    let state = match state.filter(|_| options.state.is_none()) {
+        Some(state) => state,
+        None => StateDir::new(options.state.clone())?,
+    };
+    state.ensure_initialised()?;
+    let dir = helper::absolute(&dir)?;
+    if verbose {
+        eprintln!("mounting {volume:?} from {:?} at {dir:?}", state.path());
+    }
+    if fake {
+        return Ok(());
+    }
+    let times = match options.times {
+        _ if options.is_read_only() => AccessTimes::Never,
+        helper::AccessTimes::Never => AccessTimes::Never,
+        helper::AccessTimes::Relative => AccessTimes::Relative,
+        helper::AccessTimes::Strict => AccessTimes::Strict,
+    };
+    if options.remount {
+        let mounted = helper::mounted_at(&dir).with_context(|| format!("nothing is mounted at {dir:?}"))?;
+        helper::remount(&dir, &options)?;
+        // mount(8) does not repeat `state=` for a remount, so the node may not be found. Only access times need it.
+        if let Ok(Some(node)) = Client::if_running(&state) {
+            let _ = node.call::<()>(Command::Remount { device: mounted.device, times });
+        }
+        return Ok(());
+    }
+
+    let node = Client::running_or_started(&state)?;
+    if is_served(&node, &volume, &dir)? {
+        return Ok(());
+    }
+    // A node that is not root could otherwise become root, through a setuid file or a device of its own making.
+    if !node.call::<bool>(Command::PrepareMount { name: volume.clone() })? {
+        options.distrust();
+    }
+    let fuse = helper::mount(&volume, &dir, &options)?;
+    let served = helper::mounted_at(&dir).context("the new mount is not in the mount table").and_then(|mounted| {
+        let command = Command::Mount { name: volume, device: mounted.device, dir: dir.clone().into(), times };
+        node.call_with::<()>(command, Some(fuse.as_fd())).map(|()| mounted.device)
+    });
+    // Once this is closed, a mount that nobody serves fails its callers and does not hang them.
+    drop(fuse);
+    let device = served.inspect_err(|_| drop(helper::detach(&dir)))?;
+    // The kernel sets the read-ahead while it takes the node's first answer, and `statfs` waits until it has.
+    anyhow::ensure!(!helper::is_dead(&dir), "the node stopped while mounting; see its log");
+    helper::widen_read_ahead(device);
+    Ok(())
+}
+
+/// Whether the volume is mounted at `dir` already. Mounts that a dead node left there are cleared.
+fn is_served(node: &Client, volume: &str, dir: &Path) -> Result<bool> {
+    while let Some(mounted) = helper::mounted_at(dir).filter(|mounted| mounted.may_be_ours(volume)) {
+        if !helper::is_dead(dir) {
+            return Ok(node.call::<Option<String>>(Command::Serves(mounted.device))?.as_deref() == Some(volume));
+        }
+        helper::detach(dir)?;
+    }
+    Ok(false)
+}

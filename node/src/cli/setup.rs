@@ -1,0 +1,113 @@
+//! `init` and `config`, which work on the state directory without a node.
+
+use std::fs::{self, Permissions};
+use std::net::{SocketAddr, TcpListener};
+use std::ops::Range;
+use std::os::unix::fs::PermissionsExt;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::arguments::{Config, Init};
+use super::{Output, usage};
+use crate::control::client::Client;
+use crate::control::protocol::Command;
+use crate::group::members::Members;
+use crate::identity::NodeKey;
+use crate::settings::ConfigFile;
+use crate::state::{self, StateDir};
+use crate::text;
+
+/// Below the ports that the kernel hands to outgoing connections, any of which could take ours while the node is off.
+const PORTS: Range<u16> = 12_000..32_000;
+
+pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
+    let path = dir.path();
+    ensure!(!dir.key().exists(), "{path:?} already holds a node; use it, or pass another --state DIR");
+    let host = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok()).filter(|name| !name.is_empty());
+    let listen = if init.listen.port() == 0 { free_port(init.listen)? } else { init.listen };
+    let mut config = ConfigFile::empty(&dir.config());
+    for (key, value) in
+        [("name", init.name.or(host)), ("listen", Some(listen.to_string())), ("offer", init.offer), ("site", init.site)]
+    {
+        value.map_or(Ok(()), |value| config.set(key, &value)).map_err(usage)?;
+    }
+    let settings = config.settings()?;
+
+    dir.become_owner()?;
+    let create = || {
+        // Parents are not the node's, and stay as open as the umask leaves them.
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        p2pfs_fs::disk::create_durably(path)?;
+        fs::read_dir(path)?.map(|entry| Ok(entry?.file_name())).collect::<std::io::Result<Vec<_>>>()
+    };
+    let found = create().with_context(|| format!("cannot create {path:?}"))?;
+    ensure!(
+        !dir.volumes().exists() && !dir.fragments().exists(),
+        "{path:?} has a node's data but not its key; pass another --state DIR"
+    );
+    // Making a shared directory such as /tmp private would lock everyone else out.
+    let shared = path.metadata()?.permissions().mode() & 0o1000 != 0 && !found.is_empty();
+    ensure!(!shared, "{path:?} is a shared directory; pass a directory of the node's own as --state DIR");
+    fs::set_permissions(path, Permissions::from_mode(0o700))
+        .with_context(|| format!("cannot make {path:?} private"))?;
+    let key = NodeKey::generate();
+    config.save()?;
+    Members::found(&dir.members(), &key, &settings)?;
+    state::save(&dir.key(), &key)?;
+
+    let summary = json!({ "name": settings.name, "id": key.id().to_string(), "listen": settings.listen, "offer_bytes": settings.offer });
+    out.print(&summary, |_| {
+        format!(
+            "{} will listen on {listen}, and offers peers {}.",
+            text::plain(&settings.name),
+            text::size(settings.offer)
+        )
+    })?;
+    out.hint(&format!("Start it with `p2pfs node{}`.", dir.flag()));
+    Ok(())
+}
+
+/// Starts from the process id, so that nodes which are set up together and started later get different ports.
+fn free_port(address: SocketAddr) -> Result<SocketAddr> {
+    let ports = PORTS.cycle().skip(std::process::id() as usize % PORTS.len()).take(PORTS.len());
+    for address in ports.map(|port| SocketAddr::new(address.ip(), port)) {
+        match TcpListener::bind(address) {
+            Err(error) if error.kind() == std::io::ErrorKind::AddrInUse => {}
+            bound => return bound.map(|_| address).with_context(|| format!("cannot listen on {}", address.ip())),
+        }
+    }
+    anyhow::bail!("no port is free; name one with --listen HOST:PORT")
+}
+
+pub fn config(dir: &StateDir, action: Config, out: Output) -> Result<()> {
+    dir.ensure_initialised()?;
+    dir.become_owner()?;
+    match action {
+        Config::Get { key } => {
+            key.as_deref().map_or(Ok(()), crate::settings::ensure_known).map_err(usage)?;
+            let values = ConfigFile::read(&dir.config())?.values(key.as_deref())?;
+            out.print(&values, |values| match key {
+                Some(_) => values.values().map(|value| text::plain(value) + "\n").collect(),
+                None => values.iter().map(|(key, value)| format!("{key} = {value:?}\n")).collect(),
+            })
+        }
+        Config::Set { key, value } => {
+            ConfigFile::empty(&dir.config()).set(&key, &value).map_err(usage)?;
+            // Two commands at once would each write the file without the other's change.
+            let lock = fs::File::open(dir.path()).and_then(|lock| lock.lock().map(|()| lock))?;
+            let mut config = ConfigFile::read(&dir.config())?;
+            config.set(&key, &value)?;
+            config.save()?;
+            drop(lock);
+            config.settings().context("the value is saved, but a node will not take it up")?;
+            if let Some(node) = Client::if_running(dir)? {
+                node.call::<()>(Command::Reload)?;
+                if key == "listen" {
+                    eprintln!("The node listens there from its next start.");
+                }
+            }
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Results in words, for a person.
+
+use std::time::Duration;
+
+use crate::control::protocol::{
+    CheckOutcome, Evicted, GroupPlan, Health, PackHealth, Peer, Protection, Restored, Status, VolumeStatus,
+};
+use crate::group::presence::JUDGED_GONE;
+use crate::text::{count, names, plain, size, span};
+
+fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows: Vec<[String; N]> =
+        [heading.map(String::from)].into_iter().chain(rows.map(|row| row.map(plain))).collect();
+    let widths: [usize; N] = std::array::from_fn(|i| rows.iter().map(|row| row[i].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+fn percent(share: f64) -> String {
+    match share {
+        ..=0.0 => "0%".into(),
+        ..0.001 => "under 0.1%".into(),
+        _ => format!("{:.1}%", share * 100.0),
+    }
+}
+
+fn word(protection: Protection) -> &'static str {
+    match protection {
+        Protection::Protected => "protected",
+        Protection::Syncing => "syncing",
+        Protection::Degraded => "degraded",
+        Protection::AtRisk => "at-risk",
+        Protection::Unprotected => "unprotected",
+    }
+}
+
+fn verdict(volume: &VolumeStatus) -> String {
+    plain(format!("{} is {}: {}.", volume.name, word(volume.protection), volume.advice)) + "\n"
+}
+
+pub fn peers(peers: &[Peer]) -> String {
+    if peers.is_empty() {
+        return "This node has no peers. Add one with `p2pfs invite`.".into();
+    }
+    let row = |peer: &Peer| {
+        let off = span(Duration::try_from_secs_f64(peer.downtime_seconds).unwrap_or_default());
+        let state = match peer.online {
+            true if peer.failed_a_check => "on, but lost data: check its disk".into(),
+            true => "on".into(),
+            false if peer.permanent_failure_probability < JUDGED_GONE => format!("off for {off}, probably asleep"),
+            false => format!("off for {off}, probably gone"),
+        };
+        [
+            peer.name.clone(),
+            peer.id.chars().take(8).collect(),
+            state,
+            percent(peer.permanent_failure_probability),
+            percent(peer.availability),
+            peer.free_bytes.map_or("-".into(), size),
+            peer.site.clone().unwrap_or("-".into()),
+        ]
+    };
+    table(["NAME", "ID", "STATE", "GONE FOR GOOD", "TIME ON", "FREE", "SITE"], peers.iter().map(row))
+}
+
+pub fn volumes(volumes: &[VolumeStatus]) -> String {
+    if volumes.is_empty() {
+        return "This node has no volumes. Make one with `p2pfs volume create NAME`.".into();
+    }
+    let row = |volume: &VolumeStatus| {
+        [
+            volume.name.clone(),
+            word(volume.protection).into(),
+            volume.code.map_or("-".into(), |code| code.to_string()),
+            size(volume.unplaced_bytes),
+            volume.packs.to_string(),
+            format!("{} ({} on)", volume.min_estimate, volume.min_online),
+            volume.mounted_at.clone().unwrap_or("-".into()),
+        ]
+    };
+    table(
+        ["VOLUME", "PROTECTION", "CODE", "UNPLACED", "PACKS", "FEWEST FRAGMENTS", "MOUNTED AT"],
+        volumes.iter().map(row),
+    )
+}
+
+/// The first line is about the volume that is worst off.
+pub fn status(status: &Status) -> String {
+    let mut worst_first: Vec<&VolumeStatus> = status.volumes.iter().collect();
+    worst_first.sort_by_key(|volume| std::cmp::Reverse(volume.protection));
+    let verdicts: String = worst_first.into_iter().map(verdict).collect();
+    format!(
+        "{verdicts}{}{}\n\nNode {}, with {} of {} on.\nCache: {} of {}. Held for others: {} of {}.\n\
+         Since it started: {} sent, {} received, {} repaired.",
+        if verdicts.is_empty() { "" } else { "\n" },
+        volumes(&status.volumes).trim_end(),
+        plain(&status.name),
+        status.peers_online,
+        count(status.peers, "peer"),
+        size(status.cache_bytes),
+        size(status.cache_limit_bytes),
+        size(status.hosted_bytes),
+        size(status.offer_bytes),
+        size(status.sent_bytes),
+        size(status.received_bytes),
+        count(status.repaired_fragments, "fragment"),
+    )
+}
+
+pub fn health(Health { worst, chunks }: &Health) -> String {
+    let PackHealth { data, fragments, online, estimate, loss_probability, holders } = worst;
+    let verdict = match estimate.checked_sub(*data) {
+        _ if holders.is_empty() => "Not on any peer. `p2pfs status` says why.".into(),
+        None => "Too few fragments are on peers to rebuild it. Bring holders back, or keep the local copy.".into(),
+        Some(_) if online < data => "Probably safe, but it cannot be fetched until more of its holders are on.".into(),
+        Some(0) => "It survives the loss of this machine, but of no holder.".into(),
+        Some(spare) => format!("It survives the loss of this machine and of {}.", count(spare, "holder")),
+    };
+    let mut text = format!(
+        "{verdict}\nWorst chunk: about {estimate} of {fragments} fragments exist, {online} are on, and {data} are needed.\n\
+         Odds that peers cannot rebuild it: {}.\nHolders: {}\n",
+        percent(*loss_probability),
+        if holders.is_empty() { "none".into() } else { names(holders.iter().map(plain)) },
+    );
+    if let Some(chunks) = chunks {
+        let rows = chunks.iter().map(|chunk| {
+            let PackHealth { data, fragments, online, estimate, holders, .. } = &chunk.health;
+            let [inode, offset, length] = [chunk.inode, chunk.offset, chunk.length].map(|number| number.to_string());
+            [
+                inode,
+                offset,
+                length,
+                format!("{data}-of-{fragments}"),
+                estimate.to_string(),
+                online.to_string(),
+                holders.join(" "),
+            ]
+        });
+        text += &format!("\n{}", table(["INODE", "OFFSET", "LENGTH", "CODE", "ESTIMATE", "ON", "HOLDERS"], rows));
+    }
+    text
+}
+
+pub fn evicted(evicted: &Evicted) -> String {
+    let kept = [(evicted.pinned_bytes, "pinned"), (evicted.unsafe_bytes, "not yet safe enough on peers")];
+    let kept = kept
+        .iter()
+        .filter(|(bytes, _)| *bytes > 0)
+        .map(|(bytes, why)| format!(" Kept {} that is {why}.", size(*bytes)));
+    format!("Freed {}.{}", size(evicted.freed_bytes), kept.collect::<String>())
+}
+
+pub fn restored(restored: &Restored) -> String {
+    let Restored { name, head_time, files, silent_peers, skipped_head_time, unlocated_chunks } = restored;
+    let mut text = format!("Restored {name} as it was at {head_time}, with {}.\n", count(*files, "file"));
+    text += &match silent_peers.len() {
+        0 => "0 peers did not answer.\n".into(),
+        silent => format!("{} did not answer: {}.\n", count(silent, "peer"), names(silent_peers.iter().map(plain))),
+    };
+    if let Some(time) = skipped_head_time {
+        text += &format!("A newer state, of {time}, was out of reach and is not part of it.\n");
+    }
+    if *unlocated_chunks > 0 {
+        text +=
+            &format!("No peer that is on has {}; `p2pfs check` lists the files.\n", count(*unlocated_chunks, "chunk"));
+    }
+    text
+}
+
+pub fn check(outcome: &CheckOutcome) -> String {
+    let problems: String =
+        outcome.unreadable.iter().map(|file| plain(format!("{}: {}", file.path, file.cause)) + "\n").collect();
+    format!(
+        "{problems}Checked {} with {}: {} cannot be read.\n{}",
+        count(outcome.files, "file"),
+        size(outcome.bytes),
+        outcome.unreadable_count,
+        verdict(&outcome.volume),
+    )
+}
+
+pub fn plan(plan: &GroupPlan) -> String {
+    let GroupPlan { data, fragments, availability, peers, peer_availability, target } = plan;
+    let advice = if availability < target {
+        "That is short of the target: add peers, or keep them on for longer.\n"
+    } else {
+        ""
+    };
+    format!(
+        "With {} on {} of the time, use {data}-of-{fragments}.\n\
+         It stores {:.2} times the data, and can be fetched {:.3}% of the time; the target is {:.3}%.\n{advice}",
+        count(*peers, "peer"),
+        percent(*peer_availability),
+        *fragments as f64 / *data as f64,
+        availability * 100.0,
+        target * 100.0,
+    )
+}

@@ -1,0 +1,5 @@
+//! The control socket, by which commands and the mount helper talk to the node.
+
+pub mod client;
+pub mod protocol;
+pub mod server;

@@ -1,0 +1,234 @@
+//! What passes over the control socket: one line of JSON in, and lines of JSON out until the outcome.
+//!
+//! The outcomes here are also what `--json` prints, so their keys are part of the interface.
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use p2pfs_fs::fuse::AccessTimes;
+use p2pfs_mount_helper::Device;
+use p2pfs_policy::Code;
+use serde::{Deserialize, Serialize};
+
+pub const VERSION: u32 = 1;
+pub const MAX_COMMAND: usize = 64 << 10;
+
+#[derive(Serialize, Deserialize)]
+pub struct Envelope<T> {
+    pub version: u32,
+    pub command: T,
+}
+
+/// A file in a mount.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Place {
+    pub device: Device,
+    pub inode: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Command {
+    Reload,
+    Invite {
+        valid_for: Duration,
+    },
+    Join {
+        ticket: String,
+    },
+    Peers,
+    Status,
+    Plan,
+    Create {
+        name: String,
+        code: Option<Code>,
+    },
+    Restore {
+        name: String,
+        phrase: String,
+        accept_older: bool,
+    },
+    Sync {
+        name: String,
+        timeout: Option<Duration>,
+    },
+    Check {
+        name: String,
+        read_data: bool,
+    },
+    Health {
+        place: Place,
+        chunks: bool,
+    },
+    Evict(Place),
+    Pin(Place),
+    Unpin(Place),
+    /// Answers with the name of the volume that the node serves as this device, if any.
+    Serves(Device),
+    /// Fails unless the volume can be mounted. Answers whether the node runs as root.
+    PrepareMount {
+        name: String,
+    },
+    /// Comes with the /dev/fuse descriptor.
+    Mount {
+        name: String,
+        device: Device,
+        dir: OsString,
+        times: AccessTimes,
+    },
+    Remount {
+        device: Device,
+        times: AccessTimes,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    /// A total of 0 is an unknown one.
+    Progress {
+        label: String,
+        done: u64,
+        total: u64,
+        bytes: bool,
+    },
+    Note(String),
+    Done(serde_json::Value),
+    Failed(String),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Peer {
+    pub name: String,
+    pub id: String,
+    pub online: bool,
+    pub downtime_seconds: f64,
+    pub permanent_failure_probability: f64,
+    pub availability: f64,
+    pub site: Option<String>,
+    pub offer_bytes: u64,
+    pub free_bytes: Option<u64>,
+    /// It has lost or damaged a fragment since this node started.
+    pub failed_a_check: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub id: String,
+    pub hosted_bytes: u64,
+    pub offer_bytes: u64,
+    pub cache_bytes: u64,
+    pub cache_limit_bytes: u64,
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+    pub repaired_fragments: u64,
+    pub peers: usize,
+    pub peers_online: usize,
+    pub volumes: Vec<VolumeStatus>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    Owner,
+    Fenced,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Protection {
+    Protected,
+    Syncing,
+    Degraded,
+    AtRisk,
+    Unprotected,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct VolumeStatus {
+    pub name: String,
+    pub id: String,
+    pub role: Role,
+    pub protection: Protection,
+    pub unplaced_bytes: u64,
+    pub packs: usize,
+    pub min_estimate: usize,
+    pub min_online: usize,
+    pub advice: String,
+    /// For new packs of file data.
+    pub code: Option<Code>,
+    pub stewards: Vec<String>,
+    pub head_time: Option<String>,
+    pub mounted_at: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct PackHealth {
+    pub data: usize,
+    pub fragments: usize,
+    pub online: usize,
+    pub estimate: usize,
+    pub loss_probability: f64,
+    pub holders: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ChunkHealth {
+    pub inode: u64,
+    pub offset: u64,
+    pub length: u64,
+    #[serde(flatten)]
+    pub health: PackHealth,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Health {
+    #[serde(flatten)]
+    pub worst: PackHealth,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub chunks: Option<Vec<ChunkHealth>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Restored {
+    pub name: String,
+    pub head_time: String,
+    pub files: u64,
+    pub silent_peers: Vec<String>,
+    /// The time of a newer head that was out of reach.
+    pub skipped_head_time: Option<String>,
+    pub unlocated_chunks: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Unreadable {
+    pub path: String,
+    pub cause: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct CheckOutcome {
+    pub files: u64,
+    pub bytes: u64,
+    pub unreadable_count: u64,
+    pub unreadable: Vec<Unreadable>,
+    pub volume: VolumeStatus,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Evicted {
+    pub freed_bytes: u64,
+    pub pinned_bytes: u64,
+    pub unsafe_bytes: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GroupPlan {
+    pub data: usize,
+    pub fragments: usize,
+    /// Of a pack with that code.
+    pub availability: f64,
+    pub peers: usize,
+    pub peer_availability: f64,
+    pub target: f64,
+}

@@ -1,0 +1,7 @@
+//! The group: who is in it, how a machine joins, and who is on.
+
+mod heartbeat;
+mod join;
+pub mod members;
+pub mod presence;
+pub mod ticket;

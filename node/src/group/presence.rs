@@ -1,0 +1,199 @@
+//! What this node has seen of its peers: who is on, who has room, and the odds that a silent one is gone.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::time::{ClockId, clock_gettime};
+use p2pfs_fs::{Time, records};
+use p2pfs_policy::{Standing, Watch};
+use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::identity::NodeId;
+use crate::settings::Settings;
+use crate::state;
+
+/// A peer is judged gone at these odds: it no longer counts towards the group's size, or as a steward.
+pub const JUDGED_GONE: f64 = 0.5;
+/// The clock is read at least once a [`TICK`]. A longer gap means that this node was suspended or stalled.
+pub const TICK: Duration = Duration::from_secs(1);
+const STALL: Duration = Duration::from_secs(5);
+/// How long a peer that failed a read or a store is passed over.
+const SLOW_FOR: Duration = Duration::from_secs(5);
+const REFUSING_FOR: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+struct History {
+    watch: Watch<NodeId>,
+    saved: Time,
+}
+
+records!(History => "the history of peers");
+
+/// What is known of a peer since this node started.
+#[derive(Clone, Copy, Default)]
+pub struct Contact {
+    pub online: bool,
+    /// Rises each time that it comes on. What was agreed with it in an earlier session may be out of date.
+    pub session: u64,
+    pub free: u64,
+    pub heard: Option<Instant>,
+    pub data_arrived: Option<Instant>,
+    pub slow_until: Option<Instant>,
+    pub refusing_until: Option<Instant>,
+    /// It has lost or damaged a fragment, so it gets new ones only when nobody else can take them.
+    pub careless: bool,
+}
+
+impl Contact {
+    pub fn is_slow(&self) -> bool {
+        self.slow_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    pub fn is_refusing(&self) -> bool {
+        self.refusing_until.is_some_and(|until| Instant::now() < until)
+    }
+}
+
+struct Seen {
+    watch: Watch<NodeId>,
+    contacts: HashMap<NodeId, Contact>,
+    /// On the clock that counts suspend and ignores the wall clock's jumps.
+    ticked: Duration,
+}
+
+pub struct Presence {
+    path: PathBuf,
+    own: NodeId,
+    seen: Mutex<Seen>,
+    /// Signals that some peer came on or went off.
+    pub changes: watch::Sender<()>,
+}
+
+fn since_boot() -> Duration {
+    clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default()
+}
+
+impl Presence {
+    pub fn open(path: PathBuf, own: NodeId, settings: &Settings) -> Result<Self> {
+        let fresh = || History { watch: Watch::new(settings.priors), saved: Time::now() };
+        let History { mut watch, saved } = state::load_or_forget(&path)?.unwrap_or_else(fresh);
+        watch.set_priors(settings.priors);
+        watch.resume(std::time::SystemTime::from(saved).elapsed().unwrap_or_default().as_secs_f64());
+        let seen = Mutex::new(Seen { watch, contacts: HashMap::new(), ticked: since_boot() });
+        Ok(Self { path, own, seen, changes: watch::Sender::new(()) })
+    }
+
+    pub fn save(&self) -> Result<()> {
+        let watch = self.seen.lock().watch.clone();
+        state::save(&self.path, &History { watch, saved: Time::now() })
+    }
+
+    pub fn reconfigure(&self, settings: &Settings) {
+        self.seen.lock().watch.set_priors(settings.priors);
+    }
+
+    /// Brings the history up to now. Says whether this node has just been absent, and knows nobody to be on.
+    pub fn tick(&self) -> bool {
+        self.advance(&mut self.seen.lock())
+    }
+
+    fn advance(&self, seen: &mut MutexGuard<'_, Seen>) -> bool {
+        let now = since_boot();
+        let elapsed = now.saturating_sub(std::mem::replace(&mut seen.ticked, now));
+        if elapsed > STALL {
+            tracing::info!("this node was suspended or stalled for {}", crate::text::span(elapsed));
+            seen.watch.resume(elapsed.as_secs_f64());
+            seen.contacts.values_mut().for_each(|contact| contact.online = false);
+            self.changes.send_replace(());
+        } else {
+            seen.watch.advance(elapsed.as_secs_f64());
+        }
+        elapsed > STALL
+    }
+
+    /// Watches exactly these peers from now on, and returns the new ones.
+    pub fn set_peers(&self, peers: &[NodeId]) -> Vec<NodeId> {
+        let seen = &mut *self.seen.lock();
+        for former in seen.watch.peers().filter(|peer| peers.binary_search(peer).is_err()).collect::<Vec<_>>() {
+            seen.watch.forget(former);
+            seen.contacts.remove(&former);
+        }
+        let new: Vec<NodeId> = peers.iter().copied().filter(|peer| !seen.contacts.contains_key(peer)).collect();
+        for &peer in &new {
+            seen.watch.add(peer);
+            seen.contacts.insert(peer, Contact::default());
+        }
+        new
+    }
+
+    pub fn note(&self, peer: NodeId, online: bool) {
+        let mut seen = self.seen.lock();
+        if seen.contacts.get(&peer).is_some_and(|contact| contact.online != online) {
+            self.advance(&mut seen);
+            seen.watch.saw(peer, online);
+            let contact = seen.contacts.entry(peer).or_default();
+            contact.online = online;
+            contact.session += u64::from(online);
+            self.changes.send_replace(());
+        }
+    }
+
+    fn update(&self, peer: NodeId, update: impl FnOnce(&mut Contact)) {
+        if let Some(contact) = self.seen.lock().contacts.get_mut(&peer) {
+            update(contact);
+        }
+    }
+
+    pub fn heard(&self, peer: NodeId) {
+        self.update(peer, |contact| contact.heard = Some(Instant::now()));
+    }
+
+    pub fn data_arrived(&self, peer: NodeId) {
+        self.update(peer, |contact| {
+            (contact.heard, contact.data_arrived) = (Some(Instant::now()), Some(Instant::now()))
+        });
+    }
+
+    pub fn set_free(&self, peer: NodeId, free: impl FnOnce(u64) -> u64) {
+        self.update(peer, |contact| contact.free = free(contact.free));
+    }
+
+    pub fn note_slow(&self, peer: NodeId) {
+        self.update(peer, |contact| contact.slow_until = Some(Instant::now() + SLOW_FOR));
+    }
+
+    pub fn note_refusing(&self, peer: NodeId) {
+        self.update(peer, |contact| contact.refusing_until = Some(Instant::now() + REFUSING_FOR));
+    }
+
+    pub fn note_careless(&self, peer: NodeId) {
+        self.update(peer, |contact| contact.careless = true);
+    }
+
+    /// Its connection has ended, so it may have restarted even if it answers at once.
+    pub fn note_disconnected(&self, peer: NodeId) {
+        self.update(peer, |contact| (contact.session, contact.refusing_until) = (contact.session + 1, None));
+    }
+
+    pub fn contact(&self, peer: NodeId) -> Contact {
+        let unknown = Contact { online: peer == self.own, ..Contact::default() };
+        self.seen.lock().contacts.get(&peer).copied().unwrap_or(unknown)
+    }
+
+    pub fn is_online(&self, peer: NodeId) -> bool {
+        self.contact(peer).online
+    }
+
+    pub fn standing(&self, peer: NodeId) -> Standing {
+        let standing = self.seen.lock().watch.standing(peer);
+        if peer == self.own { Standing { online: true, downtime: 0.0, gone: 0.0, ..standing } } else { standing }
+    }
+
+    pub fn group_availability(&self) -> f64 {
+        self.seen.lock().watch.group_availability()
+    }
+}

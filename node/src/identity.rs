@@ -1,0 +1,161 @@
+//! Keys, the names that are their public halves, and signed statements.
+
+use std::ops::Deref;
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use libp2p::PeerId;
+use libp2p::identity::{Keypair, PublicKey, ed25519};
+use p2pfs_fs::record::Record;
+use p2pfs_fs::{Secret, byte_id, records};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_bytes::{ByteBuf, Bytes};
+
+byte_id!(
+    /// A node's public key.
+    NodeId,
+    32
+);
+byte_id!(
+    /// A volume's public key. Contracts belong to it, and so to no machine.
+    VolumeId,
+    32
+);
+byte_id!(
+    /// A BLAKE3 hash.
+    Hash,
+    32
+);
+
+impl Hash {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
+}
+
+impl NodeId {
+    pub fn peer_id(self) -> Option<PeerId> {
+        Some(PublicKey::from(ed25519::PublicKey::try_from_bytes(&self.0).ok()?).to_peer_id())
+    }
+
+    /// An Ed25519 peer id holds its key whole.
+    pub fn of_peer(peer: &PeerId) -> Option<Self> {
+        let key = PublicKey::try_decode_protobuf(peer.as_ref().digest()).ok()?;
+        Some(Self(key.try_into_ed25519().ok()?.to_bytes()))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct NodeKey(SigningKey);
+
+records!(NodeKey => "the node's key");
+
+impl NodeKey {
+    pub fn generate() -> Self {
+        Self(SigningKey::from_bytes(&rand::random()))
+    }
+
+    pub fn id(&self) -> NodeId {
+        NodeId(self.0.verifying_key().to_bytes())
+    }
+
+    pub fn sign<T: Statement>(&self, statement: T) -> Signed<T> {
+        Signed::new(&self.0, statement)
+    }
+
+    pub fn keypair(&self) -> Keypair {
+        Keypair::ed25519_from_bytes(self.0.to_bytes()).expect("any 32 bytes are a key")
+    }
+}
+
+#[derive(Clone)]
+pub struct VolumeKey(SigningKey);
+
+impl VolumeKey {
+    pub fn of(secret: &Secret) -> Self {
+        Self(SigningKey::from_bytes(&secret.derive("p2pfs 1 volume signing key")))
+    }
+
+    pub fn id(&self) -> VolumeId {
+        VolumeId(self.0.verifying_key().to_bytes())
+    }
+
+    pub fn sign<T: Statement>(&self, statement: T) -> Signed<T> {
+        Signed::new(&self.0, statement)
+    }
+}
+
+/// Something that is signed, and names the key that must sign it.
+pub trait Statement: Record {
+    /// Signed along with it, so that no statement passes for one of another kind. Part of the format.
+    const CONTEXT: &'static str;
+
+    fn signer(&self) -> [u8; 32];
+
+    /// Whether its fields are within their limits, and the statements inside it are valid.
+    fn is_sound(&self) -> bool {
+        true
+    }
+}
+
+/// A statement with its signature. It keeps the bytes that were signed, so that a later version can pass them on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Signed<T> {
+    statement: T,
+    bytes: Vec<u8>,
+    signature: Signature,
+}
+
+impl<T: Statement> Signed<T> {
+    fn new(key: &SigningKey, statement: T) -> Self {
+        let bytes = statement.encode();
+        Self { signature: key.sign(&Self::message(&bytes)), statement, bytes }
+    }
+
+    fn message(bytes: &[u8]) -> Vec<u8> {
+        [T::CONTEXT.as_bytes(), &[0], bytes].concat()
+    }
+
+    /// Must hold for anything that came from a peer before it is used.
+    pub fn is_valid(&self) -> bool {
+        let key = VerifyingKey::from_bytes(&self.signer());
+        key.is_ok_and(|key| key.verify_strict(&Self::message(&self.bytes), &self.signature).is_ok()) && self.is_sound()
+    }
+
+    pub fn hash(&self) -> Hash {
+        Hash::of(&self.bytes)
+    }
+}
+
+impl<T> Deref for Signed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.statement
+    }
+}
+
+impl<T> Serialize for Signed<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (Bytes::new(&self.bytes), self.signature).serialize(serializer)
+    }
+}
+
+impl<'de, T: Statement> Deserialize<'de> for Signed<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (bytes, signature) = <(ByteBuf, Signature)>::deserialize(deserializer)?;
+        Ok(Self { statement: T::decode(&bytes).map_err(serde::de::Error::custom)?, bytes: bytes.into_vec(), signature })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_s_id_is_its_libp2p_identity() {
+        let key = NodeKey::generate();
+        let peer = key.keypair().public().to_peer_id();
+        assert_eq!(key.id().peer_id(), Some(peer));
+        assert_eq!(NodeId::of_peer(&peer), Some(key.id()));
+    }
+}

@@ -1,0 +1,85 @@
+//! Audits: asking holders for random blocks, to find fragments that were deleted or have decayed.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use p2pfs_fs::PackId;
+use rand::seq::{IteratorRandom, SliceRandom};
+
+use super::Keeper;
+use super::ledger::{ContractState, Holding};
+use crate::fragment::BLOCK;
+use crate::identity::NodeId;
+use crate::node::Node;
+
+/// The node's whole budget for each `repair.interval`: at the default, under 500 bytes a second.
+const BLOCKS_PER_ROUND: usize = 2;
+const AUDITED_AT_ONCE: usize = 4;
+
+impl Node {
+    /// Goes round all holders of all the volumes that it looks after, so that each is audited as often as any other.
+    pub async fn keep_auditing(&'static self) {
+        let mut turns: Vec<(Arc<Keeper>, NodeId)> = Vec::new();
+        loop {
+            self.pause(|settings| settings.repair_interval).await;
+            let mut keepers: Vec<_> = self.keepers.lock().values().cloned().collect();
+            keepers.retain(|keeper| keeper.authority().is_some());
+            if turns.is_empty() {
+                for keeper in &keepers {
+                    turns.extend(keeper.ledger.holders().into_iter().map(|(holder, _)| (keeper.clone(), holder)));
+                }
+                turns.shuffle(&mut rand::rng());
+            }
+            let due = std::iter::from_fn(|| turns.pop()).filter(|(_, holder)| self.presence.is_online(*holder));
+            for (keeper, holder) in due.take(BLOCKS_PER_ROUND).collect::<Vec<_>>() {
+                if let Some((pack, holding)) = keeper.random_holding(holder) {
+                    keeper.audit(pack, holding).await;
+                }
+            }
+            for keeper in keepers {
+                let suspects: Vec<NodeId> = keeper.suspects.lock().iter().copied().collect();
+                for holder in suspects.into_iter().filter(|&holder| self.presence.is_online(holder)) {
+                    keeper.audit_all(holder, true, || true).await;
+                    if self.presence.is_online(holder) {
+                        keeper.suspects.lock().remove(&holder);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Keeper {
+    fn counted_holdings(&self, holder: NodeId, bucket: u8) -> impl Iterator<Item = (PackId, Holding)> + use<> {
+        self.ledger.holdings_of(holder, bucket).into_iter().filter(|(_, holding)| holding.state < ContractState::Failed)
+    }
+
+    fn random_holding(&self, holder: NodeId) -> Option<(PackId, Holding)> {
+        let buckets = self.ledger.digests(holder).buckets;
+        let (bucket, _) = (0..=u8::MAX).zip(buckets).filter(|(_, digest)| digest.count > 0).choose(&mut rand::rng())?;
+        self.counted_holdings(holder, bucket).choose(&mut rand::rng())
+    }
+
+    async fn audit(&self, pack: PackId, holding: Holding) {
+        if let Ok(header) = self.ledger.header(pack) {
+            let block = rand::random_range(0..header.fragment_len().div_ceil(BLOCK).max(1)) as u32;
+            self.read_blocks(&header, holding, block..block + 1, true).await;
+        }
+    }
+
+    /// Audits every fragment that one holder has, while it stays on and `go_on` allows. It calls that once for each.
+    pub async fn audit_all(&self, holder: NodeId, within_limit: bool, go_on: impl Fn() -> bool) {
+        for bucket in 0..=u8::MAX {
+            let audit = |(pack, holding)| async move {
+                if within_limit {
+                    self.node.traffic.repair_limit.spend(BLOCK).await;
+                }
+                self.audit(pack, holding).await;
+            };
+            futures::stream::iter(self.counted_holdings(holder, bucket).collect::<Vec<_>>())
+                .take_while(|_| std::future::ready(self.node.presence.is_online(holder) && go_on()))
+                .for_each_concurrent(AUDITED_AT_ONCE, audit)
+                .await;
+        }
+    }
+}

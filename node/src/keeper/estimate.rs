@@ -1,0 +1,136 @@
+//! How many of a pack's fragments are thought to exist, and the answers that the filesystem draws from that.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use p2pfs_fs::{Fetched, PackId, PackState, Peers};
+use p2pfs_policy::{Estimate, Holder, Standing};
+
+use super::Keeper;
+use super::ledger::{ContractState, Holding, Pack};
+use crate::identity::NodeId;
+use crate::node::{Node, blocking};
+
+/// The most sets of holders whose estimate one pass remembers.
+const MAX_REMEMBERED: usize = 65_536;
+
+/// One pass over some packs. It asks after each peer once, and works out each set of holders once.
+pub struct Estimates {
+    node: &'static Node,
+    /// A fragment on the owner's own machine would be lost with it, so it is not counted.
+    owner: NodeId,
+    standings: HashMap<NodeId, Standing>,
+    known: HashMap<Pack, Estimate>,
+}
+
+impl Estimates {
+    pub fn standing(&mut self, peer: NodeId) -> Standing {
+        *self.standings.entry(peer).or_insert_with(|| self.node.presence.standing(peer))
+    }
+
+    /// The holdings that count, in no state worse than `worst`.
+    pub fn counted(&self, pack: &Pack, worst: ContractState) -> Vec<Holding> {
+        pack.holdings.iter().copied().filter(|holding| holding.state <= worst && holding.holder != self.owner).collect()
+    }
+
+    pub fn holders(&mut self, holdings: &[Holding]) -> Vec<Holder> {
+        let holder = |holding: &Holding| {
+            let Standing { online, gone, .. } = self.standing(holding.holder);
+            Holder { index: holding.index.0, online, gone }
+        };
+        holdings.iter().map(holder).collect()
+    }
+
+    pub fn of(&mut self, pack: &Pack) -> Estimate {
+        if let Some(&estimate) = self.known.get(pack) {
+            return estimate;
+        }
+        let estimate = self.up_to(pack, ContractState::Unchecked);
+        if self.known.len() < MAX_REMEMBERED {
+            self.known.insert(pack.clone(), estimate);
+        }
+        estimate
+    }
+
+    fn up_to(&mut self, pack: &Pack, worst: ContractState) -> Estimate {
+        Estimate::of(pack.code.data, &self.holders(&self.counted(pack, worst)))
+    }
+}
+
+impl Keeper {
+    pub fn estimates(&self) -> Estimates {
+        let owner = if self.owned().is_some() { None } else { self.lease().map(|lease| lease.epoch.owner) };
+        Estimates {
+            node: self.node,
+            owner: owner.unwrap_or(self.node.id),
+            standings: HashMap::new(),
+            known: HashMap::new(),
+        }
+    }
+
+    pub fn state(&self, pack: PackId) -> PackState {
+        let Some(pack) = self.ledger.pack(pack) else { return PackState::Lost };
+        let mut estimates = self.estimates();
+        if estimates.up_to(&pack, ContractState::Stored).remaining >= pack.code.evictable_at() {
+            return PackState::Evictable;
+        }
+        match estimates.up_to(&pack, ContractState::Unchecked).remaining {
+            remaining if remaining >= pack.code.placed_at() => PackState::Placed,
+            remaining if remaining >= pack.code.data => PackState::Readable,
+            _ => PackState::Lost,
+        }
+    }
+
+    /// The volume's view of its keeper.
+    pub fn as_peers(self: &Arc<Self>) -> Arc<dyn Peers> {
+        Arc::new(AsPeers(self.clone()))
+    }
+}
+
+struct AsPeers(Arc<Keeper>);
+
+impl Peers for AsPeers {
+    fn fetch(&self, pack: PackId, range: Range<u32>, done: Fetched) {
+        let keeper = self.0.clone();
+        self.0.node.runtime.spawn(async move {
+            let bytes = keeper.read(pack, range.start as usize..range.end as usize).await;
+            blocking(move || done(bytes)).await;
+        });
+    }
+
+    fn state(&self, pack: PackId) -> PackState {
+        self.0.state(pack)
+    }
+
+    fn can_reach(&self, pack: PackId, range: Range<u32>) -> bool {
+        self.0.can_reach(pack, range.start as usize..range.end as usize)
+    }
+
+    /// The cache is the node's, so any volume's uploads may make room in it.
+    fn hurry(&self) -> bool {
+        let volumes = self.0.node.volumes.read();
+        let hurry = |keeper: &Keeper| {
+            if !keeper.hurried.swap(true, Ordering::AcqRel) {
+                keeper.changed();
+            }
+            keeper.flowing.load(Ordering::Acquire) || !keeper.busy.lock().is_empty()
+        };
+        volumes.values().fold(false, |any, owned| any | hurry(&owned.keeper))
+    }
+
+    fn room(&self) -> u64 {
+        let node = self.0.node;
+        let Some(code) = self.0.owned().and_then(|owned| owned.code()) else { return 0 };
+        let mut free: Vec<u64> =
+            node.members.peers().into_iter().map(|peer| node.presence.contact(peer).free).collect();
+        free.sort_unstable_by(|a, b| b.cmp(a));
+        // No peer takes two fragments of a pack, so a few large offers cannot make up for the rest.
+        let each = (0..code.fragments).map(|largest| {
+            free.iter().skip(largest).fold(0, |sum: u64, &free| sum.saturating_add(free))
+                / (code.fragments - largest) as u64
+        });
+        each.min().unwrap_or(0).saturating_mul(code.data as u64).min(u64::MAX / 4)
+    }
+}

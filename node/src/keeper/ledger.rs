@@ -1,0 +1,282 @@
+//! A volume's contracts, as its owner or a steward has them.
+//!
+//! The holders have the same contracts, so the ledger can always be rebuilt and is seldom synced. Signatures stay on
+//! disk; memory has only what estimates need.
+
+use std::collections::{BTreeMap, HashMap};
+
+use p2pfs_fs::db::{self, Batch, Db, go_on};
+use p2pfs_fs::record::Record;
+use p2pfs_fs::{Error, PackId, PackKind, Result, records};
+use p2pfs_policy::Code;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::coding::FragmentIndex;
+use crate::contract::{Contract, PackHeader};
+use crate::digest::{self, Digest, Digests};
+use crate::identity::{Hash, NodeId, Signed, VolumeId};
+
+/// Ordered from the best source of bytes to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum ContractState {
+    Stored,
+    /// A steward made the fragment, and this node has not compared it with the pack. It justifies no release.
+    Unchecked,
+    /// Some of its bytes are wrong. It is not counted, but its other blocks may still be needed.
+    Failed,
+    /// Its holder has yet to confirm that it is deleted.
+    Revoked,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Holding {
+    pub holder: NodeId,
+    pub index: FragmentIndex,
+    pub state: ContractState,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Pack {
+    pub kind: PackKind,
+    /// Its k, and the n that it is kept at, which may have grown since its header was signed.
+    pub code: Code,
+    /// Sorted by holder.
+    pub holdings: Vec<Holding>,
+}
+
+impl Pack {
+    pub fn holding(&self, holder: NodeId) -> Option<Holding> {
+        self.holdings.iter().copied().find(|holding| holding.holder == holder)
+    }
+
+    pub fn has(&self, state: ContractState) -> bool {
+        self.holdings.iter().any(|holding| holding.state == state)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct PackRow {
+    header: Signed<PackHeader>,
+    fragments: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ContractRow {
+    contract: Signed<Contract>,
+    state: ContractState,
+}
+
+/// The peers that are known to have a head.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Confirmed {
+    pub head: Hash,
+    pub peers: Vec<NodeId>,
+}
+
+records!(PackRow => "a pack in a ledger", ContractRow => "a contract in a ledger", Confirmed => "a head's keepers");
+
+#[derive(Default)]
+struct Index {
+    packs: BTreeMap<PackId, Pack>,
+    holders: BTreeMap<NodeId, Digests>,
+}
+
+impl Index {
+    fn add_pack(&mut self, row: &PackRow) {
+        let code = Code { fragments: row.fragments, ..row.header.code };
+        self.packs.entry(row.header.pack).or_insert(Pack { kind: row.header.kind, code, holdings: Vec::new() }).code =
+            code;
+    }
+
+    fn set(&mut self, id: PackId, holder: NodeId, new: Option<Holding>) {
+        let Some(pack) = self.packs.get_mut(&id) else { return };
+        let digests = self.holders.entry(holder).or_default();
+        let place = pack.holdings.binary_search_by_key(&holder, |holding| holding.holder);
+        let place =
+            place.inspect(|&place| digests.remove(id, pack.holdings.remove(place).index)).unwrap_or_else(|place| place);
+        if let Some(new) = new {
+            digests.add(id, new.index);
+            pack.holdings.insert(place, new);
+        } else if digests.whole.count == 0 {
+            self.holders.remove(&holder);
+        }
+    }
+}
+
+/// Keys are the volume, then `h` for [`Confirmed`], or `p` and a pack, and for a contract its holder after that.
+pub struct Ledger {
+    db: &'static Db,
+    volume: VolumeId,
+    index: Mutex<Index>,
+    /// Keeps the database and the index in step, without making readers wait for the disk.
+    editing: Mutex<()>,
+}
+
+impl Ledger {
+    pub fn open(db: &'static Db, volume: VolumeId) -> Result<Self> {
+        let ledger = Self { db, volume, index: Mutex::default(), editing: Mutex::default() };
+        let (mut index, pack_key_len) = (Index::default(), ledger.pack_key(PackId::default()).len());
+        db.handle()?.live().scan(&[&volume.0[..], b"p"].concat(), &[], |key, value| {
+            if key.len() == pack_key_len {
+                index.add_pack(&PackRow::decode(value)?);
+            } else {
+                let ContractRow { contract, state } = ContractRow::decode(value)?;
+                let holding = Holding { holder: contract.holder, index: contract.fragment.index, state };
+                index.set(contract.fragment.header.pack, contract.holder, Some(holding));
+            }
+            Ok(go_on(true))
+        })?;
+        *ledger.index.lock() = index;
+        Ok(ledger)
+    }
+
+    fn pack_key(&self, pack: PackId) -> Vec<u8> {
+        [&self.volume.0[..], b"p", &pack.0].concat()
+    }
+
+    fn contract_key(&self, pack: PackId, holder: NodeId) -> Vec<u8> {
+        [&self.pack_key(pack)[..], &holder.0].concat()
+    }
+
+    fn confirmed_key(&self) -> Vec<u8> {
+        [&self.volume.0[..], b"h"].concat()
+    }
+
+    fn get<T: Record>(&self, key: &[u8]) -> Result<Option<T>> {
+        self.db.handle()?.live().get(key)
+    }
+
+    fn put(&self, key: &[u8], value: Option<&impl Record>) -> Result<()> {
+        let mut batch = Batch::default();
+        match value {
+            Some(value) => batch.put(key, value.encode()),
+            None => batch.delete(key),
+        }
+        self.db.write(batch)
+    }
+
+    pub fn pack(&self, id: PackId) -> Option<Pack> {
+        self.index.lock().packs.get(&id).cloned()
+    }
+
+    /// Every pack. They are copied a bucket at a time, so the ledger stays free to change.
+    pub fn packs(&self) -> impl Iterator<Item = (PackId, Pack)> {
+        (0..=u8::MAX).flat_map(|bucket| {
+            let index = self.index.lock();
+            index.packs.range(digest::bucket(bucket)).map(|(id, pack)| (*id, pack.clone())).collect::<Vec<_>>()
+        })
+    }
+
+    pub fn header(&self, pack: PackId) -> Result<Signed<PackHeader>> {
+        let row = self.get::<PackRow>(&self.pack_key(pack))?;
+        row.map(|row| row.header).ok_or_else(|| Error::Damaged(PackRow::NAME.into()))
+    }
+
+    pub fn contract(&self, pack: PackId, holder: NodeId) -> Result<Option<Signed<Contract>>> {
+        Ok(self.get::<ContractRow>(&self.contract_key(pack, holder))?.map(|row| row.contract))
+    }
+
+    /// A contract that is fit to pass on.
+    pub fn sound_contract(&self, pack: PackId, holder: NodeId) -> Option<Signed<Contract>> {
+        let row: ContractRow = self.get(&self.contract_key(pack, holder)).ok()??;
+        (row.state < ContractState::Failed).then_some(row.contract)
+    }
+
+    /// Records a new pack on disk before any fragment leaves, so that it is never coded in two ways.
+    pub fn begin_pack(&self, header: Signed<PackHeader>) -> Result<Signed<PackHeader>> {
+        let header = self.ensure_pack(header, &self.editing.lock())?;
+        self.db.sync().map(|()| header)
+    }
+
+    fn ensure_pack(
+        &self,
+        header: Signed<PackHeader>,
+        _: &parking_lot::MutexGuard<'_, ()>,
+    ) -> Result<Signed<PackHeader>> {
+        if self.index.lock().packs.contains_key(&header.pack) {
+            return self.header(header.pack);
+        }
+        self.put_pack(PackRow { fragments: header.code.fragments, header })
+    }
+
+    fn put_pack(&self, row: PackRow) -> Result<Signed<PackHeader>> {
+        self.put(&self.pack_key(row.header.pack), Some(&row))?;
+        self.index.lock().add_pack(&row);
+        Ok(row.header)
+    }
+
+    pub fn raise_fragments(&self, pack: PackId, fragments: usize) -> Result<()> {
+        let _editing = self.editing.lock();
+        self.put_pack(PackRow { header: self.header(pack)?, fragments }).map(drop)
+    }
+
+    /// Adds a valid contract of this volume. What is known of the same fragment stands. Says whether it was new.
+    pub fn add(&self, contract: Signed<Contract>, mut state: ContractState) -> Result<bool> {
+        let editing = self.editing.lock();
+        let (holder, fragment) = (contract.holder, &contract.fragment);
+        let (pack, index) = (fragment.header.pack, fragment.index);
+        if self.pack(pack).and_then(|pack| pack.holding(holder)).is_some_and(|known| known.index == index) {
+            return Ok(false);
+        }
+        if !self.ensure_pack(fragment.header.clone(), &editing)?.agrees_with(&fragment.header) {
+            state = ContractState::Failed;
+        }
+        self.put(&self.contract_key(pack, holder), Some(&ContractRow { contract, state }))?;
+        self.index.lock().set(pack, holder, Some(Holding { holder, index, state }));
+        Ok(true)
+    }
+
+    /// Moves a holding to a new state, or forgets it, unless it has changed since it was read. Says whether it did.
+    pub fn change(&self, pack: PackId, holding: Holding, state: Option<ContractState>) -> Result<bool> {
+        let _editing = self.editing.lock();
+        if state == Some(holding.state)
+            || self.pack(pack).and_then(|pack| pack.holding(holding.holder)) != Some(holding)
+        {
+            return Ok(false);
+        }
+        let row =
+            state.zip(self.contract(pack, holding.holder)?).map(|(state, contract)| ContractRow { contract, state });
+        self.put(&self.contract_key(pack, holding.holder), row.as_ref())?;
+        self.index.lock().set(pack, holding.holder, row.map(|row| Holding { state: row.state, ..holding }));
+        Ok(true)
+    }
+
+    pub fn holders(&self) -> Vec<(NodeId, Digest)> {
+        self.index.lock().holders.iter().map(|(holder, digests)| (*holder, digests.whole)).collect()
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of_all(self.holders().iter().map(|(holder, digest)| (&holder.0[..], *digest)))
+    }
+
+    pub fn digests(&self, holder: NodeId) -> Digests {
+        self.index.lock().holders.get(&holder).cloned().unwrap_or_default()
+    }
+
+    pub fn holdings_of(&self, holder: NodeId, bucket: u8) -> HashMap<PackId, Holding> {
+        let index = self.index.lock();
+        index.packs.range(digest::bucket(bucket)).filter_map(|(id, pack)| Some((*id, pack.holding(holder)?))).collect()
+    }
+
+    pub fn list(&self, holder: NodeId, bucket: u8) -> Vec<(PackId, FragmentIndex)> {
+        self.holdings_of(holder, bucket).into_iter().map(|(pack, holding)| (pack, holding.index)).collect()
+    }
+
+    pub fn confirmed(&self) -> Result<Confirmed> {
+        Ok(self.get(&self.confirmed_key())?.unwrap_or_default())
+    }
+
+    pub fn set_confirmed(&self, confirmed: &Confirmed) -> Result<()> {
+        self.put(&self.confirmed_key(), Some(confirmed))
+    }
+
+    /// Deletes the whole ledger, for a node that no longer keeps the volume.
+    pub fn erase(&self) -> Result<()> {
+        let _editing = self.editing.lock();
+        let mut batch = Batch::default();
+        batch.delete_range(&self.volume.0[..], &db::after(&self.volume.0));
+        *self.index.lock() = Index::default();
+        self.db.write(batch)
+    }
+}

@@ -1,0 +1,169 @@
+//! Making fragments of a pack and putting them on peers.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use p2pfs_fs::PackId;
+use p2pfs_policy::{Candidate, choose_holders, fresh_indices};
+use tokio::sync::Semaphore;
+
+use super::ledger::{ContractState, Holding};
+use super::{Authority, Keeper};
+use crate::ask;
+use crate::coding::FragmentIndex;
+use crate::contract::{Fragment, FragmentName, PackHeader, Revocation};
+use crate::fragment::WholePack;
+use crate::identity::{NodeId, Signed};
+use crate::net::ask::AskError;
+use crate::node::blocking;
+use crate::replicator::store::MAX_FRONT;
+use crate::wire::{Refusal, Reply, Request};
+
+/// The fragments on their way at once, over all volumes, in KiB.
+static SENDING_KIB: Semaphore = Semaphore::const_new(64 << 10);
+
+/// Fragments to make of one pack.
+pub struct Placing<'a> {
+    pub authority: &'a Authority,
+    pub header: &'a Signed<PackHeader>,
+    pub whole: &'a Arc<WholePack>,
+    pub repair: bool,
+}
+
+impl Keeper {
+    /// The peers that could take a fragment of this length now, whatever they hold.
+    pub fn candidates(&self, fragment_len: usize) -> Vec<Candidate<NodeId>> {
+        let node = self.node;
+        let owner = self.lease().map(|lease| lease.epoch.owner);
+        let candidate = |peer: NodeId| {
+            let contact = node.presence.contact(peer);
+            let free = if peer == node.id { node.store.free() } else { contact.free };
+            // Until a peer is surveyed, it may hold what an earlier run of this node sent it.
+            let usable = Some(peer) != owner && self.is_surveyed(peer) && !contact.is_refusing();
+            (usable && free >= (fragment_len + MAX_FRONT) as u64).then(|| Candidate {
+                peer,
+                free,
+                availability: node.presence.standing(peer).availability,
+            })
+        };
+        node.members.replicators().into_iter().filter_map(candidate).collect()
+    }
+
+    /// Those of `candidates` that can take a fragment of `pack`. Only the owner can replace a failed one in place.
+    pub fn vacant(&self, pack: PackId, candidates: &[Candidate<NodeId>], as_owner: bool) -> Vec<Candidate<NodeId>> {
+        let pack = self.ledger.pack(pack);
+        let held = |candidate: &Candidate<NodeId>| pack.as_ref()?.holding(candidate.peer);
+        let is_vacant = |candidate: &Candidate<NodeId>| {
+            held(candidate).is_none_or(|held| as_owner && held.state >= ContractState::Failed)
+        };
+        candidates.iter().copied().filter(is_vacant).collect()
+    }
+
+    /// Places up to `count` new fragments, each on another peer, and returns how many it placed.
+    pub async fn place(self: &Arc<Self>, placing: Placing<'_>, count: usize) -> usize {
+        let (header, owned) = (placing.header, placing.authority.owned());
+        let (mut placed, mut tried) = (0, HashSet::new());
+        while placed < count {
+            let mut vacant = self.vacant(header.pack, &self.candidates(header.fragment_len()), owned.is_some());
+            vacant.retain(|candidate| !tried.contains(&candidate.peer));
+            let (careless, careful): (Vec<_>, Vec<_>) =
+                vacant.into_iter().partition(|candidate| self.node.presence.contact(candidate.peer).careless);
+            let choose =
+                |among: &[_], count| choose_holders(among, header.fragment_len() as u64, count, &mut rand::rng());
+            let mut holders = choose(&careful, count - placed);
+            holders.extend(choose(&careless, count - placed - holders.len()));
+
+            // Only the owner that made a pack knows every low index in use. Anyone else might make a duplicate.
+            let knows_all = owned.is_some_and(|owned| owned.epoch == header.epoch);
+            let holdings = self.ledger.pack(header.pack).map(|pack| pack.holdings).unwrap_or_default();
+            let sound = holdings.iter().filter(|holding| holding.state < ContractState::Failed);
+            let mut used: Vec<u8> = sound.map(|holding| holding.index.0).collect();
+            let mut indices =
+                fresh_indices(header.code, &used, if knows_all { holders.len() } else { 0 }, true, &mut rand::rng());
+            used.extend(&indices);
+            indices.extend(fresh_indices(header.code, &used, holders.len() - indices.len(), false, &mut rand::rng()));
+            if indices.is_empty() {
+                break;
+            }
+            tried.extend(holders.iter().copied());
+            let sends = holders
+                .into_iter()
+                .zip(indices)
+                .map(|(holder, index)| self.send(&placing, holder, FragmentIndex(index)));
+            placed += futures::future::join_all(sends).await.into_iter().filter(|&sent| sent).count();
+        }
+        placed
+    }
+
+    async fn send(self: &Arc<Self>, placing: &Placing<'_>, holder: NodeId, index: FragmentIndex) -> bool {
+        let outcome = self.make_contract(placing, holder, index).await;
+        let presence = &self.node.presence;
+        match &outcome {
+            Ok(_) => presence.set_free(holder, |free| free.saturating_sub(placing.header.fragment_len() as u64)),
+            Err(AskError::Unreachable) => {}
+            Err(error) => {
+                let name = self.node.members.name(holder);
+                tracing::warn!("{}: {name} did not take a fragment: {error}", self.name());
+                presence.note_refusing(holder);
+                // Its answer says how much room it really has.
+                self.node.doubt(holder);
+            }
+        }
+        self.changed();
+        outcome.unwrap_or(false)
+    }
+
+    /// Offers a fragment, sends it if it is accepted, and records the contract. Says whether the pack gained by it.
+    async fn make_contract(
+        self: &Arc<Self>,
+        placing: &Placing<'_>,
+        holder: NodeId,
+        index: FragmentIndex,
+    ) -> Result<bool, AskError> {
+        let (node, header) = (self.node, placing.header);
+        if placing.repair {
+            node.traffic.repair_limit.spend(header.fragment_len()).await;
+        }
+        let _room = SENDING_KIB.acquire_many((header.fragment_len() >> 10) as u32).await;
+        let whole = placing.whole.clone();
+        let (bytes, root) = blocking(move || whole.fragment(index)).await;
+        let fragment = Fragment { header: header.clone(), index, root, steward: None };
+        let fragment = match placing.authority {
+            Authority::Owner(owned) => owned.key.sign(fragment),
+            Authority::Steward(_) => node.key.sign(Fragment { steward: Some(node.id), ..fragment }),
+        };
+        let failed = self.ledger.pack(header.pack).and_then(|pack| pack.holding(holder));
+        if let Some(failed) = failed.filter(|holding| holding.state >= ContractState::Failed) {
+            self.revoke(placing.authority, header.pack, failed).await?;
+        }
+        let offer = Request::Offer { lease: placing.authority.lease(), fragment: fragment.clone() };
+        let (mut reply, _) = node.ask(holder, offer, Bytes::new()).await?;
+        if let Reply::Done = reply {
+            (reply, _) = node.ask(holder, Request::Store(fragment.clone()), bytes).await?;
+        }
+        let Reply::Stored(contract) = reply else { return Err(AskError::Unexpected) };
+        let (ours, held) = (contract.fragment == fragment, &contract.fragment.header);
+        if contract.holder != holder || (held.volume, held.pack) != (self.id, header.pack) || !contract.is_valid() {
+            return Err(AskError::Unexpected);
+        }
+        let state =
+            if ours || contract.fragment.steward.is_none() { ContractState::Stored } else { ContractState::Unchecked };
+        let keeper = self.clone();
+        Ok(blocking(move || keeper.ledger.add(*contract, state)).await? || ours)
+    }
+
+    /// Has a holder delete a fragment. It stops counting before the holder is told, whatever becomes of the message.
+    pub(super) async fn revoke(&self, authority: &Authority, pack: PackId, holding: Holding) -> Result<(), AskError> {
+        let owned = authority.owned().filter(|owned| owned.fenced().is_none()).ok_or(Refusal::Superseded)?;
+        let revoked = Holding { state: ContractState::Revoked, ..holding };
+        if holding != revoked && !self.change(pack, holding, Some(revoked.state)) {
+            return Err(Refusal::Busy.into());
+        }
+        let fragment = FragmentName { volume: self.id, pack, index: holding.index };
+        let revocation = owned.key.sign(Revocation { fragment, holder: holding.holder, epoch: owned.epoch });
+        ask!(self.node, holding.holder, Request::Revoke(revocation))?;
+        self.change(pack, revoked, None);
+        Ok(())
+    }
+}

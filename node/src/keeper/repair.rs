@@ -1,0 +1,261 @@
+//! Judging every pack, and acting on the verdicts: the most endangered first.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use p2pfs_fs::{PackId, PackState};
+use p2pfs_policy::{GONE_AFTER, fragments_for};
+
+use super::ledger::{ContractState, Holding, Pack};
+use super::place::Placing;
+use super::{Authority, Estimates, Keeper};
+use crate::contract::PackHeader;
+use crate::fragment::WholePack;
+use crate::node::blocking;
+use crate::owner::Owned;
+use crate::text;
+
+const REPAIRED_AT_ONCE: usize = 2;
+/// The most packs that one round takes on. If it gets through them, the next round follows at once.
+const MAX_JOBS: usize = 4096;
+/// A round starts no more repairs after this long, so that what has become urgent meanwhile goes first.
+const MAX_ROUND: Duration = Duration::from_secs(30);
+/// Surplus costs only space, and saves the next repair, so there is no hurry.
+const TRIMMED_PER_ROUND: usize = 64;
+/// Rounds that events ask for are this far apart, so that a burst of events makes one.
+const MIN_PAUSE: Duration = Duration::from_millis(50);
+const RETRY_AFTER: Duration = Duration::from_secs(11);
+
+/// What one pack needs.
+#[derive(Clone, Copy, Debug, Default)]
+struct Needs {
+    /// New fragments worth a download, and worth making if the pack is in the cache.
+    replace: usize,
+    replace_if_cached: usize,
+    /// More that it should have because the group has changed.
+    grow: usize,
+    grow_if_cached: usize,
+    /// Stewards' fragments wait for the owner's check.
+    check: bool,
+    release: Option<Holding>,
+    /// A holder that has been gone for so long that it is not worth remembering.
+    forget: Option<Holding>,
+    urgency: f64,
+}
+
+impl Needs {
+    fn wants_fragments(&self) -> bool {
+        self.replace + self.replace_if_cached + self.grow_if_cached > 0
+    }
+}
+
+impl Keeper {
+    pub(super) async fn keep_repairing(self: Arc<Self>) {
+        // Until every peer has been tried, those that are on look like those that are off.
+        self.node.ping_all().await;
+        while !self.retired.load(Ordering::Acquire) {
+            self.survey_newcomers().await;
+            let (progressed, unfinished) = match self.authority() {
+                Some(authority) => self.repair_round(&authority).await,
+                None => (false, false),
+            };
+            if !progressed {
+                tokio::select! {
+                    _ = self.node.pause(|settings| settings.repair_interval) => {}
+                    () = self.repair_due.notified() => {}
+                    () = tokio::time::sleep(RETRY_AFTER), if unfinished => {}
+                }
+            }
+            tokio::time::sleep(MIN_PAUSE).await;
+        }
+    }
+
+    /// Says whether it made any fragment, and whether a peer's refusal may have left some unmade.
+    async fn repair_round(self: &Arc<Self>, authority: &Authority) -> (bool, bool) {
+        let judge = async || {
+            let (keeper, authority) = (self.clone(), authority.clone());
+            blocking(move || keeper.judge_all(&authority)).await
+        };
+        let mut jobs = judge().await;
+        if authority.owned().is_none() && jobs.iter().any(|(_, needs)| needs.replace > 0) {
+            // The owner or another steward may have placed fragments since the last survey.
+            self.survey_all(false).await;
+            jobs = judge().await;
+        }
+        let started = Instant::now();
+        let releases = jobs.iter().filter_map(|(pack, needs)| Some((*pack, needs.release?))).take(TRIMMED_PER_ROUND);
+        let releases: Vec<_> = releases.collect();
+        let repairs = futures::stream::iter(jobs).take_while(|_| std::future::ready(started.elapsed() < MAX_ROUND));
+        let repairs =
+            repairs.map(|(pack, needs)| self.repair(authority, pack, needs)).buffer_unordered(REPAIRED_AT_ONCE);
+        let made: usize = repairs.fold(0, |sum, made| std::future::ready(sum + made)).await;
+        if made > 0 {
+            tracing::info!("{}: made {}", self.name(), text::count(made, "new fragment"));
+        }
+        for (pack, holding) in releases {
+            // Repairs may have taken long, and a release must rest on what is true now.
+            let still = |now: Pack| self.release(&now, &mut self.estimates()) == Some(holding);
+            if let Some(_claim) = self.claim(pack).filter(|_| self.ledger.pack(pack).is_some_and(still))
+                && let Err(error) = self.revoke(authority, pack, holding).await
+            {
+                tracing::debug!("{}: cannot release a fragment: {error}", self.name());
+            }
+        }
+        if let Some(owned) = authority.owned().cloned() {
+            blocking(move || owned.heal()).await;
+        }
+        let refusing = |peer| self.node.presence.contact(peer).is_refusing();
+        (made > 0, self.node.members.replicators().into_iter().any(refusing))
+    }
+
+    /// The packs for which something can be done now, most urgent first.
+    fn judge_all(&self, authority: &Authority) -> Vec<(PackId, Needs)> {
+        let (mut estimates, candidates, owned) = (self.estimates(), self.candidates(0), authority.owned());
+        let mut judged: HashMap<Pack, Needs> = HashMap::new();
+        let mut jobs = Vec::new();
+        for (id, pack) in self.ledger.packs() {
+            if judged.len() >= MAX_JOBS {
+                judged.clear();
+            }
+            let mut needs = *judged.entry(pack).or_insert_with_key(|pack| self.judge(pack, owned, &mut estimates));
+            if let Some(holding) = needs.forget {
+                self.change(id, holding, None);
+            }
+            if needs.wants_fragments() && self.vacant(id, &candidates, owned.is_some()).is_empty() {
+                needs = Needs { check: needs.check, release: needs.release, ..Needs::default() };
+            }
+            if (needs.wants_fragments() || needs.check || needs.release.is_some())
+                && owned.is_none_or(|owned| owned.maintains(id))
+            {
+                // Packs that cannot be fetched now must not crowd out those that can.
+                jobs.push((
+                    id,
+                    Needs { urgency: if self.can_rebuild(id) { needs.urgency + 1.0 } else { 0.0 }, ..needs },
+                ));
+            }
+        }
+        jobs.sort_by(|a, b| b.1.urgency.total_cmp(&a.1.urgency));
+        jobs.truncate(MAX_JOBS);
+        jobs
+    }
+
+    fn judge(&self, pack: &Pack, owned: Option<&Arc<Owned>>, estimates: &mut Estimates) -> Needs {
+        let settings = self.node.settings();
+        let holders = estimates.holders(&estimates.counted(pack, ContractState::Unchecked));
+        let judge = |cached| settings.repair_policy.judge(pack.code, &holders, cached, &mut rand::rng());
+        let verdict = judge(false);
+        let long_gone = |holding: &&Holding| {
+            let standing = estimates.standing(holding.holder);
+            standing.gone >= 1.0 && standing.downtime > GONE_AFTER
+        };
+        let whole = holders.iter().filter(|holder| holder.online).count() >= pack.code.fragments;
+        let forget = pack.holdings.iter().filter(|_| whole).find(long_gone).copied();
+        let mut needs = Needs { replace: verdict.replace, urgency: verdict.urgency, forget, ..Needs::default() };
+        let Some(owned) = owned else { return needs };
+        needs.replace_if_cached = judge(true).replace.max(verdict.replace);
+        needs.check = pack.has(ContractState::Unchecked);
+        needs.release = self.release(pack, estimates);
+        if owned.fixed_code.is_none() {
+            let availability = self.node.presence.group_availability();
+            let wanted = fragments_for(pack.code.data, self.node.living_peers().len(), availability, settings.target);
+            needs.grow_if_cached = wanted.min(crate::coding::MAX_FRAGMENTS).saturating_sub(pack.code.fragments);
+            // Measured availability wavers, so only a clear shortfall is worth a download.
+            let far_short = 1.0 - pack.code.availability(availability) > 2.0 * (1.0 - settings.target);
+            needs.grow = if far_short || pack.code.fragments < pack.code.data + 2 { needs.grow_if_cached } else { 0 };
+        }
+        needs
+    }
+
+    /// A fragment that its holder can be told to delete now. Only checked fragments on peers that are on justify it.
+    fn release(&self, pack: &Pack, estimates: &mut Estimates) -> Option<Holding> {
+        let mut checked = estimates.counted(pack, ContractState::Stored);
+        checked.retain(|holding| self.is_surveyed(holding.holder));
+        let whole = super::gather::distinct(checked.iter().map(|holding| holding.index)) >= pack.code.fragments;
+        let useless = |holding: &&Holding| {
+            let spent = holding.state == ContractState::Revoked || (whole && holding.state == ContractState::Failed);
+            spent && self.node.presence.is_online(holding.holder)
+        };
+        pack.holdings.iter().find(useless).copied().or_else(|| {
+            let verdict = self.node.settings().repair_policy.judge(
+                pack.code,
+                &estimates.holders(&checked),
+                true,
+                &mut rand::rng(),
+            );
+            checked.get(verdict.trim?).copied()
+        })
+    }
+
+    /// Returns how many fragments it made.
+    async fn repair(self: &Arc<Self>, authority: &Authority, id: PackId, judged: Needs) -> usize {
+        let (Some(_claim), Some(pack), Ok(header)) = (self.claim(id), self.ledger.pack(id), self.ledger.header(id))
+        else {
+            return 0;
+        };
+        // Holders may have come back since the verdict. A sampled verdict is a draw, and drawing twice would skew it.
+        let sampled = matches!(self.node.settings().repair_policy, p2pfs_policy::RepairPolicy::Sampled(_));
+        let mut needs = if sampled { judged } else { self.judge(&pack, authority.owned(), &mut self.estimates()) };
+        if self.vacant(id, &self.candidates(header.fragment_len()), authority.owned().is_some()).is_empty() {
+            needs = Needs { check: needs.check, ..Needs::default() };
+        }
+        if !(needs.wants_fragments() || needs.check) || self.authority().is_none() {
+            return 0;
+        }
+        let (whole, replace, grow) = match self.assemble(&header).await {
+            Some(whole) => (whole, needs.replace_if_cached, needs.grow_if_cached),
+            None if needs.replace + needs.grow == 0 && !needs.check => return 0,
+            None => {
+                match self.download(&header, Instant::now() + self.node.settings().transfer_timeout(), true).await {
+                    Some(whole) => {
+                        (whole, needs.replace, if needs.grow + needs.replace > 0 { needs.grow_if_cached } else { 0 })
+                    }
+                    None => return 0,
+                }
+            }
+        };
+        let made =
+            self.place(Placing { authority, header: &header, whole: &whole, repair: true }, replace + grow).await;
+        self.node.traffic.repaired.fetch_add(made.min(replace) as u64, Ordering::Relaxed);
+        if made > replace
+            && let Err(error) = self.ledger.raise_fragments(id, pack.code.fragments + made - replace)
+        {
+            tracing::warn!("cannot update the ledger of {}: {error}", self.name());
+        }
+        made
+    }
+
+    /// The pack from the local cache, if it is all there as it was first sent.
+    pub async fn assemble(self: &Arc<Self>, header: &PackHeader) -> Option<Arc<WholePack>> {
+        let (keeper, owned, header) = (self.clone(), self.owned()?, header.clone());
+        blocking(move || keeper.verify(&header, owned.volume.assemble(header.pack).ok()??)).await
+    }
+}
+
+impl Owned {
+    /// Whether repair should look after a pack. Uploads see to a pending one, and one that was given up needs nothing.
+    fn maintains(&self, pack: PackId) -> bool {
+        let ours = || self.keeper.ledger.header(pack).is_ok_and(|header| header.epoch == self.epoch);
+        self.volume.is_pending(pack) == Ok(false) && (self.volume.knows_pack(pack) != Ok(false) || !ours())
+    }
+
+    /// Stores again what the cache has of packs that are lost, and indexes packs that a restore could not reach.
+    fn heal(&self) {
+        let heal = || {
+            for pack in self.volume.live_packs()? {
+                if self.keeper.state(pack) == PackState::Lost
+                    && !self.volume.is_pending(pack)?
+                    && self.keeper.claim(pack).is_some()
+                {
+                    self.volume.store_again(pack)?;
+                }
+            }
+            self.index_stray_packs()
+        };
+        if let Err(error) = heal() {
+            tracing::warn!("{}: {error}", self.name);
+        }
+    }
+}

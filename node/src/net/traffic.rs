@@ -1,0 +1,48 @@
+//! Counting and limiting the bytes of fragments that a node moves.
+
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+
+use p2pfs_policy::Budget;
+use parking_lot::Mutex;
+
+/// Since the node's start. Audits and the small messages around fragments are not counted.
+#[derive(Default)]
+pub struct Traffic {
+    pub sent: AtomicU64,
+    pub received: AtomicU64,
+    pub repaired: AtomicU64,
+    pub upload_limit: Limit,
+    pub repair_limit: Limit,
+}
+
+pub struct Limit {
+    budget: Mutex<Budget>,
+    started: Instant,
+}
+
+impl Default for Limit {
+    fn default() -> Self {
+        Self { budget: Mutex::new(Budget::new(None)), started: Instant::now() }
+    }
+}
+
+impl Limit {
+    pub fn set(&self, bytes_per_second: Option<f64>) {
+        self.budget.lock().set_rate(bytes_per_second);
+    }
+
+    /// Waits until `bytes` may move.
+    pub async fn spend(&self, bytes: usize) {
+        // In pieces, so that a limit which is raised takes effect soon.
+        const PIECE: usize = 64 << 10;
+        for done in (0..bytes).step_by(PIECE) {
+            let wait = self.budget.lock().spend(PIECE.min(bytes - done) as u64, self.started.elapsed().as_secs_f64());
+            if let Ok(wait) = Duration::try_from_secs_f64(wait)
+                && !wait.is_zero()
+            {
+                tokio::time::sleep(wait).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! The node: its parts, how it starts, and how it stops.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::File;
+use std::io::Read;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use p2pfs_fs::Cache;
+use p2pfs_fs::db::Db;
+use parking_lot::{Mutex, RwLock};
+use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+
+use crate::group::members::Members;
+use crate::group::presence::Presence;
+use crate::group::ticket::Tickets;
+use crate::identity::{Hash, NodeId, NodeKey, VolumeId};
+use crate::keeper::Keeper;
+use crate::net::swarm::{Event, Network};
+use crate::net::traffic::Traffic;
+use crate::owner::{Owned, Unopened};
+use crate::replicator::leases::Leases;
+use crate::replicator::store::Store;
+use crate::settings::{ConfigFile, Settings, parse_listen};
+use crate::state::{self, Lifetime, StateDir};
+use crate::{control, text};
+
+/// A node that was just killed may take a moment to let go of its lock.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const SETTINGS_POLL: Duration = Duration::from_millis(500);
+const MAX_BLOCKING_THREADS: usize = 64;
+/// The exit code of a node for one command that found another process at work.
+pub const BUSY: i32 = 75;
+
+/// It lives as long as the process, so tasks refer to it as `&'static`.
+pub struct Node {
+    pub dir: StateDir,
+    pub lifetime: Lifetime,
+    pub key: NodeKey,
+    pub id: NodeId,
+    settings: watch::Sender<Arc<Settings>>,
+    pub runtime: Handle,
+    pub network: Network,
+    pub traffic: Traffic,
+
+    pub members: Members,
+    pub tickets: Tickets,
+    pub presence: Presence,
+    pub pinging: Mutex<HashSet<NodeId>>,
+    /// The hash of the member list that each peer showed last.
+    pub lists_seen: Mutex<HashMap<NodeId, Hash>>,
+
+    pub store: Store,
+    pub leases: Leases,
+
+    pub ledgers: Db,
+    pub cache: Arc<Cache>,
+    pub keepers: Mutex<BTreeMap<VolumeId, Arc<Keeper>>>,
+    pub volumes: RwLock<BTreeMap<VolumeId, Arc<Owned>>>,
+    pub unopened: Mutex<Vec<Unopened>>,
+    /// The volumes that are being created or restored.
+    pub arriving: Mutex<HashMap<VolumeId, String>>,
+}
+
+/// Runs work that blocks, away from the threads that serve the network.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(outcome) => outcome,
+        // A panic aborts the process, so this is the runtime shutting down.
+        Err(_) => std::future::pending().await,
+    }
+}
+
+/// Runs a node until it is told to stop.
+pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
+    dir.ensure_initialised()?;
+    dir.become_owner()?;
+    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o077));
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let _locks = lock(&dir, lifetime)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_name("network")
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .build()?;
+    let _entered = runtime.enter();
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let node = Node::start(dir, lifetime)?;
+    control::server::listen(node)?;
+
+    let (ended, command_ended) = tokio::sync::oneshot::channel();
+    if lifetime == Lifetime::OneCommand {
+        println!("ready");
+        std::thread::spawn(move || ended.send(std::io::stdin().read(&mut [0])));
+    }
+    runtime.block_on(async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            _ = command_ended => {}
+        }
+    });
+    let stopped = node.stop();
+    if let Err(error) = &stopped {
+        tracing::error!("{error:#}");
+    }
+    // Everything is on disk. Running RocksDB's exit handlers under threads that still use it could only crash.
+    exit_now(stopped.is_err().into())
+}
+
+#[expect(unsafe_code, reason = "std and nix have no way to exit without running exit handlers")]
+fn exit_now(code: i32) -> ! {
+    // SAFETY: `_exit` has no preconditions.
+    unsafe { libc::_exit(code) }
+}
+
+fn lock(dir: &StateDir, lifetime: Lifetime) -> Result<(Option<File>, File)> {
+    let context = || format!("cannot lock {:?}", dir.path());
+    let contents = dir.contents_lock().with_context(context)?;
+    if lifetime == Lifetime::OneCommand {
+        return if contents.try_lock().is_ok() { Ok((None, contents)) } else { std::process::exit(BUSY) };
+    }
+    let (node, started) = (dir.node_lock().with_context(context)?, Instant::now());
+    while node.try_lock().is_err() {
+        if started.elapsed() > LOCK_PATIENCE {
+            bail!("another node is already running on {:?}; stop it, or give this one its own --state DIR", dir.path());
+        }
+        std::thread::sleep(LOCK_PATIENCE / 100);
+    }
+    contents.lock().with_context(context)?;
+    Ok((Some(node), contents))
+}
+
+fn store_root(dir: &StateDir, settings: &Settings) -> std::path::PathBuf {
+    settings.store_path.clone().unwrap_or_else(|| dir.fragments())
+}
+
+impl Node {
+    fn start(dir: StateDir, lifetime: Lifetime) -> Result<&'static Self> {
+        let settings = ConfigFile::read(&dir.config())?.settings()?;
+        let key: NodeKey = state::load(&dir.key())?.context("the node's key has vanished")?;
+        let id = key.id();
+        let members = Members::open(dir.members(), id)?;
+        let address = parse_listen(&settings.listen).ok().filter(|_| lifetime == Lifetime::Lasting);
+        let (network, listening) = Network::listen(&key, address)?;
+        let node: &'static Self = Box::leak(Box::new(Self {
+            lifetime,
+            key,
+            id,
+            runtime: Handle::current(),
+            network,
+            traffic: Traffic::default(),
+            members,
+            tickets: Tickets::new(dir.tickets()),
+            presence: Presence::open(dir.history(), id, &settings)?,
+            pinging: Mutex::default(),
+            lists_seen: Mutex::default(),
+            store: Store::open(store_root(&dir, &settings), settings.offer)?,
+            leases: Leases::open(dir.leases())?,
+            ledgers: Db::open(&dir.ledgers(), true).with_context(|| format!("cannot open {:?}", dir.ledgers()))?,
+            cache: Cache::new(settings.cache_size),
+            keepers: Mutex::default(),
+            volumes: RwLock::default(),
+            unopened: Mutex::default(),
+            arriving: Mutex::default(),
+            settings: watch::Sender::new(Arc::new(settings)),
+            dir,
+        }));
+        node.take_up(&node.settings());
+        node.open_volumes()?;
+        tokio::spawn(listening.run(move |event| match event {
+            Event::Stream(peer, stream) => node.serve(peer, stream),
+            Event::Disconnected(peer) => {
+                node.presence.note_disconnected(peer);
+                if node.presence.is_online(peer) {
+                    node.doubt(peer);
+                }
+            }
+        }));
+        node.members_changed();
+        node.leases.volumes().into_iter().for_each(|volume| node.review_stewardship(volume));
+        tokio::spawn(node.keep_beating());
+        if lifetime == Lifetime::Lasting {
+            tokio::spawn(node.keep_current());
+            tokio::spawn(node.keep_gossiping());
+            tokio::spawn(node.keep_auditing());
+            tracing::info!("{} listens on {}", node.members.name(id), node.settings().listen);
+        }
+        Ok(node)
+    }
+
+    fn stop(&self) -> Result<()> {
+        tracing::info!("stopping");
+        control::server::stop_listening(self);
+        let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
+        let closed = volumes.iter().map(|owned| owned.close()).fold(Ok(()), Result::and);
+        if let Err(error) = self.presence.save().and(self.ledgers.sync().map_err(Into::into)) {
+            tracing::warn!("{error:#}");
+        }
+        closed
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.borrow().clone()
+    }
+
+    /// Sleeps for a time that the settings give, even if they change meanwhile, and returns that time.
+    pub async fn pause(&self, time: impl Fn(&Settings) -> Duration) -> Duration {
+        let (started, mut changes) = (tokio::time::Instant::now(), self.settings.subscribe());
+        loop {
+            let time = time(&changes.borrow_and_update());
+            if tokio::time::timeout_at(started + time, changes.changed()).await.is_err() {
+                return time;
+            }
+        }
+    }
+
+    /// Reads `config.toml` again. On an error the old settings stay.
+    pub fn reload_settings(&'static self) -> Result<()> {
+        static RELOADING: Mutex<()> = Mutex::new(());
+        let _reloading = RELOADING.lock();
+        let (mut new, old) = (ConfigFile::read(&self.dir.config())?.settings()?, self.settings());
+        // Peers must not be told of an address that nothing listens on yet.
+        new.listen.clone_from(&old.listen);
+        if new != *old {
+            self.take_up(&new);
+            self.settings.send_replace(Arc::new(new));
+            self.members.peers().into_iter().for_each(|peer| self.doubt(peer));
+            self.presence.changes.send_replace(());
+            tracing::info!("took up new settings");
+        }
+        Ok(())
+    }
+
+    fn take_up(&self, settings: &Settings) {
+        self.cache.set_limit(settings.cache_size);
+        self.traffic.upload_limit.set(settings.upload_limit);
+        self.traffic.repair_limit.set(settings.repair_limit);
+        self.presence.reconfigure(settings);
+        match self.store.reconfigure(store_root(&self.dir, settings), settings.offer) {
+            Ok(true) => {}
+            Ok(false) => tracing::warn!(
+                "store.path waits for a restart: stop the node, move the {} of fragments there, and start it",
+                text::size(self.store.used())
+            ),
+            Err(error) => tracing::warn!("{error:#}"),
+        }
+        if let Err(error) = self.members.describe_self(&self.key, settings) {
+            tracing::warn!("{error:#}");
+        }
+    }
+
+    /// Follows edits to `config.toml`, and a disk that has room again.
+    async fn keep_current(&'static self) {
+        let stamp = || std::fs::metadata(self.dir.config()).and_then(|file| Ok((file.modified()?, file.len()))).ok();
+        let mut seen = None;
+        loop {
+            tokio::time::sleep(SETTINGS_POLL).await;
+            if std::mem::replace(&mut seen, stamp()) != seen
+                && let Err(error) = blocking(|| self.reload_settings()).await
+            {
+                tracing::warn!("keeping the old settings: {}", text::plain(format!("{error:#}")));
+            }
+            if self.ledgers.has_failed() {
+                blocking(|| self.ledgers.revive()).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! The volumes that this node owns: their files in the state directory, and creating and opening them.
+
+mod mount;
+mod publish;
+mod report;
+mod restore;
+mod sync;
+mod upload;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use p2pfs_fs::{Secret, Time, Volume, disk, records};
+use p2pfs_policy::Code;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use self::publish::Published;
+use crate::head::{Epoch, Lease};
+use crate::identity::{VolumeId, VolumeKey};
+use crate::keeper::Keeper;
+use crate::node::Node;
+use crate::state::{self, Lifetime};
+use crate::text;
+
+const MAX_NAME: usize = 64;
+const MAX_VOLUMES: usize = 256;
+
+/// What never changes. It is kept apart from the database, which can be rebuilt with it.
+#[derive(Serialize, Deserialize)]
+struct Identity {
+    name: String,
+    secret: Secret,
+    fixed_code: Option<Code>,
+}
+
+records!(Identity => "a volume's key");
+
+const IDENTITY_FILE: &str = "key";
+const PUBLISHED_FILE: &str = "published";
+const DATABASE: &str = "db";
+
+pub struct Owned {
+    pub name: String,
+    pub key: VolumeKey,
+    pub epoch: Epoch,
+    pub fixed_code: Option<Code>,
+    pub volume: Arc<Volume>,
+    pub keeper: Arc<Keeper>,
+    dir: PathBuf,
+    publishing: publish::Publishing,
+    mount: Mutex<Option<mount::Mounted>>,
+}
+
+/// A volume that is there but cannot be used. It is left untouched, and the node serves the others.
+#[derive(Clone)]
+pub struct Unopened {
+    pub id: VolumeId,
+    pub name: String,
+    pub cause: String,
+}
+
+pub fn check_name(name: &str) -> Result<String, String> {
+    let fits = (1..=MAX_NAME).contains(&name.len()) && !name.starts_with(['.', '-']) && name.trim() == name;
+    if fits && !name.contains(['/', ',', '\\', '"']) && text::plain(name) == name {
+        return Ok(name.into());
+    }
+    Err(format!("a volume's name has 1 to {MAX_NAME} bytes, no / , \\ \" or control character, and no . or - in front"))
+}
+
+/// A volume that is being built beside its final place. Dropping it frees the name and removes what is left.
+struct Arrival {
+    node: &'static Node,
+    id: VolumeId,
+    dir: PathBuf,
+}
+
+impl Arrival {
+    fn begin(node: &'static Node, name: &str, id: VolumeId) -> Result<Self> {
+        check_name(name).map_err(anyhow::Error::msg)?;
+        let mut arriving = node.arriving.lock();
+        let mut known: Vec<_> = node.volumes.read().iter().map(|(id, owned)| (*id, owned.name.clone())).collect();
+        known.extend(node.unopened.lock().iter().map(|unopened| (unopened.id, unopened.name.clone())));
+        known.extend(arriving.clone());
+        ensure!(known.len() < MAX_VOLUMES, "this node has {MAX_VOLUMES} volumes, which is the most it can");
+        if let Some((_, other)) = known.iter().find(|(known, _)| *known == id) {
+            bail!("this node already has that volume, as {other:?}; to restore it afresh, use a new state directory");
+        }
+        ensure!(
+            known.iter().all(|(_, known)| known != name),
+            "there is already a volume {name:?}; choose another name"
+        );
+        let dir = node.dir.volumes().join(format!("{id}.{}", disk::PARTIAL));
+        let _ = std::fs::remove_dir_all(&dir);
+        disk::create_durably(&dir).with_context(|| format!("cannot create {dir:?}"))?;
+        arriving.insert(id, name.into());
+        Ok(Self { node, id, dir })
+    }
+
+    /// The rename makes it a volume: a crash before it leaves none, and one after it a whole one.
+    fn finish(self, identity: &Identity, published: &Published) -> Result<Arc<Owned>> {
+        state::save(&self.dir.join(IDENTITY_FILE), identity)?;
+        state::save(&self.dir.join(PUBLISHED_FILE), published)?;
+        let dir = self.dir.with_extension("");
+        std::fs::rename(&self.dir, &dir)
+            .and_then(|()| disk::sync_parent(&dir))
+            .with_context(|| format!("cannot create {dir:?}"))?;
+        self.node.open_volume(&dir)
+    }
+}
+
+impl Drop for Arrival {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir_all(&self.dir);
+        self.node.arriving.lock().remove(&self.id);
+    }
+}
+
+impl Node {
+    pub fn owned(&self, volume: VolumeId) -> Option<Arc<Owned>> {
+        self.volumes.read().get(&volume).cloned()
+    }
+
+    pub fn volume_named(&self, name: &str) -> Result<Arc<Owned>> {
+        if let Some(unopened) = self.unopened.lock().iter().find(|unopened| unopened.name == name) {
+            bail!("volume {name:?} cannot be opened: {}", unopened.cause);
+        }
+        let volumes = self.volumes.read();
+        volumes.values().find(|owned| owned.name == name).cloned().with_context(|| {
+            match text::names(volumes.values().map(|owned| owned.name.clone())) {
+                known if known.is_empty() => {
+                    format!("there is no volume {name:?}; make it with `p2pfs volume create`, or restore it")
+                }
+                known => format!("there is no volume {name:?}; this node has {known}"),
+            }
+        })
+    }
+
+    pub fn create_volume(&'static self, name: &str, fixed_code: Option<Code>, owner: (u32, u32)) -> Result<Secret> {
+        ensure!(fixed_code.is_none_or(crate::contract::is_usable), "that code is not usable");
+        let secret = Secret::generate();
+        let key = VolumeKey::of(&secret);
+        let arrival = Arrival::begin(self, name, key.id())?;
+        let peers = self.keep(key.id())?.as_peers();
+        Volume::create(&arrival.dir.join(DATABASE), &secret, peers, self.cache.clone(), owner)?.close()?;
+        let epoch = Epoch { counter: 1, owner: self.id };
+        let lease = key.sign(Lease { volume: key.id(), epoch, sequence: 0, issued: Time::now(), stewards: Vec::new() });
+        let identity = Identity { name: name.into(), secret: secret.clone(), fixed_code };
+        arrival.finish(&identity, &Published { lease, head: None, generation: 0, fenced: None })?;
+        Ok(secret)
+    }
+
+    pub fn open_volumes(&'static self) -> Result<()> {
+        let volumes = self.dir.volumes();
+        for (file, dir) in state::entries::<String>(&volumes).with_context(|| format!("cannot read {volumes:?}"))? {
+            let Ok(id) = file.parse::<VolumeId>() else {
+                // A create or restore that was cut short. Nothing has been written to it.
+                if file.ends_with(disk::PARTIAL) {
+                    let _ = std::fs::remove_dir_all(&dir);
+                }
+                continue;
+            };
+            self.arriving.lock().insert(id, file.clone());
+            if let Err(error) = self.open_volume(&dir) {
+                let identity = state::load::<Identity>(&dir.join(IDENTITY_FILE)).ok().flatten();
+                let unopened =
+                    Unopened { id, name: identity.map_or(file, |identity| identity.name), cause: format!("{error:#}") };
+                tracing::error!("volume {:?} cannot be opened: {}", unopened.name, unopened.cause);
+                self.unopened.lock().push(unopened);
+            }
+            self.arriving.lock().remove(&id);
+        }
+        Ok(())
+    }
+
+    fn open_volume(&'static self, dir: &Path) -> Result<Arc<Owned>> {
+        let missing = |file| move || format!("{:?} is missing", dir.join(file));
+        let Identity { name, secret, fixed_code } =
+            state::load(&dir.join(IDENTITY_FILE))?.with_context(missing(IDENTITY_FILE))?;
+        let published: Published = state::load(&dir.join(PUBLISHED_FILE))?.with_context(missing(PUBLISHED_FILE))?;
+        let key = VolumeKey::of(&secret);
+        let keeper = self.keep(key.id())?;
+        let confirmed = keeper.ledger.confirmed()?;
+        let volume = Volume::open(&dir.join(DATABASE), &secret, keeper.as_peers(), self.cache.clone())?;
+        if published.fenced.is_some() {
+            volume.make_read_only();
+        }
+        let owned = Arc::new(Owned {
+            name,
+            key,
+            epoch: published.lease.epoch,
+            fixed_code,
+            volume,
+            keeper,
+            dir: dir.into(),
+            publishing: publish::Publishing::new(published, confirmed),
+            mount: Mutex::default(),
+        });
+        owned.fence_if_rolled_back();
+        self.volumes.write().insert(owned.keeper.id, owned.clone());
+        if self.lifetime == Lifetime::Lasting {
+            self.runtime.spawn(owned.clone().keep_uploading());
+        }
+        owned.keeper.resurvey();
+        Ok(owned)
+    }
+}
+
+impl Owned {
+    /// Refuses further writes, and puts those that were taken on disk.
+    pub fn close(&self) -> Result<()> {
+        self.detach();
+        self.volume.make_read_only();
+        self.volume.close().with_context(|| format!("cannot close volume {:?}", self.name))
+    }
+}

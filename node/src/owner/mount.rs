@@ -1,0 +1,105 @@
+//! The node's side of a mount. A volume has at most one, since two would each cache without the other's knowledge.
+
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use p2pfs_fs::Ino;
+use p2pfs_fs::fuse::{AccessTimes, Mount};
+use p2pfs_mount_helper::{Device, mounted_at};
+
+use super::Owned;
+use crate::node::Node;
+
+/// `umount` returns before the node has seen the end of the mount and synced.
+const ENDING: Duration = Duration::from_secs(10);
+
+pub struct Mounted {
+    mount: Arc<Mount>,
+    device: Device,
+    dir: PathBuf,
+}
+
+impl Mounted {
+    fn is_in_table(&self) -> bool {
+        mounted_at(&self.dir).is_some_and(|mounted| mounted.device == self.device)
+    }
+}
+
+impl Node {
+    pub fn volume_mounted_as(&self, device: Device) -> Option<Arc<Owned>> {
+        let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
+        // The kernel gives the number of a mount that has just ended to the next, so a volume may be stale here.
+        let source = p2pfs_mount_helper::mounted_device(device).map(|mounted| mounted.source);
+        let serves = |owned: &Arc<Owned>| owned.mount.lock().as_ref().is_some_and(|mounted| mounted.device == device);
+        volumes.into_iter().filter(serves).max_by_key(|owned| source.as_ref() == Some(&owned.name))
+    }
+}
+
+impl Owned {
+    pub fn mounted_at(&self) -> Option<PathBuf> {
+        Some(self.mount.lock().as_ref()?.dir.clone())
+    }
+
+    pub fn wait_until_unmounted(&self) -> Result<()> {
+        let started = Instant::now();
+        loop {
+            match &*self.mount.lock() {
+                None => return Ok(()),
+                Some(mounted) if mounted.is_in_table() || started.elapsed() > ENDING => bail!(
+                    "{} is already mounted at {:?}; unmount it and close its files, or use `mount --bind`",
+                    self.name,
+                    mounted.dir
+                ),
+                Some(_) => {}
+            }
+            std::thread::sleep(ENDING / 2000);
+        }
+    }
+
+    pub fn serve(self: &Arc<Self>, fuse: OwnedFd, device: Device, dir: PathBuf, times: AccessTimes) -> Result<()> {
+        let mut slot = self.mount.lock();
+        if let Some(mounted) = &*slot {
+            bail!("{} is already mounted at {:?}", self.name, mounted.dir);
+        }
+        let owned = self.clone();
+        let health = Box::new(move |ino| {
+            let health =
+                owned.health(ino, false).map_err(|error| error.downcast().unwrap_or(p2pfs_fs::Error::Invalid))?;
+            serde_json::to_vec(&health).map_err(|_| p2pfs_fs::Error::Invalid)
+        });
+        let owned = self.clone();
+        let ended = move || {
+            *owned.mount.lock() = None;
+            tracing::info!("{} was unmounted", owned.name);
+        };
+        let mount = Mount::serve(self.volume.clone(), fuse, times, health, ended).context("cannot serve the mount")?;
+        tracing::info!("{} is mounted at {dir:?}", self.name);
+        *slot = Some(Mounted { mount: Arc::new(mount), device, dir });
+        Ok(())
+    }
+
+    fn served(&self) -> Option<Arc<Mount>> {
+        Some(self.mount.lock().as_ref()?.mount.clone())
+    }
+
+    pub fn set_access_times(&self, times: AccessTimes) {
+        self.served().inspect(|mount| mount.set_access_times(times));
+    }
+
+    /// Evicts from the cache and from the kernel's pages alike, so that the memory is free too.
+    pub fn evict(&self, ino: Ino) -> p2pfs_fs::Result<p2pfs_fs::Evicted> {
+        let mount = self.served();
+        self.volume.evict(ino, |file| mount.iter().for_each(|mount| mount.drop_pages(file)))
+    }
+
+    /// Unmounts if this process may. If not, the next mount clears what is left.
+    pub(super) fn detach(&self) {
+        let dir = self.mount.lock().as_ref().filter(|mounted| mounted.is_in_table()).map(|mounted| mounted.dir.clone());
+        if let Some(Err(error)) = dir.map(|dir| p2pfs_mount_helper::detach(&dir)) {
+            tracing::info!("{} stays in the mount table: {error}", self.name);
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! How safe a volume or a file is, in figures and in words that say what to do.
+
+use std::collections::HashMap;
+
+use anyhow::{Result, ensure};
+use p2pfs_fs::pack::PACK_SIZE;
+use p2pfs_fs::{Ino, PackId, PackKind};
+
+use super::Owned;
+use crate::control::protocol::{ChunkHealth, Health, PackHealth, Protection, Role, VolumeStatus};
+use crate::group::presence::JUDGED_GONE;
+use crate::keeper::Estimates;
+use crate::keeper::ledger::ContractState;
+use crate::text;
+
+const MAX_LISTED_CHUNKS: usize = 250_000;
+
+impl PackHealth {
+    /// Less is worse.
+    fn rank(&self) -> (isize, f64, isize) {
+        let spare = |count: usize| count as isize - self.data as isize;
+        (spare(self.estimate), -self.loss_probability, spare(self.online))
+    }
+
+    fn worse(self, other: Self) -> Self {
+        if other.rank() < self.rank() { other } else { self }
+    }
+}
+
+impl Owned {
+    /// Which peers that could hold fragments are off, full or lacking, and what to do about it.
+    pub(super) fn absences(&self) -> Option<String> {
+        let (node, members) = (self.keeper.node, &self.keeper.node.members);
+        let mut peers = members.replicators();
+        peers.retain(|&peer| peer != node.id);
+        let code = self.code();
+        let fragment_len = (PACK_SIZE / code.map_or(1, |code| code.data)) as u64;
+        let (on, off): (Vec<_>, Vec<_>) = peers.iter().partition(|&&peer| node.presence.is_online(peer));
+        let mut full: Vec<_> =
+            on.into_iter().filter(|&peer| node.presence.contact(peer).free <= fragment_len).collect();
+        let needed = code.map_or(1, |code| code.fragments);
+        if peers.len() < needed {
+            full.extend(members.peers().into_iter().filter(|peer| !peers.contains(peer)));
+        }
+        let mut causes = Vec::new();
+        if !full.is_empty() {
+            causes.push(format!(
+                "full or offering no space: {} (raise `offer` or free disk space there)",
+                members.names(full)
+            ));
+        }
+        if !off.is_empty() {
+            causes.push(format!("off: {} (switch on, or invite more peers)", members.names(off)));
+        }
+        if peers.len() < needed {
+            let offering = text::count(peers.len(), "peer");
+            causes
+                .push(format!("the group has {offering} with space and needs {needed} (add more with `p2pfs invite`)"));
+        }
+        (!causes.is_empty()).then(|| causes.join("; "))
+    }
+
+    /// What keeps new data from being placed now, if anything does.
+    pub(super) fn obstacle(&self) -> Option<String> {
+        let node = self.keeper.node;
+        let len = self.volume.backlog().unplaced_bytes.min(PACK_SIZE as u64);
+        let takes =
+            |peer: &_, data| node.presence.is_online(*peer) && node.presence.contact(*peer).free > len / data as u64;
+        let enough = self.code().is_some_and(|code| {
+            self.keeper.node.living_peers().iter().filter(|peer| takes(peer, code.data)).count() >= code.placed_at()
+        });
+        if enough { None } else { self.absences() }
+    }
+
+    fn pack_health(&self, pack: Option<PackId>, estimates: &mut Estimates) -> PackHealth {
+        let Some(pack) = pack.and_then(|pack| self.keeper.ledger.pack(pack)) else {
+            let (data, fragments) = self.code().map_or((1, 1), |code| (code.data, code.fragments));
+            return PackHealth { data, fragments, online: 0, estimate: 0, loss_probability: 1.0, holders: Vec::new() };
+        };
+        let (estimate, mut holdings) = (estimates.of(&pack), estimates.counted(&pack, ContractState::Unchecked));
+        holdings.retain(|holding| estimates.standing(holding.holder).gone < JUDGED_GONE);
+        holdings.sort_by_key(|holding| holding.index);
+        PackHealth {
+            data: pack.code.data,
+            fragments: pack.code.fragments,
+            online: estimate.online,
+            estimate: estimate.remaining,
+            loss_probability: estimate.loss_probability,
+            holders: holdings.iter().map(|holding| self.keeper.node.members.given_name(holding.holder)).collect(),
+        }
+    }
+
+    /// The health of the worst chunk under `ino`, and with `list` that of each.
+    pub fn health(&self, ino: Ino, list: bool) -> Result<Health> {
+        let mut estimates = self.keeper.estimates();
+        let (mut packs, mut chunks) = (HashMap::new(), Vec::new());
+        self.volume.chunks_under(ino, |chunk, pack| {
+            let health = packs.entry(pack).or_insert_with(|| self.pack_health(pack, &mut estimates));
+            if list && chunks.len() <= MAX_LISTED_CHUNKS {
+                chunks.push(ChunkHealth {
+                    inode: chunk.ino.0,
+                    offset: chunk.offset,
+                    length: chunk.len,
+                    health: health.clone(),
+                });
+            }
+        })?;
+        ensure!(
+            chunks.len() <= MAX_LISTED_CHUNKS,
+            "there are over {MAX_LISTED_CHUNKS} chunks there; ask about less, or without --chunks"
+        );
+        if packs.is_empty() {
+            // What has no data is as safe as the metadata that names it.
+            let is_metadata =
+                |pack: &PackId| self.keeper.ledger.pack(*pack).is_none_or(|pack| pack.kind == PackKind::Metadata);
+            let metadata = self.volume.live_packs()?.into_iter().filter(is_metadata);
+            packs.extend(metadata.map(|pack| (Some(pack), self.pack_health(Some(pack), &mut estimates))));
+        }
+        let worst =
+            packs.into_values().reduce(PackHealth::worse).unwrap_or_else(|| self.pack_health(None, &mut estimates));
+        Ok(Health { worst, chunks: list.then_some(chunks) })
+    }
+
+    pub fn status(&self) -> Result<VolumeStatus> {
+        let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.is_idle());
+        let (live, mut estimates) = (self.volume.live_packs()?, self.keeper.estimates());
+        let (mut least, mut lost, mut bare, mut short, mut asleep) = (None::<(usize, usize)>, 0, 0, 0, 0);
+        let mut fragments = 0;
+        for &id in &live {
+            let known = keeper.ledger.pack(id).map(|pack| (pack.code, estimates.of(&pack)));
+            let (remaining, online) = known.map_or((0, 0), |(_, estimate)| (estimate.remaining, estimate.online));
+            least = Some(least.map_or((remaining, online), |least| (least.0.min(remaining), least.1.min(online))));
+            fragments = known.map_or(fragments, |(code, _)| code.fragments.max(fragments));
+            match known.map(|(code, _)| code) {
+                Some(code) if remaining >= code.fragments => asleep += usize::from(online < code.data),
+                _ if self.volume.is_pending(id)? => {}
+                Some(code) if remaining > code.data => short += 1,
+                Some(code) if remaining == code.data => bare += 1,
+                _ => lost += 1,
+            }
+        }
+        let packs = |count: usize| text::count(count, "pack");
+        let why = || self.absences().unwrap_or("repair is under way".into());
+        let unsent = match backlog.unplaced_bytes {
+            0 => "the latest changes are".into(),
+            bytes => format!("{} is", text::size(bytes)),
+        };
+        let informing = self
+            .keeper
+            .node
+            .living_peers()
+            .into_iter()
+            .any(|peer| keeper.node.presence.is_online(peer) && self.is_behind(peer));
+        let obstacle = self.obstacle().filter(|_| !idle);
+        let (protection, advice) = match obstacle {
+            _ if self.fenced().is_some() && !idle => {
+                (Protection::AtRisk, format!("{unsent} only on this machine, and will not be sent"))
+            }
+            Some(obstacle) if self.head().is_none() => {
+                (Protection::Unprotected, format!("it is only on this machine; {obstacle}"))
+            }
+            _ if lost > 0 || backlog.lost_chunks > 0 => (
+                Protection::AtRisk,
+                format!("some data has too few fragments to be read; `p2pfs check` lists the files; {}", why()),
+            ),
+            Some(obstacle) => {
+                (Protection::AtRisk, format!("{unsent} only on this machine, and not yet safe; {obstacle}"))
+            }
+            None if bare > 0 => (Protection::AtRisk, format!("no fragment is spare in {}; {}", packs(bare), why())),
+            None if short > 0 => {
+                (Protection::Degraded, format!("fragments are missing from {}; {}", packs(short), why()))
+            }
+            None if !idle => (Protection::Syncing, format!("{unsent} not yet safe, and on the way to peers")),
+            None if self.fenced().is_none() && self.head_keepers().len() < fragments => match informing {
+                true => (Protection::Syncing, "its newest head is on the way to peers".into()),
+                false => (Protection::Degraded, format!("too few peers have its newest head; {}", why())),
+            },
+            None if asleep > 0 => (
+                Protection::Protected,
+                format!("all is on peers, but {} cannot be fetched now; {}", packs(asleep), why()),
+            ),
+            None => (Protection::Protected, "all is on peers".into()),
+        };
+        let (min_estimate, min_online) = least.unwrap_or_default();
+        Ok(VolumeStatus {
+            name: self.name.clone(),
+            id: keeper.id.to_string(),
+            role: if self.fenced().is_some() { Role::Fenced } else { Role::Owner },
+            protection,
+            unplaced_bytes: backlog.unplaced_bytes,
+            packs: live.len(),
+            min_estimate,
+            min_online,
+            advice: self.fenced().map_or(advice.clone(), |cause| format!("read-only, because {cause}; {advice}")),
+            code: self.code(),
+            stewards: self.lease().stewards.iter().map(|&steward| keeper.node.members.given_name(steward)).collect(),
+            head_time: self.head().map(|head| text::moment(head.time)),
+            mounted_at: self.mounted_at().map(|dir| dir.to_string_lossy().into()),
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! `sync` and `check`: the two commands that answer whether the data is safe, by making sure.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use p2pfs_fs::{PackId, PackState};
+
+use super::Owned;
+use crate::control::protocol::{CheckOutcome, Unreadable};
+use crate::control::server::Reporter;
+use crate::node::blocking;
+use crate::wire::Request;
+use crate::{ask, text};
+
+/// Without `--timeout`, it gives up once nothing has moved for this long.
+const STALLED: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(100);
+
+impl Owned {
+    /// Returns once all that was closed before has n fragments on peers, and n peers have its head.
+    pub async fn sync(self: &Arc<Self>, timeout: Option<Duration>, reporter: &Reporter) -> Result<()> {
+        let (keeper, node, started) = (&self.keeper, self.keeper.node, Instant::now());
+        let volume = self.volume.clone();
+        blocking(move || volume.flush_all().and_then(|()| volume.reclaim())).await?;
+        node.members.peers().into_iter().for_each(|peer| node.doubt(peer));
+        keeper.stir();
+        let (mut wanted, mut changes) = (self.volume.backlog(), keeper.changes.subscribe());
+        let mut moved = (0, Instant::now());
+        let mut most = 0;
+        loop {
+            if let Some(cause) = self.fenced() {
+                bail!("{} is read-only here, and sends nothing: {cause}", self.name);
+            }
+            let owned = self.clone();
+            let shortfall = blocking(move || owned.shortfall(wanted.generation)).await?;
+            let backlog = self.volume.backlog();
+            if backlog.healed != wanted.healed {
+                wanted = backlog;
+                continue;
+            }
+            let Some(shortfall) = shortfall else { break };
+            if self.published_generation() < Some(wanted.generation)
+                && self.volume.last_commit()?.is_none_or(|(commit, _)| commit.generation < wanted.generation)
+                && backlog.generation >= wanted.generation
+                && !keeper.hurried.swap(true, Ordering::AcqRel)
+            {
+                keeper.changed();
+            }
+            most = backlog.unplaced_bytes.max(most);
+            let traffic = node.traffic.sent.load(Ordering::Relaxed) + node.traffic.received.load(Ordering::Relaxed);
+            if traffic != moved.0 || keeper.flowing.load(Ordering::Acquire) {
+                moved = (traffic, Instant::now());
+            }
+            let hopeless = self.code().is_none_or(|code| code.fragments > self.keeper.node.living_peers().len())
+                && moved.1.elapsed() > STALLED / 10;
+            if timeout.map_or(hopeless || moved.1.elapsed() > STALLED, |timeout| started.elapsed() >= timeout) {
+                bail!("{} is not yet safe: {shortfall}", self.name);
+            }
+            reporter.progress("uploading", most - backlog.unplaced_bytes, most)?;
+            let _ = tokio::time::timeout(POLL, changes.changed()).await;
+        }
+        // This machine may be switched off next, and the stewards must not take its last packs for damaged ones.
+        self.renew_lease().await;
+        let catch_up = async |steward| {
+            if keeper.is_surveyed(steward) && self.inform(steward).await.is_ok() {
+                let _ = ask!(node, steward, Request::CatchUp(keeper.id));
+            }
+        };
+        let lease = self.lease();
+        let stewards = futures::future::join_all(lease.stewards.iter().map(|&steward| catch_up(steward)));
+        let _ = tokio::time::timeout(node.settings().answer_timeout(), stewards).await;
+        Ok(())
+    }
+
+    /// Why the changes up to `generation` are not yet as safe as `sync` promises, if they are not.
+    fn shortfall(&self, generation: u64) -> Result<Option<String>> {
+        let backlog = self.volume.backlog();
+        if self.published_generation() < Some(generation) {
+            let unsent = match backlog.unplaced_bytes {
+                0 => "its latest changes are not on peers".into(),
+                bytes => format!("{} is not on peers", text::size(bytes)),
+            };
+            return Ok(Some(format!("{unsent}; {}", self.obstacle().unwrap_or("uploads are under way".into()))));
+        }
+        if backlog.lost_chunks > 0 {
+            let lost = text::count(backlog.lost_chunks, "chunk");
+            return Ok(Some(format!("no copy is known of {lost}; `p2pfs check` lists the files")));
+        }
+        let mut estimates = self.keeper.estimates();
+        let mut packs: Vec<PackId> = self.volume.live_packs()?;
+        // What was deleted since the head was signed is no longer live, but the head still needs it.
+        packs.extend(self.keeper.ledger.packs().map(|(id, _)| id));
+        packs.sort_unstable();
+        packs.dedup();
+        let (mut short, mut fragments) = (0, 1);
+        for id in packs {
+            let pack = self.keeper.ledger.pack(id);
+            if let Some(pack) = pack.filter(|pack| estimates.of(pack).remaining >= pack.code.fragments) {
+                fragments = pack.code.fragments.max(fragments);
+            } else if !self.volume.is_pending(id)? {
+                let once_needed = self.keeper.state(id) >= PackState::Placed && self.volume.knows_pack(id)?;
+                short += usize::from(once_needed || self.volume.is_live(id)?);
+            }
+        }
+        let why = || self.absences().unwrap_or("repair is under way".into());
+        let keepers = self.head_keepers().len();
+        Ok(match short {
+            0 if keepers >= fragments => None,
+            0 => Some(format!("its head is on {keepers} of the {fragments} peers needed; {}", why())),
+            _ => Some(format!("fragments are missing from {}; {}", text::count(short, "pack"), why())),
+        })
+    }
+
+    /// Verifies the ledger against the holders, and then the tree against the ledger.
+    pub fn check(self: &Arc<Self>, read_data: bool, reporter: &Reporter) -> Result<CheckOutcome> {
+        let (keeper, node) = (&self.keeper, self.keeper.node);
+        node.runtime.block_on(async {
+            node.ping_all().await;
+            keeper.survey_all(true).await;
+            let holders = if read_data { keeper.ledger.holders() } else { Vec::new() };
+            let (done, total) = (AtomicU64::new(0), holders.iter().map(|(_, digest)| digest.count).sum());
+            let go_on = || reporter.count("auditing fragments", done.fetch_add(1, Ordering::Relaxed), total).is_ok();
+            futures::future::join_all(holders.iter().map(|(holder, _)| keeper.audit_all(*holder, false, go_on))).await;
+        });
+        let report =
+            self.volume.check(read_data, |done, total| reporter.progress("checking files", done, total).is_ok());
+        let report = report.map_err(|error| anyhow!("cannot check {}: {error}", self.name))?;
+        let unreadable = |problem: p2pfs_fs::Problem| Unreadable {
+            path: if problem.path.is_empty() { "/".into() } else { text::plain(problem.path) },
+            cause: problem.cause,
+        };
+        Ok(CheckOutcome {
+            files: report.files,
+            bytes: report.bytes,
+            unreadable_count: report.problem_count,
+            unreadable: report.problems.into_iter().map(unreadable).collect(),
+            volume: self.status()?,
+        })
+    }
+}

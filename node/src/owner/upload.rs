@@ -1,0 +1,226 @@
+//! Getting changes to the peers: commit, pack, place, and then sign a head.
+//!
+//! The next commit starts only when the last is placed. So a slow uplink makes commits rarer and not a queue of them,
+//! and what is overwritten in the meantime is never sent.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use p2pfs_fs::pack::PACK_SIZE;
+use p2pfs_fs::{PackKind, PackState, Pending};
+use p2pfs_policy::{Code, choose_code};
+use tokio::task::JoinSet;
+
+use super::Owned;
+use crate::contract::PackHeader;
+use crate::fragment::WholePack;
+use crate::keeper::{Authority, Claim, Placing};
+use crate::node::blocking;
+
+/// Each takes a pack's worth of memory, and its parity.
+const UPLOADS_AT_ONCE: usize = 3;
+/// The pending packs that are looked at. Peers that are on at different times each get their part of these.
+const LOOKED_AT: usize = 4096;
+/// The volume has no way to say that it has changed, so it is asked this often.
+const POLL: Duration = Duration::from_millis(200);
+const AFTER_FAILURE: Duration = Duration::from_secs(2);
+/// A pack's code is for good, so while peers are coming on it waits this long for the rest.
+const SETTLE: Duration = Duration::from_secs(2);
+/// With fewer on than this, a code is chosen as if these were: whole copies, of which any two may be lost.
+const FEW_PEERS: usize = 3;
+
+/// What the loop remembers between steps.
+struct Progress {
+    changed_since: Option<Instant>,
+    /// How many peers could take fragments, and since when.
+    candidates: (usize, Instant),
+}
+
+/// What a step found to do.
+#[derive(Default)]
+struct Work {
+    commit: bool,
+    pack_full: bool,
+    uploads: Vec<(Claim, Pending)>,
+    /// There is more that will be possible shortly.
+    soon: bool,
+}
+
+impl Owned {
+    /// The code for a pack of file data made now. It suits the peers that are on, so that the pack is safe at once.
+    pub fn code(&self) -> Option<Code> {
+        let node = self.keeper.node;
+        self.fixed_code.or_else(|| {
+            let (living, on) = (self.keeper.node.living_peers().len(), self.keeper.candidates(PACK_SIZE / 4).len());
+            choose_code(on.max(living.min(FEW_PEERS)), node.presence.group_availability(), node.settings().target)
+        })
+    }
+
+    pub fn code_for(&self, kind: PackKind) -> Option<Code> {
+        self.code().map(|code| if kind == PackKind::Metadata { code.for_metadata() } else { code })
+    }
+
+    pub(super) async fn keep_uploading(self: Arc<Self>) {
+        let mut changes = self.keeper.changes.subscribe();
+        let mut progress = Progress { changed_since: None, candidates: (0, Instant::now()) };
+        let (mut uploads, mut packing) = (JoinSet::new(), JoinSet::new());
+        while self.fenced().is_none() {
+            let room = (UPLOADS_AT_ONCE - uploads.len(), packing.is_empty());
+            let work = match self.is_idle() {
+                true => Ok(Work::default()),
+                false => tokio::task::block_in_place(|| self.step(&mut progress, room)),
+            };
+            let mut failure = None;
+            let work = work.unwrap_or_else(|error| {
+                failure = Some(error);
+                Work::default()
+            });
+            for (claim, pending) in work.uploads {
+                uploads.spawn(self.clone().upload(claim, pending));
+            }
+            if work.commit || work.pack_full {
+                let volume = self.volume.clone();
+                packing.spawn_blocking(move || {
+                    Ok(if work.commit { volume.commit().map(drop) } else { volume.pack_full() }?)
+                });
+            }
+            self.keeper.flowing.store(work.soon || !uploads.is_empty() || !packing.is_empty(), Ordering::Release);
+            let finished: Result<()> = tokio::select! {
+                Some(Ok(outcome)) = uploads.join_next() => outcome,
+                Some(Ok(outcome)) = packing.join_next() => outcome,
+                _ = changes.changed() => Ok(()),
+                () = tokio::time::sleep(POLL) => Ok(()),
+            };
+            if let Some(error) = failure.or(finished.err()) {
+                tracing::warn!("{}: cannot upload: {error:#}", self.name);
+                self.keeper.flowing.store(false, Ordering::Release);
+                tokio::time::sleep(AFTER_FAILURE).await;
+            }
+        }
+        self.keeper.flowing.store(false, Ordering::Release);
+    }
+
+    /// Whether everything is under a head.
+    pub(super) fn is_idle(&self) -> bool {
+        let backlog = self.volume.backlog();
+        backlog.unplaced_bytes == 0 && !backlog.uncommitted && self.published_generation() >= Some(backlog.generation)
+    }
+
+    /// Decides what to start, given room for so many uploads and whether nothing is being packed.
+    fn step(&self, progress: &mut Progress, (room, may_pack): (usize, bool)) -> Result<Work> {
+        let (keeper, mut work) = (&self.keeper, Work::default());
+        let on = keeper.candidates(0).len();
+        if on > progress.candidates.0 {
+            progress.candidates.1 = Instant::now();
+        }
+        progress.candidates.0 = on;
+        let settling = self.fixed_code.is_none()
+            && on < self.keeper.node.living_peers().len()
+            && progress.candidates.1.elapsed() < SETTLE;
+
+        let pending = if room > 0 && on > 0 { self.volume.pending_packs(LOOKED_AT)? } else { Vec::new() };
+        let mut candidates = std::collections::HashMap::new();
+        for pending in pending {
+            let known = keeper.ledger.pack(pending.pack).map(|pack| pack.code);
+            let Some(code) = known.or_else(|| self.code_for(pending.kind)) else { break };
+            let len = (pending.len as usize).div_ceil(code.data);
+            let vacant =
+                keeper.vacant(pending.pack, candidates.entry(len).or_insert_with(|| keeper.candidates(len)), true);
+            if known.is_none() && settling {
+                work.soon = true;
+            } else if !vacant.is_empty() || keeper.state(pending.pack) >= PackState::Placed {
+                work.uploads.extend(keeper.claim(pending.pack).map(|claim| (claim, pending)));
+            }
+            if work.uploads.len() == room {
+                break;
+            }
+        }
+        if !may_pack || on == 0 {
+            return Ok(work);
+        }
+
+        let last = self.volume.last_commit()?;
+        if let Some((commit, true)) = last
+            && self.published_generation() < Some(commit.generation)
+        {
+            self.sign_head(commit)?;
+        }
+        let backlog = self.volume.backlog();
+        if backlog.uncommitted && last.is_none_or(|(_, placed)| placed) {
+            let waited = progress.changed_since.get_or_insert_with(Instant::now).elapsed();
+            let hurried = keeper.hurried.swap(false, Ordering::AcqRel) || self.head().is_none();
+            work.commit = hurried || waited >= keeper.node.settings().commit_interval;
+            work.soon = true;
+        }
+        if work.commit {
+            progress.changed_since = None;
+        }
+        // Packs are cut only as uploads need them, since a chunk that is deleted while queued costs nothing.
+        work.pack_full = work.uploads.len() < room && backlog.queued_bytes > (PACK_SIZE + PACK_SIZE / 64) as u64;
+        Ok(work)
+    }
+
+    async fn upload(self: Arc<Self>, claim: Claim, pending: Pending) -> Result<()> {
+        let (keeper, pack) = (&self.keeper, pending.pack);
+        let missing = || {
+            keeper
+                .ledger
+                .pack(pack)
+                .map(|known| known.code.fragments.saturating_sub(keeper.estimates().of(&known).remaining))
+        };
+        let vacancy = |len| !keeper.vacant(pack, &keeper.candidates(len), true).is_empty();
+        let prepared = match missing() {
+            None => {
+                let owned = self.clone();
+                Some(blocking(move || owned.begin_pack(pending)).await?)
+            }
+            Some(0) => None,
+            Some(_) => {
+                let header = keeper.ledger.header(pack)?;
+                match vacancy(header.fragment_len()) {
+                    true => Some(self.find_again(&header).await.map(|whole| (header, whole))),
+                    false => None,
+                }
+            }
+        };
+        if let Some(Some((header, whole))) = &prepared {
+            let authority = Authority::Owner(self.clone());
+            keeper.place(Placing { authority: &authority, header, whole, repair: false }, missing().unwrap_or(0)).await;
+        }
+        let (volume, placed) = (self.volume.clone(), keeper.state(pack) >= PackState::Placed);
+        if placed {
+            blocking(move || volume.mark_placed(pack)).await?;
+        } else if let Some(None) = prepared {
+            tracing::warn!("{}: pack {pack} cannot be put together, so its chunks go into another", self.name);
+            blocking(move || volume.store_again(pack)).await?;
+        }
+        drop(claim);
+        if placed && missing() > Some(0) {
+            keeper.stir();
+        }
+        Ok(())
+    }
+
+    /// Puts a pack together for the first time, and fixes its code. `None` if the cache has lost part of it.
+    fn begin_pack(&self, pending: Pending) -> Result<Option<(crate::identity::Signed<PackHeader>, Arc<WholePack>)>> {
+        let code = self.code_for(pending.kind).ok_or_else(|| anyhow::anyhow!("no peer offers space"))?;
+        let Some(bytes) = self.volume.assemble(pending.pack)? else { return Ok(None) };
+        let whole = WholePack::new(bytes, code.data);
+        let Pending { pack, kind, len, .. } = pending;
+        let header =
+            PackHeader { volume: self.keeper.id, pack, epoch: self.epoch, kind, code, len, hash: whole.hash() };
+        let recorded = self.keeper.ledger.begin_pack(self.key.sign(header.clone()))?;
+        anyhow::ensure!(recorded.agrees_with(&header), "pack {pack} turned up on a peer meanwhile");
+        Ok(Some((recorded, Arc::new(whole))))
+    }
+
+    async fn find_again(&self, header: &PackHeader) -> Option<Arc<WholePack>> {
+        let deadline = Instant::now() + self.keeper.node.settings().transfer_timeout();
+        match self.keeper.assemble(header).await {
+            None => self.keeper.download(header, deadline, false).await,
+            whole => whole,
+        }
+    }
+}

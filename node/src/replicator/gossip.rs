@@ -1,0 +1,65 @@
+//! Replicators passing leases and heads among themselves, so that the newest outlives its first keepers.
+
+use std::time::{Duration, Instant};
+
+use rand::seq::IndexedRandom;
+
+use crate::ask;
+use crate::identity::{NodeId, VolumeId};
+use crate::net::ask::AskError;
+use crate::node::{Node, blocking};
+use crate::wire::{Reply, Request, Survey};
+
+/// Bounds a round's traffic, however many volumes there are.
+const VOLUMES_PER_ROUND: usize = 16;
+
+impl Node {
+    pub async fn keep_gossiping(&'static self) {
+        loop {
+            let started = Instant::now();
+            let paused = self.pause(|settings| settings.repair_interval).await;
+            let mut peers = self.members.replicators();
+            peers.retain(|&peer| peer != self.id && self.presence.is_online(peer));
+            if peers.is_empty() {
+                continue;
+            }
+            let volumes: Vec<VolumeId> =
+                self.leases.volumes().sample(&mut rand::rng(), VOLUMES_PER_ROUND).copied().collect();
+            for volume in volumes {
+                let Some(&peer) = peers.choose(&mut rand::rng()) else { break };
+                let request = Request::Survey { volume, ledger: None, recount: false };
+                if let Ok(survey) = ask!(self, peer, request, Reply::Survey(survey) => survey)
+                    && let Err(error) = self.exchange_heads(volume, peer, &survey).await
+                {
+                    tracing::debug!("cannot pass a head to {}: {error}", self.members.name(peer));
+                }
+            }
+            let waited = started.elapsed().min(paused + Duration::from_secs(60));
+            blocking(move || {
+                self.leases.wait(waited);
+                self.free_expired();
+            })
+            .await;
+        }
+    }
+
+    /// Takes what is newer in a peer's survey, and gives it what is newer here if it keeps the volume at all.
+    pub async fn exchange_heads(
+        &'static self,
+        volume: VolumeId,
+        peer: NodeId,
+        theirs: &Survey,
+    ) -> Result<(), AskError> {
+        let their_lease = theirs.lease.clone().filter(|lease| lease.volume == volume);
+        if let Some(lease) = their_lease.clone() {
+            let head = theirs.head.clone();
+            blocking(move || self.take_publication(peer, lease, head)).await?;
+        }
+        let (Some(lease), head) = (self.leases.lease(volume), self.leases.head(volume)) else { return Ok(()) };
+        let keeps_it = their_lease.is_some() || theirs.held.count > 0 || peer == lease.epoch.owner;
+        if keeps_it && (their_lease.as_ref() != Some(&lease) || theirs.head != head) {
+            ask!(self, peer, Request::Publish { lease, head })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,274 @@
+//! Fragments held for others, each a plain file with its contract at the front.
+//!
+//! The files are the only record. An index of their names is built at the start, so nothing can disagree with them.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use p2pfs_fs::disk::{self, Disk};
+use p2pfs_fs::record::Record;
+use p2pfs_fs::{Error, PackId, records};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::coding::FragmentIndex;
+use crate::contract::{Contract, FragmentName};
+use crate::digest::{self, Digests};
+use crate::fragment::{self, BLOCK};
+use crate::identity::{Hash, Signed, VolumeId};
+use crate::state;
+use crate::wire::{MAX_BLOCKS, Refusal, Reply};
+
+/// The most that a file's front takes: a contract and 256 hashes.
+pub const MAX_FRONT: usize = 10 << 10;
+
+/// A file is this record's length in four bytes, the record, and the fragment.
+#[derive(Serialize, Deserialize)]
+struct Held {
+    contract: Signed<Contract>,
+    hashes: Vec<Hash>,
+}
+
+records!(Held => "a fragment file");
+
+#[derive(Default)]
+struct Shelf {
+    /// Each file's index and size. No node holds two fragments of one pack.
+    packs: BTreeMap<PackId, (FragmentIndex, u64)>,
+    digests: Digests,
+}
+
+#[derive(Default)]
+struct Index {
+    root: PathBuf,
+    offer: u64,
+    shelves: HashMap<VolumeId, Shelf>,
+    used: u64,
+    writing: HashSet<(VolumeId, PackId)>,
+    reserved: u64,
+}
+
+impl Index {
+    fn insert(&mut self, name: FragmentName, size: u64) {
+        let shelf = self.shelves.entry(name.volume).or_default();
+        if let std::collections::btree_map::Entry::Vacant(place) = shelf.packs.entry(name.pack) {
+            place.insert((name.index, size));
+            shelf.digests.add(name.pack, name.index);
+            self.used += size;
+        }
+    }
+
+    fn remove(&mut self, name: FragmentName) {
+        if let Some(shelf) = self.shelves.get_mut(&name.volume)
+            && let Some(&(index, size)) = shelf.packs.get(&name.pack).filter(|(index, _)| *index == name.index)
+        {
+            shelf.packs.remove(&name.pack);
+            shelf.digests.remove(name.pack, index);
+            self.used -= size;
+        }
+    }
+
+    fn path(&self, name: FragmentName) -> PathBuf {
+        self.root.join(format!("{}/{:02x}/{}.{}", name.volume, name.pack.0[0], name.pack, name.index.0))
+    }
+
+    fn free(&self) -> u64 {
+        let room = self.root.ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
+        self.offer.saturating_sub(self.used).min(room).saturating_sub(self.reserved)
+    }
+}
+
+pub struct Store(Mutex<Index>);
+
+impl Store {
+    pub fn open(root: PathBuf, offer: u64) -> anyhow::Result<Self> {
+        let mut index = Index { root: root.clone(), offer, ..Index::default() };
+        scan(&root, &mut index).with_context(|| format!("cannot read the fragments in {root:?}"))?;
+        Ok(Self(Mutex::new(index)))
+    }
+
+    /// Takes up new settings. Says false if the directory stays as it was, because there are fragments in it.
+    pub fn reconfigure(&self, root: PathBuf, offer: u64) -> anyhow::Result<bool> {
+        let mut index = self.0.lock();
+        index.offer = offer;
+        if index.root != root && index.used == 0 && index.writing.is_empty() {
+            *index = Self::open(root.clone(), offer)?.0.into_inner();
+        }
+        Ok(index.root == root)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.0.lock().used
+    }
+
+    /// What it can still take: within the offer, and leaving the disk its reserve.
+    pub fn free(&self) -> u64 {
+        self.0.lock().free()
+    }
+
+    pub fn digests(&self, volume: VolumeId) -> Digests {
+        self.0.lock().shelves.get(&volume).map(|shelf| shelf.digests.clone()).unwrap_or_default()
+    }
+
+    pub fn list(&self, volume: VolumeId, bucket: u8) -> Vec<(PackId, FragmentIndex)> {
+        let index = self.0.lock();
+        let packs = index.shelves.get(&volume).into_iter().flat_map(|shelf| shelf.packs.range(digest::bucket(bucket)));
+        packs.map(|(&pack, &(index, _))| (pack, index)).collect()
+    }
+
+    fn names(&self, volume: VolumeId) -> impl Iterator<Item = FragmentName> {
+        let listed = (0..=u8::MAX).flat_map(move |bucket| self.list(volume, bucket));
+        listed.map(move |(pack, index)| FragmentName { volume, pack, index })
+    }
+
+    /// The contract for the fragment that it holds of this pack.
+    pub fn contract(&self, volume: VolumeId, pack: PackId) -> Result<Signed<Contract>, Refusal> {
+        let held = self.0.lock().shelves.get(&volume).and_then(|shelf| shelf.packs.get(&pack).copied());
+        let (index, _) = held.ok_or(Refusal::Missing)?;
+        Ok(self.open_file(FragmentName { volume, pack, index })?.1.contract)
+    }
+
+    /// Returns once the fragment is on disk.
+    pub fn put(&self, contract: &Signed<Contract>, hashes: Vec<Hash>, bytes: &[u8]) -> Result<(), Refusal> {
+        let name = contract.fragment.name();
+        let front = Held { contract: contract.clone(), hashes }.encode();
+        let size = (4 + front.len() + bytes.len()) as u64;
+        let path = {
+            let mut index = self.0.lock();
+            if index.free() < size {
+                return Err(Refusal::Full);
+            }
+            let held = index.shelves.get(&name.volume).is_some_and(|shelf| shelf.packs.contains_key(&name.pack));
+            if held || !index.writing.insert((name.volume, name.pack)) {
+                return Err(Refusal::Busy);
+            }
+            index.reserved += size;
+            index.path(name)
+        };
+        let written = path.parent().map_or(Ok(()), disk::create_durably);
+        let written =
+            written.and_then(|()| disk::write_durably(&path, &[&(front.len() as u32).to_le_bytes(), &front, bytes]));
+        let mut index = self.0.lock();
+        index.writing.remove(&(name.volume, name.pack));
+        index.reserved -= size;
+        written.map_err(|error| refusal(&path, error.into()))?;
+        index.insert(name, size);
+        Ok(())
+    }
+
+    /// The file, its front, and where the fragment starts in it.
+    fn open_file(&self, name: FragmentName) -> Result<(File, Held, u64), Refusal> {
+        let path = self.0.lock().path(name);
+        let file = File::open(&path).map_err(|error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                return refusal(&path, error.into());
+            }
+            self.forget_if_missing(name);
+            Refusal::Missing
+        })?;
+        let front = read_at(&file, 0, 4).and_then(|len| {
+            let len = u32::from_le_bytes(std::array::from_fn(|i| len[i])) as usize;
+            Ok((Held::decode(&read_at(&file, 4, len.min(MAX_FRONT))?)?, 4 + len as u64))
+        });
+        let (held, start) = front.map_err(|error| refusal(&path, error))?;
+        let fragment = &held.contract.fragment;
+        if fragment.name() != name || fragment.root != fragment::root(&held.hashes) || fragment.header.code.data == 0 {
+            return Err(refusal(&path, Error::Damaged(Held::NAME.into())));
+        }
+        Ok((file, held, start))
+    }
+
+    /// With `verify` it first checks the whole fragment, which finds decay that a sample would miss.
+    pub fn read(&self, name: FragmentName, blocks: Range<u32>, verify: bool) -> Result<(Reply, Vec<u8>), Refusal> {
+        let (file, held, start) = self.open_file(name)?;
+        if blocks.is_empty() || blocks.len() > MAX_BLOCKS as usize || blocks.end as usize > held.hashes.len() {
+            return Err(Refusal::Invalid);
+        }
+        let len = held.contract.fragment.header.fragment_len();
+        let read = |first: usize, count: usize| {
+            read_at(&file, start + (first * BLOCK) as u64, (count * BLOCK).min(len.saturating_sub(first * BLOCK)))
+        };
+        let check = |block| match fragment::blocks_match(&held.hashes, block, &read(block, 1)?) {
+            true => Ok(()),
+            false => Err(Error::Damaged(format!("block {block}"))),
+        };
+        let bytes = (0..if verify { held.hashes.len() } else { 0 })
+            .try_for_each(check)
+            .and_then(|()| read(blocks.start as usize, blocks.len()))
+            .map_err(|error| refusal(&self.0.lock().path(name), error))?;
+        Ok((Reply::Blocks(held.hashes), bytes))
+    }
+
+    pub fn remove(&self, name: FragmentName) -> Result<(), Refusal> {
+        let path = self.0.lock().path(name);
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(refusal(&path, error.into())),
+            _ => {
+                self.0.lock().remove(name);
+                Ok(())
+            }
+        }
+    }
+
+    pub fn remove_volume(&self, volume: VolumeId) -> Result<(), Refusal> {
+        self.names(volume).try_for_each(|name| self.remove(name))
+    }
+
+    /// Takes files that have vanished out of the index.
+    pub fn recount(&self, volume: VolumeId) {
+        self.names(volume).for_each(|name| self.forget_if_missing(name));
+    }
+
+    fn forget_if_missing(&self, name: FragmentName) {
+        let mut index = self.0.lock();
+        if index.path(name).try_exists().is_ok_and(|exists| !exists) {
+            index.remove(name);
+        }
+    }
+}
+
+fn read_at(file: &File, offset: u64, len: usize) -> p2pfs_fs::Result<Vec<u8>> {
+    let mut bytes = vec![0; len];
+    match file.read_exact_at(&mut bytes, offset) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Error::Damaged("its length".into())),
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => Err(Error::Damaged("the disk under it".into())),
+        read => read.map(|()| bytes).map_err(Error::from),
+    }
+}
+
+fn refusal(path: &Path, error: Error) -> Refusal {
+    tracing::warn!("fragment {path:?}: {error}");
+    match error {
+        Error::NoSpace => Refusal::Full,
+        Error::Damaged(_) => Refusal::Damaged,
+        _ => Refusal::Disk,
+    }
+}
+
+fn scan(root: &Path, index: &mut Index) -> io::Result<()> {
+    for (volume, dir) in state::entries::<VolumeId>(root)? {
+        for (_, bucket) in state::entries::<String>(&dir)?.into_iter().filter(|(_, path)| path.is_dir()) {
+            for (file, path) in state::entries::<String>(&bucket)? {
+                let parsed =
+                    file.split_once('.').and_then(|(pack, index)| Some((pack.parse().ok()?, index.parse().ok()?)));
+                match parsed {
+                    Some((pack, number)) => {
+                        index.insert(
+                            FragmentName { volume, pack, index: FragmentIndex(number) },
+                            path.metadata()?.len(),
+                        );
+                    }
+                    // It was never acknowledged.
+                    None if file.ends_with(disk::PARTIAL) => drop(fs::remove_file(&path)),
+                    None => {}
+                }
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! The node's settings: every key, its default, and how its value is read.
+
+mod file;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+pub use file::ConfigFile;
+use p2pfs_policy::{Priors, RepairPolicy};
+
+const MAX_LABEL: usize = 64;
+const MIN_CACHE: u64 = 1_000_000;
+const SHORTEST: Duration = Duration::from_millis(10);
+/// Keeps sums of times far from overflow.
+const LONGEST: Duration = Duration::from_secs(1000 * 365 * 86_400);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub name: String,
+    pub site: String,
+    pub listen: String,
+    pub advertise: Option<String>,
+    pub offer: u64,
+    pub target: f64,
+    pub cache_size: u64,
+    pub upload_limit: Option<f64>,
+    pub repair_limit: Option<f64>,
+    pub store_path: Option<PathBuf>,
+    pub heartbeat: Duration,
+    pub repair_interval: Duration,
+    pub commit_interval: Duration,
+    pub priors: Priors,
+    pub repair_policy: RepairPolicy,
+    pub read_timeout: Duration,
+}
+
+type Apply = fn(&mut Settings, &str) -> Result<(), String>;
+
+/// Each key, its default, and what it sets. Keys that set nothing are only checked.
+const KEYS: [(&str, &str, Apply); 22] = [
+    ("name", "node", |to, text| label(text, 1).map(|name| to.name = name)),
+    ("site", "", |to, text| label(text, 0).map(|site| to.site = site)),
+    ("listen", "0.0.0.0:7420", |to, text| parse_listen(text).map(|address| to.listen = address.to_string())),
+    ("advertise", "", |to, text| host_and_port(text).map(|address| to.advertise = address)),
+    ("offer", "50GiB", |to, text| parse_size(text).map(|size| to.offer = size)),
+    ("target", "0.99", |to, text| share(text).map(|share| to.target = share)),
+    ("cache.size", "10GiB", |to, text| cache_size(text).map(|size| to.cache_size = size)),
+    ("upload.limit", "none", |to, text| rate(text).map(|rate| to.upload_limit = rate)),
+    ("repair.limit", "none", |to, text| rate(text).map(|rate| to.repair_limit = rate)),
+    ("store.path", "", |to, text| directory(text).map(|path| to.store_path = path)),
+    ("heartbeat", "30s", |to, text| parse_time(text).map(|time| to.heartbeat = time)),
+    ("repair.interval", "5m", |to, text| parse_time(text).map(|time| to.repair_interval = time)),
+    ("commit.interval", "5s", |to, text| parse_time(text).map(|time| to.commit_interval = time)),
+    ("model.mttf", "27d", |to, text| parse_time(text).map(|time| to.priors.mttf = time.as_secs_f64())),
+    ("model.mttr", "3d", |to, text| parse_time(text).map(|time| to.priors.mttr = time.as_secs_f64())),
+    ("model.lifetime", "1825d", |to, text| parse_time(text).map(|time| to.priors.lifetime = time.as_secs_f64())),
+    ("model.learn", "true", |to, text| switch(text).map(|on| to.priors.learn = on)),
+    ("repair.policy", "default", |to, text| policy(text).map(|policy| to.repair_policy = policy)),
+    ("placement.rebalance", "true", |_, text| switch(text).map(drop)),
+    ("placement.move_interval", "24h", |_, text| p2pfs_sim::parse_duration(text).map(drop)),
+    ("read.timeout", "30s", |to, text| parse_time(text).map(|time| to.read_timeout = time)),
+    ("snapshots.keep", "none", |_, text| retention(text)),
+];
+
+fn key(name: &str) -> Result<&'static (&'static str, &'static str, Apply)> {
+    KEYS.iter().find(|key| key.0 == name).ok_or_else(|| {
+        let nearest = KEYS.iter().map(|key| key.0).min_by_key(|key| strsim::damerau_levenshtein(key, name));
+        anyhow!("there is no setting {name:?}; the nearest is {}", nearest.unwrap_or_default())
+    })
+}
+
+pub fn ensure_known(name: &str) -> Result<()> {
+    key(name).map(drop)
+}
+
+/// Checks a value, and sets it in `settings`.
+fn apply(settings: &mut Settings, name: &str, value: &str) -> Result<()> {
+    key(name)?.2(settings, value.trim()).map_err(|cause| anyhow!("{value:?} is no value for {name}: {cause}"))
+}
+
+fn defaults() -> BTreeMap<String, String> {
+    KEYS.iter().map(|(name, default, _)| (name.to_string(), default.to_string())).collect()
+}
+
+impl Settings {
+    /// How long a peer may take to answer something small.
+    pub fn answer_timeout(&self) -> Duration {
+        (self.heartbeat * 5).clamp(Duration::from_secs(2), Duration::from_secs(15))
+    }
+
+    /// How long a transfer may stand still, or a peer take over its disk.
+    pub fn transfer_timeout(&self) -> Duration {
+        (self.heartbeat * 20).clamp(Duration::from_secs(15), Duration::from_secs(60))
+    }
+}
+
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    text.trim()
+        .parse::<bytesize::ByteSize>()
+        .map(|size| size.0)
+        .map_err(|_| "write a size such as 500M or 20GiB".into())
+}
+
+pub fn parse_time(text: &str) -> Result<Duration, String> {
+    let time = p2pfs_sim::parse_duration(text)?;
+    if (SHORTEST..=LONGEST).contains(&time) { Ok(time) } else { Err("it must be from 10ms to 1000 years".into()) }
+}
+
+pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    text.replacen("localhost:", "127.0.0.1:", 1)
+        .parse()
+        .map_err(|_| "write an IP address and a port, such as 0.0.0.0:7420 or [::]:7420".into())
+}
+
+fn label(text: &str, least: usize) -> Result<String, String> {
+    if (least..=MAX_LABEL).contains(&text.len()) {
+        Ok(text.into())
+    } else {
+        Err(format!("use {least} to {MAX_LABEL} bytes"))
+    }
+}
+
+fn host_and_port(text: &str) -> Result<Option<String>, String> {
+    match text.rsplit_once(':') {
+        _ if text.is_empty() => Ok(None),
+        Some((host, port)) if (1..=100).contains(&host.len()) && port.parse::<u16>().is_ok() => Ok(Some(text.into())),
+        _ => Err("write a host and a port, such as home.example.org:7420".into()),
+    }
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    text.parse().ok().filter(|share| 0.0 < *share && *share < 1.0).ok_or("write a number between 0 and 1".into())
+}
+
+fn cache_size(text: &str) -> Result<u64, String> {
+    Some(parse_size(text)?).filter(|&size| size >= MIN_CACHE).ok_or("the cache needs at least 1M".into())
+}
+
+fn rate(text: &str) -> Result<Option<f64>, String> {
+    if matches!(text, "none" | "unlimited") {
+        return Ok(None);
+    }
+    let bytes = parse_size(text.trim_end_matches("/s")).map_err(|_| "write bytes a second, such as 2M, or none")?;
+    Ok((bytes > 0).then_some(bytes as f64))
+}
+
+fn directory(text: &str) -> Result<Option<PathBuf>, String> {
+    match text {
+        "" => Ok(None),
+        _ if text.starts_with('/') => Ok(Some(text.into())),
+        _ => Err("write a path that starts with /".into()),
+    }
+}
+
+fn switch(text: &str) -> Result<bool, String> {
+    text.to_lowercase().parse().map_err(|_| "write true or false".into())
+}
+
+fn policy(text: &str) -> Result<RepairPolicy, String> {
+    text.parse().map_err(|_| "use default, protector, eager, threshold:T or sampled:T, with T from 1 to 256".into())
+}
+
+fn retention(text: &str) -> Result<(), String> {
+    let span =
+        |span: &str| parse_time(span.trim()).map(drop).map_err(|_| "write spans such as 24h,7d,4w, or none".into());
+    if text == "none" { Ok(()) } else { text.split(',').try_for_each(span) }
+}

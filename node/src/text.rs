@@ -1,0 +1,74 @@
+//! Turning values into words for a terminal or a log.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+/// Escapes whatever could steer a terminal or start a new line, so that a name stays a name.
+pub fn plain(text: impl AsRef<[u8]>) -> String {
+    let mut out = String::new();
+    for chunk in text.as_ref().utf8_chunks() {
+        for character in chunk.valid().chars() {
+            let reorders = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if character.is_control() || reorders {
+                out.extend(character.escape_default())
+            } else {
+                out.push(character)
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(out, "\\x{byte:02x}");
+        }
+    }
+    out
+}
+
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// A length of time, to the precision that a person wants.
+pub fn span(time: Duration) -> String {
+    let seconds = time.as_secs_f64();
+    match time.as_secs() {
+        0..120 => format!("{seconds:.0} s"),
+        120..7200 => format!("{:.0} min", seconds / 60.0),
+        7200..172_800 => format!("{:.1} h", seconds / 3600.0),
+        _ => format!("{:.1} days", seconds / 86_400.0),
+    }
+}
+
+pub fn moment(time: p2pfs_fs::Time) -> String {
+    // humantime writes only the years from 1970 to 9999.
+    let seconds = time.seconds.clamp(0, 253_402_300_799).unsigned_abs();
+    humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_secs(seconds)).to_string()
+}
+
+/// `1 peer`, `2 peers`.
+pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
+    match number.try_into().unwrap_or(u64::MAX) {
+        1 => format!("1 {noun}"),
+        number => format!("{number} {noun}s"),
+    }
+}
+
+/// The first few names, and how many more there are.
+pub fn names(names: impl IntoIterator<Item = String>) -> String {
+    const SHOWN: usize = 12;
+    let mut names: Vec<String> = names.into_iter().collect();
+    names.sort();
+    names.dedup();
+    match names.len().saturating_sub(SHOWN) {
+        0 => names.join(", "),
+        more => format!("{} and {more} more", names[..SHOWN].join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escape_codes_line_breaks_and_stray_bytes_become_text() {
+        assert_eq!(plain(b"a\x1b[2J\n\xff caf\xc3\xa9"), "a\\u{1b}[2J\\n\\xff caf\u{e9}");
+    }
+}

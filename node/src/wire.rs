@@ -1,0 +1,178 @@
+//! Every message between nodes. A stream carries one request and its reply, each followed by a body of raw bytes.
+//!
+//! Variants are numbered by their order. Add new ones at the end, and never reorder.
+
+use std::ops::Range;
+
+use p2pfs_fs::{PackId, records};
+use serde::{Deserialize, Serialize};
+
+use crate::coding::FragmentIndex;
+use crate::contract::{Contract, Fragment, FragmentName, Revocation};
+use crate::digest::Digest;
+use crate::group::members::{Descriptor, GroupId, Member};
+use crate::head::{Head, Lease};
+use crate::identity::{Hash, NodeId, Signed, VolumeId};
+
+pub const PROTOCOL: &str = "/p2pfs/1";
+
+pub const MAX_MESSAGE: usize = 2 << 20;
+/// What a stranger may send: enough to join, or to show who invited it.
+pub const MAX_STRANGER_MESSAGE: usize = 64 << 10;
+/// A whole copy of the largest pack.
+pub const MAX_BODY: usize = p2pfs_fs::pack::PACK_SIZE;
+pub const MAX_BLOCKS: u32 = 32;
+pub const MAX_MEMBERS_SENT: usize = 256;
+pub const MAX_LISTED: usize = 100_000;
+pub const MAX_CONTRACTS_SENT: usize = 1024;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Open to strangers. Answered with `Members`: the joiner's own record and its sponsors'.
+    Join {
+        group: GroupId,
+        secret: [u8; 16],
+        descriptor: Signed<Descriptor>,
+    },
+    /// Open to strangers: the sender's sponsors, oldest first, and its own record.
+    Introduce(Vec<Member>),
+    Ping(Pulse),
+    Members {
+        after: Option<NodeId>,
+    },
+    /// Answered with `Done` if the fragment would be taken, or `Stored` if the peer has one of that pack.
+    Offer {
+        lease: Signed<Lease>,
+        fragment: Signed<Fragment>,
+    },
+    /// The body is the fragment. Answered with `Stored` once it is on disk.
+    Store(Signed<Fragment>),
+    Read {
+        fragment: FragmentName,
+        blocks: Range<u32>,
+    },
+    /// Like reading one block, but the holder first verifies the whole fragment.
+    Audit {
+        fragment: FragmentName,
+        block: u32,
+    },
+    Revoke(Signed<Revocation>),
+    /// `ledger` is the asker's, to be compared. With `recount`, the holder looks at its disk first.
+    Survey {
+        volume: VolumeId,
+        ledger: Option<Digest>,
+        recount: bool,
+    },
+    /// This and the next two ask what `holder` has. Another node answers from its ledger.
+    Buckets {
+        volume: VolumeId,
+        holder: NodeId,
+    },
+    List {
+        volume: VolumeId,
+        holder: NodeId,
+        buckets: Vec<u8>,
+    },
+    Contracts {
+        volume: VolumeId,
+        holder: NodeId,
+        packs: Vec<PackId>,
+    },
+    Publish {
+        lease: Signed<Lease>,
+        head: Option<Signed<Head>>,
+    },
+    Heads(VolumeId),
+    /// Asks a steward to bring its ledger up to date before it answers.
+    CatchUp(VolumeId),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// First, so that every version can read it.
+    Refused(Refusal),
+    Done,
+    Members(Vec<Member>),
+    Pong(Pulse),
+    Stored(Box<Signed<Contract>>),
+    /// The hashes of all the fragment's blocks. The body is the blocks asked for.
+    Blocks(Vec<Hash>),
+    Survey(Box<Survey>),
+    Buckets(Vec<Digest>),
+    List(Vec<(PackId, FragmentIndex)>),
+    Contracts(Vec<Signed<Contract>>),
+    Heads(Vec<Signed<Head>>),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Pulse {
+    /// The hash of the member list.
+    pub members: Hash,
+    /// The bytes that it can still take.
+    pub free: u64,
+}
+
+/// What a node knows of a volume.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Survey {
+    pub lease: Option<Signed<Lease>>,
+    pub head: Option<Signed<Head>>,
+    /// The fragments that it holds itself.
+    pub held: Digest,
+    /// Whether it is the volume's working owner.
+    pub owns: bool,
+    /// Its ledger's digest for each holder, if it has a ledger and that differs from the asker's.
+    pub ledger: Vec<(NodeId, Digest)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("it reads messages up to version {known}; upgrade p2pfs there")]
+    Newer { known: u8 },
+    #[error("it could not read the request")]
+    Unreadable,
+    #[error("it does not know this node as a member of its group")]
+    Stranger,
+    #[error("the ticket is not one of its own; ask for a new one with `p2pfs invite`")]
+    UnknownTicket,
+    #[error("the ticket has already been used; ask for a new one with `p2pfs invite`")]
+    UsedTicket,
+    #[error("the ticket has expired; ask for a new one with `p2pfs invite`")]
+    ExpiredTicket,
+    #[error("a signature or a hash in the request is wrong")]
+    Invalid,
+    #[error("it is full")]
+    Full,
+    #[error("it is busy")]
+    Busy,
+    #[error("it does not have the fragment")]
+    Missing,
+    #[error("its copy of the fragment is damaged")]
+    Damaged,
+    #[error("its disk failed")]
+    Disk,
+    #[error("it knows a newer owner of the volume")]
+    Superseded,
+}
+
+records!(Request => "a request", Reply => "a reply");
+
+#[cfg(test)]
+mod tests {
+    use p2pfs_fs::record::Record;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn no_bytes_from_a_peer_cause_a_panic() {
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+        let mut read = 0;
+        for _ in 0..200_000 {
+            let mut bytes = vec![1, rng.random_range(0..18)];
+            bytes.extend((0..rng.random_range(0..120)).map(|_| rng.random::<u8>() >> rng.random_range(0..8)));
+            read += usize::from(Request::decode(&bytes).is_ok()) + usize::from(Reply::decode(&bytes).is_ok());
+        }
+        assert!(read > 100, "the inputs never got past the first field");
+    }
+}

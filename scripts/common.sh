@@ -1,0 +1,66 @@
+# Shared by the scripts: system packages and the cached RocksDB library.
+# shellcheck shell=bash
+
+cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit 1
+PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+cache_dir=${XDG_CACHE_HOME:-$HOME/.cache}/p2pfs
+target_dir=${CARGO_TARGET_DIR:-$PWD/target}
+
+as_root() {
+  if [[ $EUID -eq 0 ]]; then "$@"; else sudo "$@"; fi
+}
+
+install_packages() {
+  if ! command -v dpkg-query >/dev/null; then
+    echo "This is not a Debian system. If a step fails, install your equivalents of: $*" >&2
+    return
+  fi
+  local package missing=()
+  for package; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+  done
+  if ((${#missing[@]})); then
+    echo "Installing ${missing[*]}" >&2
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
+  fi
+}
+
+# RocksDB takes half an hour of CPU to compile, so its library is kept for every later build on this machine.
+# The key covers all that changes the library: its version, its features, the platform and the compiler flags.
+use_cached_rocksdb() {
+  local key dir built
+  key=$({
+    grep -A1 '^name = "librocksdb-sys"' Cargo.lock
+    grep '^rocksdb = ' Cargo.toml
+    uname -m
+    echo "${RUSTFLAGS:-} ${CXXFLAGS:-}"
+  } | sha256sum | cut -c1-16)
+  dir=$cache_dir/rocksdb-$key
+  if [[ ! -f $dir/librocksdb.a ]]; then
+    echo "Compiling RocksDB, once for this machine (about 30 minutes of CPU)" >&2
+    env -u ROCKSDB_LIB_DIR cargo build --release --locked --target-dir "$dir/build" -p librocksdb-sys
+    built=$(find "$dir/build" -name librocksdb.a -print -quit)
+    mv "$built" "$dir/librocksdb.a"
+    rm -rf "$dir/build"
+  fi
+  export ROCKSDB_LIB_DIR=$dir ROCKSDB_STATIC=1
+}
+
+build() {
+  if ! command -v cargo >/dev/null; then
+    echo "cargo was not found. Install Rust 1.95 or later from https://rustup.rs and run this again." >&2
+    exit 1
+  fi
+  install_packages build-essential libclang-dev fuse3
+  use_cached_rocksdb
+  cargo build --release --locked --workspace
+  echo "Built $target_dir/release/p2pfs" >&2
+}
+
+require_fuse() {
+  if [[ ! -c /dev/fuse ]]; then
+    echo "/dev/fuse is missing, so nothing can be mounted. Run 'modprobe fuse', or give this container the device." >&2
+    exit 1
+  fi
+}
