@@ -1,6 +1,6 @@
 //! The bounded cache of chunks: what goes in, what may leave, and when writers must wait.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::db::View;
 use crate::ids::Slot;
 use crate::packing::pending;
-use crate::rows::{ChunkKind, ChunkRow};
+use crate::rows::{ChunkKind, ChunkRow, Location};
 use crate::txn::Txn;
 use crate::{ChunkId, Error, PackState, Result, Volume, layout};
 
@@ -66,6 +66,8 @@ impl Cache {
 pub(crate) struct Eviction {
     hand: u64,
     recent: HashSet<Slot>,
+    /// After a search that found nothing it rests, until then or until a pack is placed.
+    pub rests_until: Option<Instant>,
 }
 
 impl Volume {
@@ -172,13 +174,19 @@ impl Volume {
         sealed: Option<&[u8]>,
     ) -> Result<()> {
         let (cached, location) = txn.chunk(id)?.as_ref().map_or((None, None), |row| (row.cached, row.location));
-        match (cached, sealed) {
-            (Some(_), _) => {}
-            (None, Some(sealed)) => drop(txn.cache(id, kind, sealed)?),
-            (None, None) => drop(txn.cache(id, kind, &self.keys.seal(&id.0, plain))?),
+        let placed = location.is_some_and(|location| self.peers.state(location.pack) >= PackState::Placed);
+        // Where the cached copy is the only one, these bytes are the last chance to replace it if it has decayed.
+        let sound = cached.is_some_and(|cached| {
+            placed
+                || txn.is_new(cached.slot)
+                || txn.view().bytes(&layout::value(cached.slot)).is_ok_and(|value| value.is_some())
+        });
+        match sealed {
+            _ if sound => {}
+            Some(sealed) => drop(txn.cache(id, kind, sealed)?),
+            None => drop(txn.cache(id, kind, &self.keys.seal(&id.0, plain))?),
         }
-        if let Some(location) = location
-            && self.peers.state(location.pack) < PackState::Placed
+        if let Some(location) = location.filter(|_| !placed)
             && pending(&txn.view(), location.pack)?.is_none()
             && let Some(row) = txn.chunk(id)?
         {
@@ -191,11 +199,12 @@ impl Volume {
     /// Drops the local copies of those of `chunks` that the peers keep safely, and returns the bytes freed.
     pub(crate) fn evict_chunks(&self, chunks: &[ChunkId]) -> Result<u64> {
         let mut txn = self.txn()?;
-        let mut freed = 0;
+        let (mut freed, mut evictable) = (0, HashMap::new());
         for &id in chunks {
-            let Some(location) = txn.chunk(id)?.as_ref().and_then(|row| row.location) else { continue };
-            if self.peers.state(location.pack) == PackState::Evictable
-                && pending(&txn.view(), location.pack)?.is_none()
+            let Some(Location { pack, .. }) = txn.chunk(id)?.as_ref().and_then(|row| row.location) else { continue };
+            let is_safe =
+                || self.peers.state(pack) == PackState::Evictable && matches!(pending(&txn.view(), pack), Ok(None));
+            if *evictable.entry(pack).or_insert_with(is_safe)
                 && let Some(cached) = txn.chunk(id)?.as_mut().and_then(|row| row.cached.take())
             {
                 freed += u64::from(cached.len);
@@ -214,6 +223,10 @@ impl Volume {
         } else {
             return Ok(false);
         };
+        let started = Instant::now();
+        if self.eviction.lock().rests_until.is_some_and(|until| started < until) {
+            return Ok(false);
+        }
         let pinned = self.pinned_chunks()?;
         let (mut freed, mut turns) = (0, 0);
         // The hand starts anywhere, and a recent chunk takes two visits.
@@ -237,6 +250,9 @@ impl Volume {
             }
             drop(eviction);
             freed += self.evict_chunks(&victims)?;
+        }
+        if freed == 0 {
+            self.eviction.lock().rests_until = Some(Instant::now() + (started.elapsed() * 10).min(PATIENCE / 2));
         }
         Ok(freed > 0)
     }

@@ -19,13 +19,11 @@ use crate::{Error, Result};
 
 const WRITE_BUFFER: u64 = 32 << 20;
 /// Both limits are for the whole process, however many volumes it has.
-const ALL_WRITE_BUFFERS: usize = 160 << 20;
+const ALL_WRITE_BUFFERS: usize = 128 << 20;
 const BLOCK_CACHE: usize = 48 << 20;
 /// Larger values go to blob files, where compaction does not copy them.
 const MIN_BLOB: u64 = 1024;
 const MAX_OPEN_FILES: i32 = 400;
-/// The share of the blob files, oldest first, whose live values one pass of garbage collection moves.
-const COLLECTED_SHARE: &str = "0.25";
 
 static BLOCKS: LazyLock<rocksdb::Cache> = LazyLock::new(|| rocksdb::Cache::new_lru_cache(BLOCK_CACHE));
 static BUFFERS: LazyLock<WriteBufferManager> =
@@ -112,21 +110,26 @@ impl Db {
         slot.is_ok()
     }
 
-    /// Gives back the space of deleted values in `prefix`. With `relocate`, also from blob files that are partly live.
-    pub(crate) fn compact(&self, prefix: &[u8], relocate: bool) -> Result<()> {
-        let db = self.handle()?;
-        let mut options = rocksdb::CompactOptions::default();
-        let cutoff = |share| db.0.set_options(&[("blob_garbage_collection_age_cutoff", share)]);
-        if relocate {
-            options.set_bottommost_level_compaction(rocksdb::BottommostLevelCompaction::ForceOptimized);
-            cutoff(COLLECTED_SHARE)?;
-            // Any key may own a blob, and one live blob keeps its whole file.
-            db.0.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
-            cutoff("0")?;
-        } else {
-            db.0.compact_range_opt(Some(prefix), Some(after(prefix)), &options);
-        }
+    /// Gives back the space of the blob files in which every value under `prefix` is deleted.
+    pub(crate) fn compact(&self, prefix: &[u8]) -> Result<()> {
+        self.handle()?.0.compact_range(Some(prefix), Some(after(prefix)));
         Ok(())
+    }
+
+    /// Moves the live values out of this share of the blob files, oldest first, and so frees those files.
+    pub(crate) fn relocate(&self, share: f64) -> Result<()> {
+        let db = self.handle()?;
+        let cutoff = |share: f64| db.0.set_options(&[("blob_garbage_collection_age_cutoff", &share.to_string())]);
+        let mut options = rocksdb::CompactOptions::default();
+        options.set_bottommost_level_compaction(rocksdb::BottommostLevelCompaction::ForceOptimized);
+        cutoff(share)?;
+        // Any key may own a blob, and one live blob keeps its whole file.
+        db.0.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
+        Ok(cutoff(0.0)?)
+    }
+
+    pub(crate) fn blob_files(&self) -> Result<u64> {
+        Ok(self.handle()?.0.property_int_value("rocksdb.num-blob-files")?.unwrap_or(0))
     }
 
     /// The bytes of deleted values that blob files still hold.
@@ -161,7 +164,7 @@ fn open(path: &Path, create: bool) -> Result<DB> {
     options.set_enable_blob_files(true);
     options.set_min_blob_size(MIN_BLOB);
     options.set_enable_blob_gc(true);
-    // Values are moved only by `compact`, when there is garbage to pay for it.
+    // Values are moved only by `relocate`, when there is garbage to pay for it.
     options.set_blob_gc_age_cutoff(0.0);
     options.set_avoid_unnecessary_blocking_io(true);
     options.set_log_level(rocksdb::LogLevel::Warn);

@@ -89,6 +89,7 @@ impl Volume {
         let mut txn = self.txn()?;
         take_pending(&mut txn, pack)?;
         txn.commit()?;
+        self.eviction.lock().rests_until = None;
         if self.cache.is_tight() {
             self.upkeep.nudge();
         }

@@ -14,8 +14,8 @@ use crate::{ChunkId, FileKind, Ino, PackState, Result, Volume};
 
 /// Less garbage than this is not worth a compaction while there is room.
 const MIN_GARBAGE: u64 = 32 << 20;
-/// Each pass of garbage collection takes a quarter of the blob files.
-const COLLECTION_PASSES: usize = 5;
+/// The most of the blob files that one pass of garbage collection takes.
+const COLLECTED_SHARE: f64 = 0.25;
 
 impl Volume {
     /// Notes that the kernel refers to an inode.
@@ -134,20 +134,26 @@ impl Volume {
     pub(crate) fn give_back_space(&self, eagerly: bool) -> Result<bool> {
         let freed = self.freed_bytes.load(Ordering::Relaxed);
         let enough = if eagerly { 1 } else { MIN_GARBAGE.max(self.cache.limit().min(self.cache.used()) / 8) };
-        if freed < enough {
-            return Ok(false);
+        let mut ran = freed >= enough;
+        if ran {
+            self.freed_bytes.fetch_sub(freed.min(self.freed_bytes.load(Ordering::Relaxed)), Ordering::Relaxed);
+            self.db.compact(layout::VALUES)?;
         }
-        self.freed_bytes.fetch_sub(freed.min(self.freed_bytes.load(Ordering::Relaxed)), Ordering::Relaxed);
-        self.db.compact(layout::VALUES, false)?;
-        for _ in 0..COLLECTION_PASSES {
+        // Moved values join the newest files, so twice round the files reaches all, whatever the rounding.
+        let mut visited = if ran || eagerly { 0.0 } else { 1.0 };
+        while visited < 1.0 && !self.upkeep.is_stopping() {
             let (disk, live) = (self.db.disk()?, self.counters().cached_bytes);
-            let tolerated = (live / 8).max(MIN_GARBAGE.min(disk.reserve() / 8));
-            // A pass writes what it keeps before it frees anything.
-            if self.db.blob_garbage()? <= tolerated || disk.free < live / 4 + disk.reserve() / 4 {
+            let tolerated = (live / 8).min(disk.room()).max(MIN_GARBAGE.min(disk.reserve() / 8));
+            // A pass writes what it keeps before it frees anything. RocksDB rounds the share down to whole files.
+            let affordable = disk.free.saturating_sub(disk.reserve() / 4) as f64 / live.max(1) as f64;
+            let one_file = (1.01 / self.db.blob_files()?.max(1) as f64).min(1.0);
+            if self.db.blob_garbage()? <= tolerated || affordable < one_file {
                 break;
             }
-            self.db.compact(layout::VALUES, true)?;
+            let share = affordable.min(COLLECTED_SHARE).max(one_file);
+            self.db.relocate(share)?;
+            (ran, visited) = (true, visited + share / 2.0);
         }
-        Ok(true)
+        Ok(ran)
     }
 }

@@ -80,7 +80,7 @@ impl Restore {
 
     /// Makes the tree under `root` the volume's, on disk, ready for [`Volume::open`]. `progress` hears the files done.
     pub fn finish(self, root: ChunkId, time: Time, mut progress: impl FnMut(u64)) -> Result<()> {
-        self.load(root, HEIGHT - 1, END, &mut progress)?;
+        self.load(root, HEIGHT - 1, END, &mut Vec::new(), &mut progress)?;
         self.0.inode(Ino::ROOT).map_err(|_| Error::damaged("the root directory"))?;
         let mut txn = self.0.txn()?;
         txn.put(layout::LAST_COMMIT, &Commit { root, time, generation: 0, packs_before: 0 });
@@ -88,19 +88,35 @@ impl Restore {
         self.0.db.sync()
     }
 
-    fn load(&self, id: ChunkId, level: u8, last_key: &[u8], progress: &mut impl FnMut(u64)) -> Result<()> {
+    fn load(
+        &self,
+        id: ChunkId,
+        level: u8,
+        last_key: &[u8],
+        loaded: &mut Vec<u8>,
+        progress: &mut impl FnMut(u64),
+    ) -> Result<()> {
         let node = self.node(id, level)?;
         let mut txn = self.0.txn()?;
         txn.tracked = false;
         txn.reference(id, 1)?;
         txn.put(&[&layout::nodes(level), last_key].concat(), &id);
         if level == 0 {
-            node.rows.iter().try_for_each(|(key, value)| load_row(&mut txn, &[layout::ROWS, key].concat(), value))?;
+            for (key, value) in &node.rows {
+                let key = [layout::ROWS, key].concat();
+                if key <= *loaded {
+                    return Err(Error::damaged("the order of the metadata tree"));
+                }
+                load_row(&mut txn, &key, value)?;
+                *loaded = key;
+            }
             progress(txn.counters.files);
             return txn.commit();
         }
         txn.commit()?;
-        node.rows.iter().try_for_each(|(key, child)| self.load(ChunkId::decode(child)?, level - 1, key, progress))
+        node.rows
+            .iter()
+            .try_for_each(|(key, child)| self.load(ChunkId::decode(child)?, level - 1, key, loaded, progress))
     }
 }
 

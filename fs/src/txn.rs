@@ -146,7 +146,12 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Puts a chunk that is not cached into the cache.
+    /// Whether this transaction filled the slot, so that the view does not show it.
+    pub fn is_new(&self, slot: Slot) -> bool {
+        slot.0 >= self.stored.next_slot
+    }
+
+    /// Puts a chunk into the cache, in place of any copy from before this transaction.
     pub fn cache(&mut self, id: ChunkId, kind: ChunkKind, sealed: &[u8]) -> Result<&mut ChunkRow> {
         let slot = Slot(self.counters.next_slot);
         self.counters.next_slot += 1;

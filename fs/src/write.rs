@@ -25,11 +25,14 @@ const BATCH: usize = 1 << 20;
 const MAX_BATCHES: usize = 16;
 /// Beyond this much in memory, over all files, each write is stored before it returns.
 const MAX_BUFFERED: u64 = 64 << 20;
+/// A writer that fills a batch this often is streaming.
+const STREAMING: Duration = Duration::from_millis(150);
 
 #[derive(Default)]
 pub(crate) struct Writers {
     files: Mutex<HashMap<Ino, Arc<Writer>>>,
     buffered: AtomicU64,
+    last_batch: Mutex<Option<Instant>>,
 }
 
 /// The writes that have returned and are not in the database, as `stat` must show them.
@@ -131,6 +134,7 @@ impl Volume {
             drop(unstored);
 
             if open.data.len() >= BATCH {
+                *self.writers.last_batch.lock() = Some(Instant::now());
                 let batch = self.cut(writer, open, false);
                 let (volume, writer) = (self.clone(), writer.clone());
                 pool::run(move || volume.process(ino, &writer, &batch));
@@ -140,6 +144,11 @@ impl Volume {
             }
             Ok(())
         })
+    }
+
+    /// Whether a large file is being written at this moment, and would be slowed by anything else that takes cores.
+    pub fn is_streaming(&self) -> bool {
+        self.writers.last_batch.lock().is_some_and(|last| last.elapsed() < STREAMING)
     }
 
     /// On return the file's writes survive the death of the node.

@@ -13,6 +13,7 @@ mod keeper;
 mod net;
 mod node;
 mod owner;
+mod process;
 mod replicator;
 mod settings;
 mod state;
@@ -21,10 +22,6 @@ mod wire;
 
 use std::path::Path;
 use std::process::ExitCode;
-
-/// glibc's allocator maps and unmaps each large buffer, and faulting those pages in again costs more than the ciphers.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     // A thread that died with a lock or a reply in hand would hang every mount. After a crash, nothing closed is lost.

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use p2pfs_fs::Cache;
 use p2pfs_fs::db::Db;
 use parking_lot::{Mutex, RwLock};
@@ -27,7 +26,7 @@ use crate::replicator::leases::Leases;
 use crate::replicator::store::Store;
 use crate::settings::{ConfigFile, Settings, parse_listen};
 use crate::state::{self, Lifetime, StateDir};
-use crate::{control, text};
+use crate::{control, process, text};
 
 /// A node that was just killed may take a moment to let go of its lock.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -79,10 +78,7 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
     dir.ensure_initialised()?;
     dir.become_owner()?;
-    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o077));
-    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-    }
+    process::prepare();
     let _locks = lock(&dir, lifetime)?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
@@ -110,14 +106,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
     if let Err(error) = &stopped {
         tracing::error!("{error:#}");
     }
-    // Everything is on disk. Running RocksDB's exit handlers under threads that still use it could only crash.
-    exit_now(stopped.is_err().into())
-}
-
-#[expect(unsafe_code, reason = "std and nix have no way to exit without running exit handlers")]
-fn exit_now(code: i32) -> ! {
-    // SAFETY: `_exit` has no preconditions.
-    unsafe { libc::_exit(code) }
+    process::exit_now(stopped.is_err().into())
 }
 
 fn lock(dir: &StateDir, lifetime: Lifetime) -> Result<(Option<File>, File)> {

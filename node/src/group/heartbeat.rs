@@ -105,7 +105,7 @@ impl Node {
     }
 
     fn take_pulse(&self, peer: NodeId, pulse: Pulse) {
-        self.presence.set_free(peer, |_| pulse.free);
+        self.presence.set_free(peer, pulse.free);
         self.presence.note(peer, true);
     }
 

@@ -44,6 +44,8 @@ pub struct Contact {
     pub data_arrived: Option<Instant>,
     pub slow_until: Option<Instant>,
     pub refusing_until: Option<Instant>,
+    /// Fragments that it has taken in and failed to store, since the last that it stored.
+    pub failed_stores: u32,
     /// It has lost or damaged a fragment, so it gets new ones only when nobody else can take them.
     pub careless: bool,
 }
@@ -158,16 +160,26 @@ impl Presence {
         });
     }
 
-    pub fn set_free(&self, peer: NodeId, free: impl FnOnce(u64) -> u64) {
-        self.update(peer, |contact| contact.free = free(contact.free));
+    pub fn set_free(&self, peer: NodeId, free: u64) {
+        self.update(peer, |contact| contact.free = free);
+    }
+
+    pub fn note_stored(&self, peer: NodeId, bytes: u64) {
+        self.update(peer, |contact| (contact.free, contact.failed_stores) = (contact.free.saturating_sub(bytes), 0));
     }
 
     pub fn note_slow(&self, peer: NodeId) {
         self.update(peer, |contact| contact.slow_until = Some(Instant::now() + SLOW_FOR));
     }
 
-    pub fn note_refusing(&self, peer: NodeId) {
-        self.update(peer, |contact| contact.refusing_until = Some(Instant::now() + REFUSING_FOR));
+    /// A refusal that `wasted` a transfer doubles the rest, up to about an hour.
+    pub fn note_refusing(&self, peer: NodeId, wasted: bool) {
+        self.update(peer, |contact| {
+            if !contact.is_refusing() {
+                contact.refusing_until = Some(Instant::now() + REFUSING_FOR * (1 << contact.failed_stores.min(8)));
+                contact.failed_stores += u32::from(wasted);
+            }
+        });
     }
 
     pub fn note_careless(&self, peer: NodeId) {
@@ -177,6 +189,7 @@ impl Presence {
     /// Its connection has ended, so it may have restarted even if it answers at once.
     pub fn note_disconnected(&self, peer: NodeId) {
         self.update(peer, |contact| (contact.session, contact.refusing_until) = (contact.session + 1, None));
+        self.changes.send_replace(());
     }
 
     pub fn contact(&self, peer: NodeId) -> Contact {

@@ -15,6 +15,8 @@ use crate::node::Node;
 /// The node's whole budget for each `repair.interval`: at the default, under 500 bytes a second.
 const BLOCKS_PER_ROUND: usize = 2;
 const AUDITED_AT_ONCE: usize = 4;
+/// A holder that answers heartbeats but not this many audits in a row has a disk that hangs.
+const MAX_UNANSWERED: u32 = 5;
 
 impl Node {
     /// Goes round all holders of all the volumes that it looks after, so that each is audited as often as any other.
@@ -63,7 +65,20 @@ impl Keeper {
     async fn audit(&self, pack: PackId, holding: Holding) {
         if let Ok(header) = self.ledger.header(pack) {
             let block = rand::random_range(0..header.fragment_len().div_ceil(BLOCK).max(1)) as u32;
-            self.read_blocks(&header, holding, block..block + 1, true).await;
+            let before = self.node.presence.contact(holding.holder);
+            let answered = self.read_blocks(&header, holding, block..block + 1, true).await.is_some();
+            if answered {
+                self.unanswered.lock().remove(&holding.holder);
+                return;
+            }
+            self.node.ping(holding.holder).await;
+            let after = self.node.presence.contact(holding.holder);
+            let mut unanswered = self.unanswered.lock();
+            let count = unanswered.entry(holding.holder).or_default();
+            *count = if after.online && after.session == before.session { *count + 1 } else { 0 };
+            if *count >= MAX_UNANSWERED {
+                self.lose(pack, holding, true);
+            }
         }
     }
 

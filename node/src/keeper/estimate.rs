@@ -115,7 +115,7 @@ impl Peers for AsPeers {
             if !keeper.hurried.swap(true, Ordering::AcqRel) {
                 keeper.changed();
             }
-            keeper.flowing.load(Ordering::Acquire) || !keeper.busy.lock().is_empty()
+            keeper.is_working()
         };
         volumes.values().fold(false, |any, owned| any | hurry(&owned.keeper))
     }

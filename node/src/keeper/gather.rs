@@ -74,7 +74,9 @@ impl Keeper {
                 self.reads.note_time(asked.elapsed());
                 return Some(bytes);
             }
-            Ok(_) | Err(AskError::Refused(Refusal::Damaged | Refusal::Invalid)) => self.lose(pack, source, true),
+            Ok(_) | Err(AskError::Refused(Refusal::Damaged | Refusal::Disk | Refusal::Invalid)) => {
+                self.lose(pack, source, true)
+            }
             Err(AskError::Refused(Refusal::Missing)) => self.lose(pack, source, false),
             Err(error) => {
                 let name = self.node.members.name(source.holder);

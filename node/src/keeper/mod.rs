@@ -14,7 +14,7 @@ mod survey;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use estimate::Estimates;
 use p2pfs_fs::PackId;
@@ -39,6 +39,8 @@ pub struct Keeper {
     busy: Mutex<HashSet<PackId>>,
     /// Holders that are due a check of all their fragments.
     suspects: Mutex<HashSet<NodeId>>,
+    /// How many audits in a row each holder has left unanswered while it was on.
+    unanswered: Mutex<HashMap<NodeId, u32>>,
     /// Signals that something has happened which may let work go on.
     pub changes: watch::Sender<()>,
     survey_due: Notify,
@@ -101,6 +103,7 @@ impl Node {
             reads: fetch::Reads::default(),
             busy: Mutex::default(),
             suspects: Mutex::default(),
+            unanswered: Mutex::default(),
             changes: watch::Sender::new(()),
             survey_due: Notify::new(),
             repair_due: Notify::new(),
@@ -173,7 +176,6 @@ impl Keeper {
 
     /// Stops this keeper if the node has no more part in the volume, and says whether it has stopped.
     fn retire_if_idle(&self) -> bool {
-        use std::sync::atomic::Ordering;
         let node = self.node;
         let mut keepers = node.keepers.lock();
         // A volume leaves `arriving` only after it has entered `volumes`, so it is seen in one of them.
@@ -198,6 +200,11 @@ impl Keeper {
 
     pub fn claim(self: &Arc<Self>, pack: PackId) -> Option<Claim> {
         self.busy.lock().insert(pack).then(|| Claim(self.clone(), pack))
+    }
+
+    /// Whether any pack is being sent or repaired, or is about to be.
+    pub fn is_working(&self) -> bool {
+        self.flowing.load(Ordering::Acquire) || !self.busy.lock().is_empty()
     }
 
     pub fn changed(&self) {

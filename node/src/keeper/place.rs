@@ -100,12 +100,17 @@ impl Keeper {
         let outcome = self.make_contract(placing, holder, index).await;
         let presence = &self.node.presence;
         match &outcome {
-            Ok(_) => presence.set_free(holder, |free| free.saturating_sub(placing.header.fragment_len() as u64)),
+            Ok(_) => presence.note_stored(holder, placing.header.fragment_len() as u64),
+            // The next survey shows who has the volume now.
+            Err(AskError::Refused(Refusal::Superseded)) if placing.authority.owned().is_some() => {
+                presence.note_refusing(holder, false);
+                self.resurvey();
+            }
             Err(AskError::Unreachable) => {}
             Err(error) => {
                 let name = self.node.members.name(holder);
                 tracing::warn!("{}: {name} did not take a fragment: {error}", self.name());
-                presence.note_refusing(holder);
+                presence.note_refusing(holder, matches!(error, AskError::Refused(Refusal::Disk | Refusal::Invalid)));
                 // Its answer says how much room it really has.
                 self.node.doubt(holder);
             }

@@ -19,7 +19,7 @@ use crate::digest::{BUCKETS, Digest};
 use crate::identity::{NodeId, Signed};
 use crate::net::ask::AskError;
 use crate::node::blocking;
-use crate::wire::{MAX_CONTRACTS_SENT, MAX_LISTED, Reply, Request};
+use crate::wire::{MAX_CONTRACTS_SENT, MAX_LISTED, Refusal, Reply, Request};
 
 const SURVEYED_AT_ONCE: usize = 64;
 /// In a group up to this size every replicator is surveyed each round. In a larger one, only those with a part.
@@ -133,6 +133,9 @@ impl Keeper {
             }
         };
         if let Err(error) = outcome.await {
+            if let AskError::Refused(Refusal::Superseded) = error {
+                surveys.session.store(0, Ordering::Release);
+            }
             tracing::debug!("{}: cannot survey {}: {error}", self.name(), self.node.members.name(peer));
         }
         if !was_surveyed && self.is_surveyed(peer) {

@@ -8,7 +8,8 @@ use std::time::Duration;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::Stream;
 
-const PIECE: usize = 128 << 10;
+/// One frame of the multiplexer.
+const PIECE: usize = 16 << 10;
 
 pub struct Channel {
     stream: Stream,

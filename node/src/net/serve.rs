@@ -114,7 +114,9 @@ impl Node {
             Request::Contracts { volume, holder, packs } => {
                 Reply::Contracts(self.holdings(volume, holder)?.contracts(&packs)?)
             }
-            Request::Publish { lease, head } => self.take_publication(peer, lease, head).map(|()| Reply::Done)?,
+            Request::Publish { lease, head } => {
+                self.take_current_publication(peer, lease, head).map(|()| Reply::Done)?
+            }
             Request::Heads(volume) => Reply::Heads(self.leases.heads(volume)),
             Request::Ping(_) | Request::CatchUp(_) => return Err(Refusal::Unreadable),
         };

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use futures::StreamExt;
-use p2pfs_fs::{PackId, PackKind, Restore, Secret, Time};
+use p2pfs_fs::{PackId, PackKind, PackState, Restore, Secret, Time};
 
 use super::publish::Published;
 use super::{Arrival, DATABASE, Identity, Owned};
@@ -220,9 +220,11 @@ impl Owned {
         self.keeper.survey_all(false).await;
     }
 
-    /// While files refer to chunks that are in no known pack, looks for them in data packs that the index lacks.
+    /// While files refer to chunks that are in no sound pack, looks for them in data packs that the index lacks.
     pub fn index_stray_packs(&self) -> p2pfs_fs::Result<()> {
-        if self.volume.backlog().lost_chunks == 0 {
+        let is_lost =
+            |pack: &PackId| self.keeper.state(*pack) == PackState::Lost && self.volume.is_pending(*pack) == Ok(false);
+        if self.volume.backlog().lost_chunks == 0 && !self.volume.live_packs()?.iter().any(is_lost) {
             return Ok(());
         }
         for (id, pack) in self.keeper.ledger.packs() {

@@ -27,7 +27,7 @@ impl Owned {
         node.members.peers().into_iter().for_each(|peer| node.doubt(peer));
         keeper.stir();
         let (mut wanted, mut changes) = (self.volume.backlog(), keeper.changes.subscribe());
-        let mut moved = (0, Instant::now());
+        let (mut moved, mut surveyed) = (Instant::now(), false);
         let mut most = 0;
         loop {
             if let Some(cause) = self.fenced() {
@@ -40,7 +40,14 @@ impl Owned {
                 wanted = backlog;
                 continue;
             }
-            let Some(shortfall) = shortfall else { break };
+            let Some(shortfall) = shortfall else {
+                if std::mem::replace(&mut surveyed, true) {
+                    break;
+                }
+                // The ledger may be minutes old: a holder may have been wiped since, or the volume restored elsewhere.
+                let _ = tokio::time::timeout(node.settings().answer_timeout(), keeper.survey_all(false)).await;
+                continue;
+            };
             if self.published_generation() < Some(wanted.generation)
                 && self.volume.last_commit()?.is_none_or(|(commit, _)| commit.generation < wanted.generation)
                 && backlog.generation >= wanted.generation
@@ -49,13 +56,12 @@ impl Owned {
                 keeper.changed();
             }
             most = backlog.unplaced_bytes.max(most);
-            let traffic = node.traffic.sent.load(Ordering::Relaxed) + node.traffic.received.load(Ordering::Relaxed);
-            if traffic != moved.0 || keeper.flowing.load(Ordering::Acquire) {
-                moved = (traffic, Instant::now());
+            if keeper.is_working() {
+                moved = Instant::now();
             }
             let hopeless = self.code().is_none_or(|code| code.fragments > self.keeper.node.living_peers().len())
-                && moved.1.elapsed() > STALLED / 10;
-            if timeout.map_or(hopeless || moved.1.elapsed() > STALLED, |timeout| started.elapsed() >= timeout) {
+                && moved.elapsed() > STALLED / 10;
+            if timeout.map_or(hopeless || moved.elapsed() > STALLED, |timeout| started.elapsed() >= timeout) {
                 bail!("{} is not yet safe: {shortfall}", self.name);
             }
             reporter.progress("uploading", most - backlog.unplaced_bytes, most)?;

@@ -28,14 +28,20 @@ const POLL: Duration = Duration::from_millis(200);
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
 /// A pack's code is for good, so while peers are coming on it waits this long for the rest.
 const SETTLE: Duration = Duration::from_secs(2);
+/// Long enough for a peer to restart.
+const RECODE_AFTER: Duration = Duration::from_secs(20);
 /// With fewer on than this, a code is chosen as if these were: whole copies, of which any two may be lost.
 const FEW_PEERS: usize = 3;
 
 /// What the loop remembers between steps.
 struct Progress {
     changed_since: Option<Instant>,
+    /// Since when there has been something to send.
+    busy_since: Instant,
     /// How many peers could take fragments, and since when.
     candidates: (usize, Instant),
+    /// The length of the queue when full packs were last cut from it.
+    packed_at: u64,
 }
 
 /// What a step found to do.
@@ -64,13 +70,19 @@ impl Owned {
 
     pub(super) async fn keep_uploading(self: Arc<Self>) {
         let mut changes = self.keeper.changes.subscribe();
-        let mut progress = Progress { changed_since: None, candidates: (0, Instant::now()) };
+        let mut progress =
+            Progress { changed_since: None, busy_since: Instant::now(), candidates: (0, Instant::now()), packed_at: 0 };
         let (mut uploads, mut packing) = (JoinSet::new(), JoinSet::new());
         while self.fenced().is_none() {
             let room = (UPLOADS_AT_ONCE - uploads.len(), packing.is_empty());
-            let work = match self.is_idle() {
-                true => Ok(Work::default()),
-                false => tokio::task::block_in_place(|| self.step(&mut progress, room)),
+            let work = if self.is_idle() {
+                progress.busy_since = Instant::now();
+                self.keeper.hurried.store(false, Ordering::Release);
+                Ok(Work::default())
+            } else if self.yields_to_writer(&progress) {
+                Ok(Work { soon: true, ..Work::default() })
+            } else {
+                tokio::task::block_in_place(|| self.step(&mut progress, room))
             };
             let mut failure = None;
             let work = work.unwrap_or_else(|error| {
@@ -108,11 +120,20 @@ impl Owned {
         backlog.unplaced_bytes == 0 && !backlog.uncommitted && self.published_generation() >= Some(backlog.generation)
     }
 
+    /// A short burst of writing has the cores to itself. It is not due on peers before the next commit anyway.
+    fn yields_to_writer(&self, progress: &Progress) -> bool {
+        let node = self.keeper.node;
+        progress.busy_since.elapsed() < node.settings().commit_interval
+            && self.volume.is_streaming()
+            && !node.cache.is_tight()
+            && !self.keeper.hurried.load(Ordering::Acquire)
+    }
+
     /// Decides what to start, given room for so many uploads and whether nothing is being packed.
     fn step(&self, progress: &mut Progress, (room, may_pack): (usize, bool)) -> Result<Work> {
         let (keeper, mut work) = (&self.keeper, Work::default());
         let on = keeper.candidates(0).len();
-        if on > progress.candidates.0 {
+        if on != progress.candidates.0 {
             progress.candidates.1 = Instant::now();
         }
         progress.candidates.0 = on;
@@ -132,6 +153,15 @@ impl Owned {
                 work.soon = true;
             } else if !vacant.is_empty() || keeper.state(pending.pack) >= PackState::Placed {
                 work.uploads.extend(keeper.claim(pending.pack).map(|claim| (claim, pending)));
+            } else if self.fixed_code.is_none()
+                && let Some(now) = self.code_for(pending.kind).filter(|now| now.placed_at() < code.placed_at())
+                && keeper.candidates((pending.len as usize).div_ceil(now.data)).len() >= now.placed_at()
+            {
+                // Too many peers have gone off since its code was chosen, and every later head would wait for it.
+                work.soon = true;
+                if progress.candidates.1.elapsed() > RECODE_AFTER && keeper.claim(pending.pack).is_some() {
+                    self.volume.store_again(pending.pack)?;
+                }
             }
             if work.uploads.len() == room {
                 break;
@@ -158,7 +188,9 @@ impl Owned {
             progress.changed_since = None;
         }
         // Packs are cut only as uploads need them, since a chunk that is deleted while queued costs nothing.
-        work.pack_full = work.uploads.len() < room && backlog.queued_bytes > (PACK_SIZE + PACK_SIZE / 64) as u64;
+        work.pack_full = work.uploads.len() < room
+            && backlog.queued_bytes > PACK_SIZE as u64
+            && std::mem::replace(&mut progress.packed_at, backlog.queued_bytes) != backlog.queued_bytes;
         Ok(work)
     }
 

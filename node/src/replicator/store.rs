@@ -128,9 +128,21 @@ impl Store {
 
     /// The contract for the fragment that it holds of this pack.
     pub fn contract(&self, volume: VolumeId, pack: PackId) -> Result<Signed<Contract>, Refusal> {
-        let held = self.0.lock().shelves.get(&volume).and_then(|shelf| shelf.packs.get(&pack).copied());
-        let (index, _) = held.ok_or(Refusal::Missing)?;
-        Ok(self.open_file(FragmentName { volume, pack, index })?.1.contract)
+        Ok(self.open_file(self.name(volume, pack).ok_or(Refusal::Missing)?)?.1.contract)
+    }
+
+    /// The same for one who brings a fragment of the pack. A file whose front is damaged makes way for it.
+    pub fn contract_or_vacancy(&self, volume: VolumeId, pack: PackId) -> Result<Option<Signed<Contract>>, Refusal> {
+        match (self.contract(volume, pack), self.name(volume, pack)) {
+            (Err(Refusal::Missing), _) => Ok(None),
+            (Err(Refusal::Damaged), Some(name)) => self.remove(name).map(|()| None),
+            (held, _) => held.map(Some),
+        }
+    }
+
+    fn name(&self, volume: VolumeId, pack: PackId) -> Option<FragmentName> {
+        let &(index, _) = self.0.lock().shelves.get(&volume)?.packs.get(&pack)?;
+        Some(FragmentName { volume, pack, index })
     }
 
     /// Returns once the fragment is on disk.
@@ -165,6 +177,9 @@ impl Store {
     fn open_file(&self, name: FragmentName) -> Result<(File, Held, u64), Refusal> {
         let path = self.0.lock().path(name);
         let file = File::open(&path).map_err(|error| {
+            if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)) {
+                return Refusal::Busy;
+            }
             if error.kind() != io::ErrorKind::NotFound {
                 return refusal(&path, error.into());
             }
@@ -246,6 +261,8 @@ fn refusal(path: &Path, error: Error) -> Refusal {
     match error {
         Error::NoSpace => Refusal::Full,
         Error::Damaged(_) => Refusal::Damaged,
+        // The owner would have it deleted if it were called damaged.
+        Error::Newer { .. } => Refusal::Busy,
         _ => Refusal::Disk,
     }
 }

@@ -35,17 +35,28 @@ impl Node {
         Ok(())
     }
 
+    /// Keeps a publication, but tells one who speaks for an old epoch that it is old.
+    pub fn take_current_publication(
+        &'static self,
+        from: NodeId,
+        lease: Signed<Lease>,
+        head: Option<Signed<Head>>,
+    ) -> Result<(), Refusal> {
+        let (volume, epoch) = (lease.volume, lease.epoch);
+        self.take_publication(from, lease, head)?;
+        if self.leases.lease(volume).is_some_and(|kept| kept.epoch > epoch) { Err(Refusal::Superseded) } else { Ok(()) }
+    }
+
     pub fn consider_offer(
         &'static self,
         peer: NodeId,
         lease: Signed<Lease>,
         fragment: &Signed<Fragment>,
     ) -> Result<Reply, Refusal> {
-        self.take_publication(peer, lease, None)?;
+        self.take_current_publication(peer, lease, None)?;
         self.ensure_entitled(peer, fragment)?;
-        match self.store.contract(fragment.header.volume, fragment.header.pack) {
-            Err(Refusal::Missing) => {}
-            held => return held.map(|contract| Reply::Stored(contract.into())),
+        if let Some(held) = self.store.contract_or_vacancy(fragment.header.volume, fragment.header.pack)? {
+            return Ok(Reply::Stored(held.into()));
         }
         if self.store.free() < (fragment.header.fragment_len() + MAX_FRONT) as u64 {
             Err(Refusal::Full)
@@ -77,9 +88,8 @@ impl Node {
         if bytes.len() != fragment.header.fragment_len() || fragment::root(&hashes) != fragment.root {
             return Err(Refusal::Invalid);
         }
-        match self.store.contract(fragment.header.volume, fragment.header.pack) {
-            Err(Refusal::Missing) => {}
-            held => return held,
+        if let Some(held) = self.store.contract_or_vacancy(fragment.header.volume, fragment.header.pack)? {
+            return Ok(held);
         }
         let contract = self.key.sign(Contract { fragment, holder: self.id });
         self.store.put(&contract, hashes, bytes)?;

@@ -1,0 +1,172 @@
+//! The durability table: what survives a killed node, and what survives a power loss.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::lab::{Lab, MIB, assert_holds, lab_for, noise, scale, write_closed};
+
+const FILES: u32 = 12;
+
+/// One thread's mixed load, and what it has been promised.
+struct Load {
+    rng: ChaCha8Rng,
+    dir: PathBuf,
+    fsync: bool,
+    /// Each file's possible contents: one, or two while an operation on it has not returned.
+    expected: BTreeMap<u32, Vec<Option<Vec<u8>>>>,
+}
+
+impl Load {
+    fn step(&mut self, root: &Path) -> io::Result<()> {
+        let (number, dir) = (self.rng.random_range(0..FILES), root.join(&self.dir));
+        let path = dir.join(number.to_string());
+        let states = self.expected.entry(number).or_insert(vec![None]);
+        let fresh = noise(self.rng.random(), self.rng.random_range(1..1 << 21) >> self.rng.random_range(0..12));
+        match (states[0].clone(), self.rng.random_range(0..6)) {
+            (Some(_), 0) => {
+                states.push(None);
+                fs::remove_file(&path)?;
+            }
+            (Some(mut data), 1) => {
+                data.resize(fresh.len(), 0);
+                states.push(Some(data));
+                File::options().write(true).open(&path)?.set_len(fresh.len() as u64)?;
+            }
+            (Some(mut data), 2 | 3) => {
+                // Within one page, so that it is one request and lands whole or not at all.
+                let (at, patch) =
+                    (self.rng.random_range(0..=data.len()) / 4096 * 4096, &fresh[..fresh.len().min(4096)]);
+                data.resize(data.len().max(at + patch.len()), 0);
+                data[at..at + patch.len()].copy_from_slice(patch);
+                states.push(Some(data));
+                let file = File::options().write(true).open(&path)?;
+                file.write_all_at(patch, at as u64)?;
+                if self.fsync {
+                    file.sync_data()?;
+                    states.remove(0);
+                    return Ok(());
+                }
+                nix::unistd::close(file)?;
+            }
+            _ => {
+                write_closed(&dir.join("new"), &fresh)?;
+                states.push(Some(fresh));
+                fs::rename(dir.join("new"), &path)?;
+            }
+        }
+        if self.fsync {
+            File::open(&dir)?.sync_all()?;
+        }
+        states.remove(0);
+        Ok(())
+    }
+
+    fn verify(&mut self, root: &Path) {
+        for (number, states) in &mut self.expected {
+            let path = root.join(&self.dir).join(number.to_string());
+            let found = path.exists().then(|| fs::read(&path).unwrap());
+            assert!(
+                states.contains(&found),
+                "{path:?} has {:?} bytes, which it never had",
+                found.map(|data| data.len())
+            );
+            *states = vec![found];
+        }
+    }
+}
+
+/// Runs the loads until `crash`, calls `recover`, and verifies; so many times.
+fn crash_under_load(
+    lab: &Lab,
+    owner: &str,
+    rounds: u64,
+    fsync: bool,
+    crash: impl Fn(),
+    recover: impl Fn(),
+) -> Vec<Load> {
+    lab.sh("mkdir mnt/{0,1,2}; sync mnt");
+    let load = |seed: u64| Load {
+        rng: ChaCha8Rng::seed_from_u64(seed),
+        dir: seed.to_string().into(),
+        fsync,
+        expected: BTreeMap::new(),
+    };
+    let (mut loads, mut rng, root) = (Vec::from([0, 1, 2].map(load)), ChaCha8Rng::seed_from_u64(9), &lab.path("mnt"));
+    for _ in 0..rounds {
+        std::thread::scope(|scope| {
+            for load in &mut loads {
+                scope.spawn(move || while load.step(root).is_ok() {});
+            }
+            // The moment of the crash is the random input here.
+            std::thread::sleep(Duration::from_millis(rng.random_range(20..700)));
+            crash();
+        });
+        recover();
+        lab.start(owner);
+        lab.mount(owner, "mnt");
+        loads.iter_mut().for_each(|load| load.verify(root));
+        lab.on(owner, "check v");
+    }
+    assert!(loads.iter().all(|load| load.expected.len() == FILES as usize), "the load hardly ran");
+    loads
+}
+
+#[test]
+fn killing_the_node_loses_no_closed_file() {
+    let rounds = scale("P2PFS_TEST_KILLS", 25);
+    lab_for(Duration::from_secs(600 + 10 * rounds), |lab| {
+        lab.configure(&[("commit.interval", "100ms"), ("cache.size", "24MiB")]);
+        let peers = lab.mounted(3, Some((2, 3)));
+        let mut loads = crash_under_load(lab, "owner", rounds, false, || lab.kill("owner"), || {});
+        lab.on("owner", "sync v");
+        lab.destroy(&peers[0]);
+        lab.restore("owner", &peers[1]);
+        loads.iter_mut().for_each(|load| load.verify(&lab.path("restored")));
+        lab.on("heir", "check v --read-data");
+    });
+}
+
+/// The state directory is on an ext4 image, which is shut down without flushing, as if its power were cut.
+#[test]
+fn power_loss_loses_nothing_fsynced_or_closed_five_seconds_before() {
+    let rounds = scale("P2PFS_TEST_POWER_CUTS", 8);
+    lab_for(Duration::from_secs(600 + 10 * rounds), |lab| {
+        lab.configure(&[("commit.interval", "300ms")]);
+        // With so long a journal interval, only our own syncs put anything on the disk.
+        let power_on = || drop(lab.sh("mount -o loop,commit=600 image disk"));
+        lab.sh("truncate -s 4G image; mkfs.ext4 -q image; mkdir disk");
+        power_on();
+        let peers = lab.group("disk/owner", 1);
+        lab.create("disk/owner", None);
+        lab.sh("sync -f disk");
+        let cut = || {
+            lab.sh("echo unsynced >disk/witness; xfs_io -x -c shutdown disk");
+            lab.kill("disk/owner");
+        };
+        let restore_power = || {
+            lab.sh("umount disk");
+            power_on();
+            assert_eq!(lab.sh("cat disk/witness || true; rm -f disk/witness"), "", "the cut dropped nothing");
+        };
+        crash_under_load(lab, "disk/owner", rounds, true, cut, restore_power);
+        lab.on("disk/owner", "sync v");
+
+        // No peer is on, so that no commit syncs on the timer's behalf.
+        lab.stop(&peers[0]);
+        lab.write("mnt/closed", 1, MIB);
+        lab.sh("sync -f mnt");
+        std::thread::sleep(Duration::from_secs(5));
+        cut();
+        restore_power();
+        lab.start("disk/owner");
+        lab.mount("disk/owner", "mnt");
+        assert_holds(&lab.path("mnt/closed"), 1, MIB);
+    });
+}

@@ -1,0 +1,13 @@
+//! End-to-end tests: real node processes, real sockets and real mounts. They need root and /dev/fuse.
+
+mod cache;
+mod crashes;
+mod lab;
+mod main_job;
+mod mounting;
+mod posix;
+mod reading;
+mod refusals;
+mod repair;
+mod soak;
+mod stranger;
