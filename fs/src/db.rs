@@ -23,6 +23,7 @@ const ALL_WRITE_BUFFERS: usize = 128 << 20;
 const BLOCK_CACHE: usize = 48 << 20;
 /// Larger values go to blob files, where compaction does not copy them.
 const MIN_BLOB: u64 = 1024;
+const TOMBSTONE_RUN: usize = 10_000;
 const MAX_OPEN_FILES: i32 = 400;
 
 static BLOCKS: LazyLock<rocksdb::Cache> = LazyLock::new(|| rocksdb::Cache::new_lru_cache(BLOCK_CACHE));
@@ -148,6 +149,9 @@ fn open(path: &Path, create: bool) -> Result<DB> {
     // Preallocated logs would take space that the cache's limit does not count. Tracking makes recovery stop where a
     // power loss cut an older log short, and not go on with the next.
     let mut options = Options::default().get_options_from_string("allow_fallocate=false;track_and_verify_wals=true")?;
+    // Queues and overwritten extents leave long runs of tombstones, which every scan would step over again.
+    options = options.get_options_from_string(format!("memtable_op_scan_flush_trigger={TOMBSTONE_RUN}"))?;
+    options.add_compact_on_deletion_collector_factory(2 * TOMBSTONE_RUN, TOMBSTONE_RUN, 0.0);
     options.create_if_missing(create);
     options.set_block_based_table_factory(&table);
     options.set_compression_type(rocksdb::DBCompressionType::None);

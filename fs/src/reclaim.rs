@@ -10,7 +10,7 @@ use crate::extents::{self, EXTENTS_PER_STEP};
 use crate::layout::{self, Part};
 use crate::packing::pending;
 use crate::rows::Mark;
-use crate::{ChunkId, FileKind, Ino, PackState, Result, Volume};
+use crate::{Attributes, ChunkId, Error, FileKind, Ino, PackState, Result, Volume};
 
 /// Less garbage than this is not worth a compaction while there is room.
 const MIN_GARBAGE: u64 = 32 << 20;
@@ -21,6 +21,18 @@ impl Volume {
     /// Notes that the kernel refers to an inode.
     pub fn hold(&self, ino: Ino) {
         *self.held.lock().entry(ino).or_default() += 1;
+    }
+
+    /// Holds an inode, or its `parent`, that was found by no name. One that is gone and not held stays gone.
+    pub fn hold_by_number(&self, ino: Ino, parent: bool) -> Result<Attributes> {
+        // Removal decides under this lock too.
+        let _deciding = self.write_lock.lock();
+        let found = self.attributes(if parent { self.inode(ino)?.parent } else { ino })?;
+        if found.inode.links == 0 && !self.is_held(found.ino) {
+            return Err(Error::NotFound);
+        }
+        self.hold(found.ino);
+        Ok(found)
     }
 
     pub fn release(&self, ino: Ino, count: u64) {
@@ -57,7 +69,7 @@ impl Volume {
             for (key, _) in &page {
                 let ino = Ino(layout::number(key)?);
                 match self.with_settled_file(ino, || self.remove_if_gone(ino)) {
-                    Err(crate::Error::NotFound) => {}
+                    Err(Error::NotFound) => {}
                     removed => worked |= removed?,
                 }
             }

@@ -76,6 +76,15 @@ fn fusermount(command: &mut Command, flags: &[&str], dir: &Path) -> Result<()> {
     if output.status.success() { Ok(()) } else { Err(Error::Fusermount(complaint)) }
 }
 
+/// Shows the mount at `first` at `dir` too, as a second mount of a disk would. It needs root.
+pub fn bind(first: &Path, dir: &Path, options: &Options) -> Result<()> {
+    let bind =
+        |source, flags| nix::mount::mount::<Path, _, str, str>(source, dir, None, MsFlags::MS_BIND | flags, None);
+    bind(Some(first), MsFlags::empty()).map_err(failed("make a second mount on", dir))?;
+    let flagged = bind(None, MsFlags::MS_REMOUNT | options.kernel_flags());
+    flagged.map_err(failed("set the options of", dir)).inspect_err(|_| drop(detach(dir)))
+}
+
 pub fn remount(dir: &Path, options: &Options) -> Result<()> {
     let flags = options.kernel_flags() | MsFlags::MS_REMOUNT;
     nix::mount::mount(None::<&str>, dir, None::<&str>, flags, None::<&str>).map_err(failed("remount", dir))

@@ -13,6 +13,8 @@ pub struct Mounted {
     pub dir: PathBuf,
     pub kind: String,
     pub source: String,
+    /// It shows the whole filesystem, and is no bind mount of a part.
+    pub whole: bool,
 }
 
 impl Mounted {
@@ -27,8 +29,9 @@ pub fn mounted_at(dir: &Path) -> Option<Mounted> {
     table().into_iter().rfind(|mounted| mounted.dir == dir)
 }
 
-pub fn mounted_device(device: Device) -> Option<Mounted> {
-    table().into_iter().find(|mounted| mounted.device == device)
+/// The mounts of a volume that show the filesystem with this device number.
+pub fn mounts_of(volume: &str, device: Device) -> Vec<Mounted> {
+    table().into_iter().filter(|mounted| mounted.device == device && mounted.source == volume).collect()
 }
 
 fn table() -> Vec<Mounted> {
@@ -43,6 +46,7 @@ fn parse(line: &[u8]) -> Option<Mounted> {
     Some(Mounted {
         device: libc::makedev(major.parse().ok()?, minor.parse().ok()?),
         dir: OsString::from_vec(unescape(fields[4])).into(),
+        whole: fields[3] == b"/",
         kind: text(separator + 1)?,
         source: text(separator + 2)?,
     })

@@ -86,7 +86,7 @@ fn a_disk_that_fills_gives_enospc_loses_nothing_and_works_again_without_a_restar
         lab.try_sh("cat /dev/zero >disk/filler");
         assert!(is_enospc(write_closed(&lab.path("mnt/none"), b"x")));
         until("the database itself has failed", || {
-            lab.try_sh("cat /dev/zero >>disk/filler; for i in {1..100}; do touch mnt/earlier; done");
+            lab.try_sh("cat /dev/zero >>disk/filler || true; for i in {1..100}; do touch mnt/earlier; done");
             lab.log("disk/owner").contains("cannot write to")
         });
         lab.sh("dd if=mnt/earlier iflag=direct bs=1M of=/dev/null; rm disk/filler");

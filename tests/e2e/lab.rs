@@ -51,7 +51,7 @@ pub fn lab_for(limit: Duration, test: impl FnOnce(&Lab) + Send) {
             lab.sh(&format!(
                 "mount --make-rprivate / && ip link set lo up
                  touch bin/p2pfs && mount --bind '{}' bin/p2pfs
-                 mkdir sbin && ln -s $PWD/bin/p2pfs sbin/mount.p2pfs
+                 mkdir sbin && ln -s $PWD/bin/p2pfs sbin/mount.p2pfs && ln -s $PWD/bin/p2pfs sbin/mount.fuse.p2pfs
                  mount -t overlay helper -o lowerdir=$PWD/sbin:$(realpath /sbin) /sbin",
                 env!("CARGO_BIN_EXE_p2pfs")
             ));

@@ -144,11 +144,12 @@ fn a_restore_waits_for_the_newest_head_unless_told_to_accept_an_older() {
         let mut holding = Vec::new();
         for (file, off) in [("old", &peers[2..]), ("new", &peers[..2])] {
             off.iter().for_each(|peer| lab.on(peer, "config set offer 1").clear());
-            until("the offers are known", || off.iter().all(|peer| lab.peer("owner", peer)["free_bytes"] == 0));
+            until("the offers are known", || off.iter().all(|peer| lab.peer("owner", peer)["offer_bytes"] == 1));
             // The empty volume's first commit may be anywhere, but nothing of it is left in the tree.
             lab.sh(&format!("echo {file} >mnt/{file}; p2pfs --state owner sync v"));
             holding = lab.holders("owner", &format!("mnt/{file}"));
             off.iter().for_each(|peer| lab.on(peer, "config set offer 1G").clear());
+            until("the offers are known", || off.iter().all(|peer| lab.peer("owner", peer)["offer_bytes"] != 1));
         }
         until("everyone has the head", || lab.volume("owner")["protection"] == "protected");
         lab.destroy("owner");

@@ -14,7 +14,10 @@ fn the_mount_table_names_the_volume_so_fstab_mounts_it_once() {
                 echo \"v $PWD/a\\\\040b p2pfs state=$PWD/owner,_netdev,nofail,x-systemd.automount,noatime 0 0\" >fstab
                 mount -aT fstab; mount -aT fstab");
         assert_eq!(lab.sh("findmnt -no SOURCE,FSTYPE \"$PWD/a b\" | xargs; cat 'a b/file'"), "v fuse.p2pfs\nkept");
-        lab.refused("p2pfs --state owner mount v mnt", "already mounted");
+        // A second mount elsewhere is the same filesystem, as with a disk.
+        lab.sh("p2pfs --state owner mount v mnt -o ro; ls mnt; echo new >'a b/new'; umount 'a b'");
+        assert_eq!(lab.sh("cat mnt/new"), "new");
+        lab.refused("touch mnt/new", "Read-only");
     });
 }
 

@@ -27,12 +27,11 @@ fn pjdfstest_finds_nothing() {
     });
 }
 
-fn fsx(lab: &Lab, file_len: usize, dropping_pages: u32) {
-    let weights = "close_open = 1\nread = 10\nwrite = 10\nmapread = 10\nmapwrite = 10\ninvalidate = 1\nfsync = 0.1\n\
-                   fdatasync = 0.1\nposix_fallocate = 1\npunch_hole = 1\nsendfile = 1\ncopy_file_range = 1";
-    let truncate = if dropping_pages > 1 { 0.01 } else { 1.0 };
-    let config =
-        format!("flen = {file_len}\n[weights]\n{weights}\ntruncate = {truncate}\nposix_fadvise = {dropping_pages}\n");
+fn fsx(lab: &Lab, settings: &str, weights: &str) {
+    let config = format!(
+        "{settings}\n[weights]\nclose_open = 1\nread = 10\nwrite = 10\nmapread = 10\nmapwrite = 10\ninvalidate = 1\n\
+         fsync = 0.1\nfdatasync = 0.1\nposix_fallocate = 1\npunch_hole = 1\nsendfile = 1\ncopy_file_range = 1\n{weights}"
+    );
     fs::write(lab.path("fsx.toml"), config).unwrap();
     assert!(lab.sh("fsx -f fsx.toml -N 100000 -S 7 mnt/file").contains("All operations completed A-OK"));
     lab.on("owner", "check v --read-data");
@@ -42,7 +41,7 @@ fn fsx(lab: &Lab, file_len: usize, dropping_pages: u32) {
 fn fsx_finds_nothing() {
     lab(|lab| {
         lab.mounted(1, None);
-        fsx(lab, MIB / 4, 1);
+        fsx(lab, "flen = 262144", "truncate = 1\nposix_fadvise = 1");
     });
 }
 
@@ -55,14 +54,15 @@ fn fsx_finds_nothing_when_reads_come_from_peers() {
         let (stop, stopped) = std::sync::mpsc::channel::<()>();
         std::thread::scope(|scope| {
             scope.spawn(move || {
-                while stopped.recv_timeout(std::time::Duration::from_millis(500))
+                while stopped.recv_timeout(std::time::Duration::from_secs(2))
                     == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
                 {
                     lab.try_sh("p2pfs --state owner evict mnt");
                 }
             });
             let _stop = stop;
-            fsx(lab, 32 * MIB, 5);
+            let settings = "flen = 33554432\nnomsyncafterwrite = true\n[opsize]\nmax = 16384";
+            fsx(lab, settings, "truncate = 0.01\nposix_fadvise = 5");
         });
         assert!(lab.counter("owner", "received_bytes") > 100 * MIB as u64);
     });

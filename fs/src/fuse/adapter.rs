@@ -18,7 +18,7 @@ use fuser::{
 };
 use parking_lot::Mutex;
 
-use super::translate::{allocation, attr, caller, errno, file_type, kind_of_mode, time};
+use super::translate::{allocation, attr, caller, errno, file_type, generation, kind_of_mode, time};
 use super::waiting::Lane;
 use super::{AccessTimes, HEALTH_XATTR, Health};
 use crate::attributes::BLOCK;
@@ -27,8 +27,6 @@ use crate::{Attributes, Changes, Error, FileKind, Ino, NewFile, Rename, Result, 
 
 /// Every change passes through this kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
-/// Inode numbers are not used twice.
-const GENERATION: Generation = Generation(0);
 const NO_HANDLE: FileHandle = FileHandle(0);
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
@@ -36,6 +34,7 @@ const MAX_BACKGROUND: u16 = 1024;
 const MAX_COPY: u64 = 1 << 30;
 const FREE_FILES: u64 = u32::MAX as u64;
 
+/// Not `FUSE_ASYNC_DIO`: with it the kernel can keep stale pages after an asynchronous direct write.
 const WANTED: [InitFlags; 10] = [
     InitFlags::FUSE_DONT_MASK,
     InitFlags::FUSE_POSIX_ACL,
@@ -43,7 +42,7 @@ const WANTED: [InitFlags; 10] = [
     InitFlags::FUSE_READDIRPLUS_AUTO,
     InitFlags::FUSE_PARALLEL_DIROPS,
     InitFlags::FUSE_CACHE_SYMLINKS,
-    InitFlags::FUSE_ASYNC_DIO,
+    InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_NO_OPEN_SUPPORT,
     InitFlags::FUSE_NO_OPENDIR_SUPPORT,
     // Without it the kernel asks for `security.capability` before every write.
@@ -84,7 +83,7 @@ impl Adapter {
     }
 
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
-        answer!(reply, made, made => reply.entry(&TTL, &self.hold(&made), GENERATION));
+        answer!(reply, made, made => reply.entry(&TTL, &self.hold(&made), generation(&made)));
     }
 
     fn note_access(&self, ino: INodeNo) {
@@ -123,11 +122,16 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        if name == "." || name == ".." {
+            // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
+            let found = self.volume.hold_by_number(Ino(parent.0), name == "..");
+            return answer!(reply, found, found => reply.entry(&TTL, &attr(&found), generation(&found)));
+        }
         match self.volume.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name is missing.
             Err(Error::NotFound) => {
                 let inode = NewFile::new(FileKind::Regular, 0, 0, 0).inode(Ino(0));
-                reply.entry(&TTL, &attr(&Attributes { ino: Ino(0), inode }), GENERATION);
+                reply.entry(&TTL, &attr(&Attributes { ino: Ino(0), inode }), Generation(0));
             }
             found => self.entry(found, reply),
         }
@@ -234,7 +238,7 @@ impl Filesystem for Adapter {
     ) {
         let made = self.volume.make(Ino(parent.0), name.as_bytes(), new_file(FileKind::Regular, mode, umask, owner));
         answer!(reply, made, made => {
-            reply.created(&TTL, &self.hold(&made), GENERATION, NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&TTL, &self.hold(&made), generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -252,7 +256,7 @@ impl Filesystem for Adapter {
         answer!(reply, self.volume.make_unnamed(Ino(parent.0), new_file(FileKind::Regular, mode, umask, owner)), made => {
             // The kernel takes one link off a new temporary file.
             let attr = FileAttr { nlink: 1, ..attr(&made) };
-            reply.created(&TTL, &attr, GENERATION, NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&TTL, &attr, generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -291,7 +295,11 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+        // An answered `open` makes the kernel drop its pages, so that the next read reaches us and gets its time.
+        match *self.times.lock() {
+            AccessTimes::Strict => reply.opened(NO_HANDLE, FopenFlags::empty()),
+            _ => reply.error(Errno::ENOSYS),
+        }
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -375,8 +383,8 @@ impl Filesystem for Adapter {
         self.note_access(dir);
         let mut added = false;
         let listed = self.volume.list(Ino(dir.0), cookie, |entry| {
-            let (attr, name) = (attr(&self.volume.attributes(entry.ino)?), OsStr::from_bytes(entry.name));
-            let fits = !reply.add(attr.ino, entry.cookie, name, &TTL, &attr, GENERATION);
+            let (found, name) = (self.volume.attributes(entry.ino)?, OsStr::from_bytes(entry.name));
+            let fits = !reply.add(INodeNo(entry.ino.0), entry.cookie, name, &TTL, &attr(&found), generation(&found));
             if fits && name != "." && name != ".." {
                 self.volume.hold(entry.ino);
                 added = true;

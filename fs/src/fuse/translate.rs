@@ -1,6 +1,6 @@
 //! Between the volume's types and FUSE's.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Request, TimeOrNow};
 
 use crate::{Allocate, Attributes, Caller, Error, FileKind, Result, Time};
 
@@ -72,6 +72,11 @@ pub fn attr(attributes: &Attributes) -> FileAttr {
         blksize: IO_SIZE,
         flags: 0,
     }
+}
+
+/// After a restore, a deleted file's number may be used again. Its time of birth tells the two apart.
+pub fn generation(attributes: &Attributes) -> Generation {
+    Generation((attributes.inode.born.nanos ^ attributes.inode.born.seconds as u32).into())
 }
 
 pub fn time(time: TimeOrNow) -> Time {

@@ -5,9 +5,9 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use p2pfs_fs::fuse::AccessTimes;
-use p2pfs_mount_helper::{self as helper, Invocation, Options};
+use p2pfs_mount_helper::{self as helper, Invocation, Mounted, Options};
 
 use super::{complain, usage};
 use crate::control::client::Client;
@@ -70,9 +70,23 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
     if is_served(&node, &volume, &dir)? {
         return Ok(());
     }
+    let (existing, node_is_root) = node.call::<(_, bool)>(Command::PrepareMount { name: volume.clone() })?;
     // A node that is not root could otherwise become root, through a setuid file or a device of its own making.
-    if !node.call::<bool>(Command::PrepareMount { name: volume.clone() })? {
+    if !node_is_root {
         options.distrust();
+    }
+    if let Some(device) = existing {
+        let reachable = |first: &Mounted| first.whole && helper::mounted_at(&first.dir).as_ref() == Some(first);
+        let first = helper::mounts_of(&volume, device).into_iter().find(reachable);
+        let first = first.with_context(|| {
+            format!("{volume} is already mounted out of sight; close its files, or unmount it there")
+        })?;
+        ensure!(
+            nix::unistd::geteuid().is_root(),
+            "{volume} is already mounted at {:?}; unmount it there first",
+            first.dir
+        );
+        return Ok(helper::bind(&first.dir, &dir, &options)?);
     }
     let fuse = helper::mount(&volume, &dir, &options)?;
     let served = helper::mounted_at(&dir).context("the new mount is not in the mount table").and_then(|mounted| {
@@ -83,7 +97,7 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
     drop(fuse);
     let device = served.inspect_err(|_| drop(helper::detach(&dir)))?;
     // The kernel sets the read-ahead while it takes the node's first answer, and `statfs` waits until it has.
-    anyhow::ensure!(!helper::is_dead(&dir), "the node stopped while mounting; see its log");
+    ensure!(!helper::is_dead(&dir), "the node stopped while mounting; see its log");
     helper::widen_read_ahead(device);
     Ok(())
 }

@@ -64,7 +64,7 @@ pub enum Command {
     Unpin(Place),
     /// Answers with the name of the volume that the node serves as this device, if any.
     Serves(Device),
-    /// Fails unless the volume can be mounted. Answers whether the node runs as root.
+    /// Answers with the device number of the volume's mount if it has one, and whether the node runs as root.
     PrepareMount {
         name: String,
     },

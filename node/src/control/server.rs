@@ -163,8 +163,7 @@ impl Node {
             Command::Unpin(place) => to_value(self.volume_at(place)?.volume.unpin(Ino(place.inode))?),
             Command::Serves(device) => to_value(self.volume_mounted_as(device).map(|owned| owned.name.clone())),
             Command::PrepareMount { name } => {
-                self.volume_named(&name)?.wait_until_unmounted()?;
-                to_value(geteuid().is_root())
+                to_value((self.volume_named(&name)?.settled_mount(), geteuid().is_root()))
             }
             Command::Mount { name, device, dir, times } => to_value(self.volume_named(&name)?.serve(
                 fuse.context("no descriptor came")?,

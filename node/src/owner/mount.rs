@@ -1,4 +1,4 @@
-//! The node's side of a mount. A volume has at most one, since two would each cache without the other's knowledge.
+//! The node's side of a mount. A volume is served once, since two would each cache without the other's knowledge.
 
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use p2pfs_fs::Ino;
 use p2pfs_fs::fuse::{AccessTimes, Mount};
-use p2pfs_mount_helper::{Device, mounted_at};
+use p2pfs_mount_helper::{Device, mounts_of};
 
 use super::Owned;
 use crate::node::Node;
@@ -22,19 +22,12 @@ pub struct Mounted {
     dir: PathBuf,
 }
 
-impl Mounted {
-    fn is_in_table(&self) -> bool {
-        mounted_at(&self.dir).is_some_and(|mounted| mounted.device == self.device)
-    }
-}
-
 impl Node {
     pub fn volume_mounted_as(&self, device: Device) -> Option<Arc<Owned>> {
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
         // The kernel gives the number of a mount that has just ended to the next, so a volume may be stale here.
-        let source = p2pfs_mount_helper::mounted_device(device).map(|mounted| mounted.source);
         let serves = |owned: &Arc<Owned>| owned.mount.lock().as_ref().is_some_and(|mounted| mounted.device == device);
-        volumes.into_iter().filter(serves).max_by_key(|owned| source.as_ref() == Some(&owned.name))
+        volumes.into_iter().filter(serves).max_by_key(|owned| !mounts_of(&owned.name, device).is_empty())
     }
 }
 
@@ -43,17 +36,13 @@ impl Owned {
         Some(self.mount.lock().as_ref()?.dir.clone())
     }
 
-    pub fn wait_until_unmounted(&self) -> Result<()> {
+    /// The device number of the volume's mount, once one that is ending has ended.
+    pub fn settled_mount(&self) -> Option<Device> {
         let started = Instant::now();
         loop {
-            match &*self.mount.lock() {
-                None => return Ok(()),
-                Some(mounted) if mounted.is_in_table() || started.elapsed() > ENDING => bail!(
-                    "{} is already mounted at {:?}; unmount it and close its files, or use `mount --bind`",
-                    self.name,
-                    mounted.dir
-                ),
-                Some(_) => {}
+            let device = self.mount.lock().as_ref()?.device;
+            if !mounts_of(&self.name, device).is_empty() || started.elapsed() > ENDING {
+                return Some(device);
             }
             std::thread::sleep(ENDING / 2000);
         }
@@ -97,9 +86,12 @@ impl Owned {
 
     /// Unmounts if this process may. If not, the next mount clears what is left.
     pub(super) fn detach(&self) {
-        let dir = self.mount.lock().as_ref().filter(|mounted| mounted.is_in_table()).map(|mounted| mounted.dir.clone());
-        if let Some(Err(error)) = dir.map(|dir| p2pfs_mount_helper::detach(&dir)) {
-            tracing::info!("{} stays in the mount table: {error}", self.name);
+        let device = self.mount.lock().as_ref().map(|mounted| mounted.device);
+        for mounted in device.into_iter().flat_map(|device| mounts_of(&self.name, device)) {
+            let on_top = p2pfs_mount_helper::mounted_at(&mounted.dir).as_ref() == Some(&mounted);
+            if let Some(Err(error)) = on_top.then(|| p2pfs_mount_helper::detach(&mounted.dir)) {
+                tracing::info!("{} stays in the mount table: {error}", self.name);
+            }
         }
     }
 }

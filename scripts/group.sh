@@ -1,0 +1,43 @@
+# A group of nodes on loopback in a temporary directory, for the demo and the benchmark.
+# shellcheck shell=bash
+
+p2pfs=${target_dir:?}/release/p2pfs
+declare -A pids
+
+begin_group() {
+  require_fuse
+  work=$(mktemp -d)
+  trap 'end_group; rmdir "$work"' EXIT
+  trap 'exit 130' INT TERM
+}
+
+# Ends every node and mount, and empties the directory.
+end_group() {
+  local dir
+  for dir in "$work"/*; do fusermount3 -uzq "$dir" 2>/dev/null || true; done
+  local name
+  for name in "${!pids[@]}"; do destroy "$name"; done
+  rm -rf --one-file-system "${work:?}"/*
+}
+
+# on NAME COMMAND...
+on() { "$p2pfs" --state "$work/$1" "${@:2}"; }
+
+# start NAME [INVITER]
+start() {
+  on "$1" init --name "$1" --listen 127.0.0.1:0 >/dev/null 2>"$work/$1.log"
+  "$p2pfs" --state "$work/$1" node 2>"$work/$1.log" &
+  pids[$1]=$!
+  for _ in {1..200}; do
+    on "$1" status >/dev/null 2>&1 && break
+    sleep 0.05
+  done
+  if [[ -n ${2:-} ]]; then on "$1" join "$(on "$2" invite 2>>"$work/$2.log")" >/dev/null; fi
+}
+
+destroy() {
+  kill -KILL "${pids[$1]}" 2>/dev/null || true
+  wait "${pids[$1]}" 2>/dev/null || true
+  unset "pids[$1]"
+  rm -rf "${work:?}/$1"
+}
