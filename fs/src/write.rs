@@ -25,6 +25,8 @@ const BATCH: usize = 1 << 20;
 const MAX_BATCHES: usize = 16;
 /// Beyond this much in memory, over all files, each write is stored before it returns.
 const MAX_BUFFERED: u64 = 64 << 20;
+/// A stream that pauses keeps its dirty range this many times as long as another writer.
+const STREAM_PATIENCE: u32 = 15;
 /// A writer that fills a batch this often is streaming.
 const STREAMING: Duration = Duration::from_millis(150);
 
@@ -57,6 +59,8 @@ struct Dirty {
     data: Vec<u8>,
     time: Time,
     since: Instant,
+    /// Chunks have been cut from it, so storing the rest early would shift the boundaries of those that follow.
+    streamed: bool,
 }
 
 #[derive(Default)]
@@ -121,7 +125,13 @@ impl Volume {
             self.wait_for_queue(ino, writer, MAX_BATCHES - 1)?;
 
             let time = Time::now();
-            let open = dirty.get_or_insert_with(|| Dirty { offset, data: Vec::new(), time, since: Instant::now() });
+            let open = dirty.get_or_insert_with(|| Dirty {
+                offset,
+                data: Vec::new(),
+                time,
+                since: Instant::now(),
+                streamed: false,
+            });
             let at = (offset - open.offset) as usize;
             let (over, added) = data.split_at(data.len().min(open.data.len() - at));
             open.data[at..at + over.len()].copy_from_slice(over);
@@ -174,7 +184,7 @@ impl Volume {
         let files: Vec<Ino> = self.writers.files.lock().keys().copied().collect();
         let flush = |ino| {
             self.writers.with(ino, |writer, dirty| match dirty {
-                Some(open) if open.since.elapsed() < age => Ok(()),
+                Some(open) if open.since.elapsed() < age * if open.streamed { STREAM_PATIENCE } else { 1 } => Ok(()),
                 _ => self.settle(ino, writer, dirty),
             })
         };
@@ -210,7 +220,7 @@ impl Volume {
         data.truncate(len);
         let batch = Arc::new(Batch { offset: open.offset, data, time: open.time, chunks, prepared: OnceLock::new() });
         open.offset += len as u64;
-        open.since = Instant::now();
+        (open.since, open.streamed) = (Instant::now(), true);
         writer.queue.lock().batches.push_back(batch.clone());
         batch
     }

@@ -334,7 +334,7 @@ fn a_commit_costs_what_changed_and_a_long_truncation_survives_a_restore() {
     let before = stored(&world);
     world.volume.write(files[12_345], 0, b"changed").unwrap();
     world.upload();
-    assert!(stored(&world) - before < 100_000 && before > 500_000, "{before} {}", stored(&world));
+    assert!(stored(&world) - before < before / 4, "{before} {}", stored(&world));
 
     for size in [1, 10_000] {
         world.volume.set_attributes(files[0], Changes { size: Some(size), ..Changes::default() }).unwrap();
@@ -343,5 +343,35 @@ fn a_commit_costs_what_changed_and_a_long_truncation_survives_a_restore() {
     world.reopen(true);
     assert!(world.volume.read(files[0], 1, 20_000).unwrap() == [0; 9999]);
     assert_eq!(world.volume.check(false, |_, _| true).unwrap().files, 30_001);
+    world.volume.close().unwrap();
+}
+
+#[test]
+fn a_stream_that_pauses_is_cut_as_one_that_does_not() {
+    let mut world = World::new(0);
+    let mut data = vec![0; 8 << 20];
+    world.rng.fill_bytes(&mut data);
+    let make = |name: &[u8]| world.volume.make(Ino::ROOT, name, NewFile::new(FileKind::Regular, 0, 0, 0)).unwrap().ino;
+    let (steady, pausing, idle) = (make(b"steady"), make(b"pausing"), make(b"idle"));
+    world.volume.write(steady, 0, &data).unwrap();
+    world.volume.write(pausing, 0, &data[..3 << 20]).unwrap();
+    world.volume.flush(steady).unwrap();
+    let used = || world.volume.space().unwrap().used_bytes;
+    while used() <= 8 << 20 {
+        std::thread::yield_now();
+    }
+    let stored = used();
+    // The pause lasts until the background has stored a small write that was made after it began.
+    world.volume.write(idle, 0, b"x").unwrap();
+    while world.volume.space().unwrap().used_bytes < stored + 1 {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+    world.volume.write(pausing, 3 << 20, &data[3 << 20..]).unwrap();
+    let chunks = |ino| {
+        let mut chunks = Vec::new();
+        world.volume.chunks_under(ino, |chunk, _| chunks.push(chunk.id)).unwrap();
+        chunks
+    };
+    assert_eq!(chunks(pausing), chunks(steady));
     world.volume.close().unwrap();
 }

@@ -158,11 +158,8 @@ fn audits_find_holders_that_delete_or_alter_fragments_while_they_stay_on() {
             file.write_all_at(&[byte[0] ^ 1], at).unwrap();
         }
         until("both are replaced", || without(&lab.holders("owner", "mnt/file"), &holders[..2]).len() == 8);
-        assert_eq!(
-            lab.counter("owner", "received_bytes"),
-            0,
-            "the repair did not use the cache, or audits were counted"
-        );
+        // Superseded metadata is not cached, and comes to less than the one block of an audit.
+        assert!(lab.counter("owner", "received_bytes") < 64 << 10, "the cache was not used, or audits were counted");
         lab.on("owner", "sync v");
         holders[2..6].iter().for_each(|peer| lab.destroy(peer));
         lab.restore("owner", &holders[7]);

@@ -42,7 +42,9 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
         Some(state) => state,
         None => StateDir::new(options.state.clone())?,
     };
-    state.ensure_initialised()?;
+    if !options.remount {
+        state.ensure_initialised()?;
+    }
     let dir = helper::absolute(&dir)?;
     if verbose {
         eprintln!("mounting {volume:?} from {:?} at {dir:?}", state.path());
