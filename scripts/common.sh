@@ -39,7 +39,7 @@ use_cached_rocksdb() {
   dir=$cache_dir/rocksdb-$key
   if [[ ! -f $dir/librocksdb.a ]]; then
     echo "Compiling RocksDB, once for this machine (about 30 minutes of CPU)" >&2
-    env -u ROCKSDB_LIB_DIR cargo build --release --locked --target-dir "$dir/build" -p librocksdb-sys
+    env -u ROCKSDB_LIB_DIR cargo build --release --locked --target-dir "$dir/build" -p p2pfs-fs
     built=$(find "$dir/build" -name librocksdb.a -print -quit)
     mv "$built" "$dir/librocksdb.a"
     rm -rf "$dir/build"

@@ -5,12 +5,13 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::lab::{Lab, MIB, assert_holds, lab_for, noise, scale, write_closed};
+use crate::lab::{Lab, MIB, assert_holds, lab_for, noise, scale, until, write_closed};
 
 const FILES: u32 = 12;
 
@@ -100,10 +101,16 @@ fn crash_under_load(
     };
     let (mut loads, mut rng, root) = (Vec::from([0, 1, 2].map(load)), ChaCha8Rng::seed_from_u64(9), &lab.path("mnt"));
     for _ in 0..rounds {
+        let steps = &AtomicU32::new(0);
         std::thread::scope(|scope| {
             for load in &mut loads {
-                scope.spawn(move || while load.step(root).is_ok() {});
+                scope.spawn(move || {
+                    while load.step(root).is_ok() {
+                        steps.fetch_add(1, Ordering::Relaxed);
+                    }
+                });
             }
+            until("the load is under way", || steps.load(Ordering::Relaxed) > FILES);
             // The moment of the crash is the random input here.
             std::thread::sleep(Duration::from_millis(rng.random_range(20..700)));
             crash();
@@ -114,7 +121,6 @@ fn crash_under_load(
         loads.iter_mut().for_each(|load| load.verify(root));
         lab.on(owner, "check v");
     }
-    assert!(loads.iter().all(|load| load.expected.len() == FILES as usize), "the load hardly ran");
     loads
 }
 

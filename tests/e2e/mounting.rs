@@ -55,8 +55,9 @@ fn a_mount_left_by_a_killed_node_is_cleared_by_the_next_which_starts_a_node() {
 fn uploads_go_on_after_umount_and_status_tells_when_they_have_ended() {
     lab(|lab| {
         lab.mounted(1, None);
-        lab.sh("p2pfs --state owner config set upload.limit 2M; head -c 8M /dev/urandom >mnt/file; umount mnt");
+        lab.sh("p2pfs --state owner config set upload.limit 100K; head -c 8M /dev/urandom >mnt/file; umount mnt");
         assert_eq!(lab.volume("owner")["protection"], "syncing");
+        lab.on("owner", "config set upload.limit none");
         until("they have ended", || lab.volume("owner")["protection"] == "protected");
         assert!(lab.counter("peer01", "hosted_bytes") > 8 << 20);
     });

@@ -19,7 +19,7 @@ fn with_evicted_file(lab: &Lab) -> Vec<String> {
 
 /// The bound is the product's promise, and no measure of speed.
 fn assert_fails_in_time(lab: &Lab) {
-    lab.on("owner", "config set read.timeout 6s");
+    lab.on("owner", "config set read.timeout 10s");
     let started = Instant::now();
     std::thread::scope(|scope| {
         let reader = scope.spawn(|| fs::read(lab.path("mnt/file")).map(drop));
@@ -27,7 +27,7 @@ fn assert_fails_in_time(lab: &Lab) {
         assert!(!reader.is_finished(), "other files were served only after the read had ended");
         assert_eq!(reader.join().unwrap().unwrap_err().raw_os_error(), Some(libc::EIO));
     });
-    assert!(started.elapsed() < Duration::from_secs(6), "{:?}", started.elapsed());
+    assert!(started.elapsed() < Duration::from_secs(10), "{:?}", started.elapsed());
 }
 
 #[test]

@@ -38,26 +38,34 @@ fn until_off_for(lab: &Lab, observer: &str, peer: &str, seconds: f64) {
     until("it has been off for so long", || lab.peer(observer, peer)["downtime_seconds"].as_f64() > Some(seconds));
 }
 
+/// Waits until the metadata's packs have been repaired too, and returns how many fragments that made in all.
+fn settled(lab: &Lab, peers: &[String], repairers: &[String]) -> u64 {
+    let state = || (lab.total(peers, "hosted_bytes"), lab.total(repairers, "repaired_fragments"));
+    let (mut last, mut since) = (state(), std::time::Instant::now());
+    until("repair has ended", || {
+        if std::mem::replace(&mut last, state()) != last {
+            since = std::time::Instant::now();
+        }
+        since.elapsed().as_secs_f64() >= MEAN_TIME_OFF / 2.0
+    });
+    last.1
+}
+
 /// Three holders sleep and are left alone; then they die and are replaced; then three more die, and the owner.
 fn sleep_then_die(lab: &Lab, holders: &[String], peers: &[String], repairers: &[String]) {
     let (first, second) = (&holders[..3], &holders[3..6]);
     let rest = without(peers, first);
     let repairers = without(repairers, first);
+    let before = lab.total(&repairers, "repaired_fragments");
     first.iter().for_each(|peer| lab.kill(peer));
     until_off_for(lab, &repairers[0], &first[0], MEAN_TIME_OFF * 0.7);
     first.iter().for_each(|peer| lab.start(peer));
     lab.until_seen(&repairers[0], first, true);
-    assert_eq!((lab.total(&repairers, "repaired_fragments"), holding(lab, peers)), (0, holders.len()));
+    assert_eq!((lab.total(&repairers, "repaired_fragments"), holding(lab, peers)), (before, holders.len()));
 
     first.iter().for_each(|peer| lab.destroy(peer));
     until("they are replaced", || holding(lab, &rest) >= 8);
-    let settled = || (lab.total(&rest, "hosted_bytes"), lab.total(&repairers, "repaired_fragments"));
-    let mut last = (settled(), std::time::Instant::now());
-    until("the metadata is repaired too", || {
-        last = if settled() == last.0 { last } else { (settled(), std::time::Instant::now()) };
-        last.1.elapsed().as_secs() >= 3
-    });
-    assert!(last.0.1 >= 3);
+    assert!(settled(lab, &rest, &repairers) >= before + 3);
 
     second.iter().for_each(|peer| lab.destroy(peer));
     lab.restore("owner", &without(&rest, second)[0]);
@@ -86,21 +94,20 @@ fn a_steward_does_the_same_while_the_owner_is_off() {
 #[test]
 fn the_next_steward_takes_over_from_one_that_is_killed() {
     lab(|lab| {
-        let (mut holders, peers) = with_file(lab, 12);
-        let steward = strings(&lab.volume("owner")["stewards"]).remove(0);
+        let (_, peers) = with_file(lab, 12);
+        let stewards = strings(&lab.volume("owner")["stewards"]);
         lab.kill("owner");
-        lab.destroy(&steward);
-        let peers = without(&peers, std::slice::from_ref(&steward));
-        if holders.contains(&steward) {
-            until("the steward's own fragment is replaced", || holding(lab, &peers) == 8);
-            holders = peers.iter().filter(|peer| holding(lab, std::slice::from_ref(peer)) == 1).cloned().collect();
-        }
-        holders[..3].iter().for_each(|peer| lab.destroy(peer));
-        let rest = without(&peers, &holders[..3]);
-        until("three more are replaced", || holding(lab, &rest) == 8);
-        holders[3..6].iter().for_each(|peer| lab.destroy(peer));
-        lab.restore("owner", &without(&rest, &holders[3..6])[0]);
-        assert_holds(&lab.path("restored/file"), 1, SIZE);
+        lab.destroy(&stewards[0]);
+        let peers = without(&peers, &stewards[..1]);
+        // What the first steward held itself is replaced first, and is no false alarm.
+        until("it is given up", || {
+            lab.peer(&stewards[1], &stewards[0])["permanent_failure_probability"].as_f64() > Some(0.97)
+        });
+        settled(lab, &peers, &peers);
+        let mut holders = peers.clone();
+        holders.retain(|peer| holding(lab, std::slice::from_ref(peer)) == 1);
+        assert_eq!(holders.len(), 8);
+        sleep_then_die(lab, &holders, &peers, &peers);
     });
 }
 
@@ -178,9 +185,9 @@ fn a_group_that_comes_back_one_by_one_after_long_repairs_nothing() {
         until("the group has been off for long", || stopped.elapsed().as_secs_f64() > 5.0 * MEAN_TIME_OFF);
         let order = [without(&peers, &holders), holders.clone()].concat();
         lab.start("owner");
-        for peer in &order {
-            let downtime = lab.peer("owner", peer)["downtime_seconds"].as_f64().unwrap();
-            until_off_for(lab, "owner", peer, downtime + MEAN_TIME_OFF / 3.0);
+        let started = std::time::Instant::now();
+        for (place, peer) in order.iter().enumerate() {
+            until("it is this peer's turn", || started.elapsed().as_secs_f64() > place as f64 * MEAN_TIME_OFF / 3.0);
             lab.start(peer);
         }
         lab.on("owner", "sync v");
