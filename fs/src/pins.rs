@@ -36,8 +36,16 @@ impl Volume {
     /// Keeps a file, or a directory with all that is ever put in it, and fetches what is missing.
     ///
     /// `progress` is told the bytes fetched and the bytes to fetch, and stops the fetching by returning false.
-    pub fn pin(self: &Arc<Self>, ino: Ino, mut progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
+    pub fn pin(self: &Arc<Self>, ino: Ino, progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
         let was_pinned = self.set_pin(ino, true)?;
+        let fetched = self.fetch_pinned(ino, progress);
+        if fetched == Err(Error::NoSpace) {
+            self.set_pin(ino, was_pinned)?;
+        }
+        fetched
+    }
+
+    fn fetch_pinned(self: &Arc<Self>, ino: Ino, mut progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
         let db = self.db.handle()?;
         let view = db.snapshot();
         let (mut seen, mut pinned_bytes, mut missing_bytes) = (Pinned::default(), 0, 0);
@@ -54,7 +62,6 @@ impl Volume {
             })?;
         }
         if pinned_bytes > self.cache.limit() / 10 * 9 {
-            self.set_pin(ino, was_pinned)?;
             return Err(Error::NoSpace);
         }
         let mut fetched = 0;

@@ -10,7 +10,7 @@ mod table;
 pub use descriptor::{receive_with_descriptor, send_with_descriptor};
 pub use mount::{absolute, bind, detach, is_dead, mount, remount, widen_read_ahead};
 pub use options::{AccessTimes, Invocation, Options};
-pub use table::{Device, Mounted, mounted_at, mounts_of};
+pub use table::{Device, Mounted, is_inside_a_volume, mounted_at, mounts_of};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -34,6 +34,10 @@ pub fn mounts_of(volume: &str, device: Device) -> Vec<Mounted> {
     table().into_iter().filter(|mounted| mounted.device == device && mounted.source == volume).collect()
 }
 
+pub fn is_inside_a_volume(path: &Path) -> bool {
+    table().iter().any(|mounted| mounted.kind == "fuse.p2pfs" && path.starts_with(&mounted.dir))
+}
+
 fn table() -> Vec<Mounted> {
     std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(parse).collect()
 }

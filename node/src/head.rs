@@ -58,6 +58,8 @@ pub struct Lease {
     pub issued: Time,
     /// In order of succession.
     pub stewards: Vec<NodeId>,
+    /// The place of the head that this epoch was restored from. A later head of an earlier epoch is not part of it.
+    pub base: Option<(Epoch, u64)>,
 }
 
 impl Lease {

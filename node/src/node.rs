@@ -6,7 +6,7 @@ use std::io::Read;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use p2pfs_fs::Cache;
 use p2pfs_fs::db::Db;
 use parking_lot::{Mutex, RwLock};
@@ -126,10 +126,6 @@ fn lock(dir: &StateDir, lifetime: Lifetime) -> Result<(Option<File>, File)> {
     Ok((Some(node), contents))
 }
 
-fn store_root(dir: &StateDir, settings: &Settings) -> std::path::PathBuf {
-    settings.store_path.clone().unwrap_or_else(|| dir.fragments())
-}
-
 impl Node {
     fn start(dir: StateDir, lifetime: Lifetime) -> Result<&'static Self> {
         let settings = ConfigFile::read(&dir.config())?.settings()?;
@@ -150,7 +146,7 @@ impl Node {
             presence: Presence::open(dir.history(), id, &settings)?,
             pinging: Mutex::default(),
             lists_seen: Mutex::default(),
-            store: Store::open(store_root(&dir, &settings), settings.offer)?,
+            store: Store::resume(dir.store_root(), dir.fragments(), settings.offer)?,
             leases: Leases::open(dir.leases())?,
             ledgers: Db::open(&dir.ledgers(), true).with_context(|| format!("cannot open {:?}", dir.ledgers()))?,
             cache: Cache::new(settings.cache_size),
@@ -214,7 +210,10 @@ impl Node {
     pub fn reload_settings(&'static self) -> Result<()> {
         static RELOADING: Mutex<()> = Mutex::new(());
         let _reloading = RELOADING.lock();
-        let (mut new, old) = (ConfigFile::read(&self.dir.config())?.settings()?, self.settings());
+        let file = ConfigFile::read(&self.dir.config())?;
+        // An editor that is saving it, or failed to, must not reset every setting.
+        ensure!(!file.is_blank(), "{:?} is empty", self.dir.config());
+        let (mut new, old) = (file.settings()?, self.settings());
         // Peers must not be told of an address that nothing listens on yet.
         new.listen.clone_from(&old.listen);
         if new != *old {
@@ -232,10 +231,13 @@ impl Node {
         self.traffic.upload_limit.set(settings.upload_limit);
         self.traffic.repair_limit.set(settings.repair_limit);
         self.presence.reconfigure(settings);
-        match self.store.reconfigure(store_root(&self.dir, settings), settings.offer) {
+        match self
+            .store
+            .reconfigure(settings.store_path.clone().unwrap_or_else(|| self.dir.fragments()), settings.offer)
+        {
             Ok(true) => {}
             Ok(false) => tracing::warn!(
-                "store.path waits for a restart: stop the node, move the {} of fragments there, and start it",
+                "store.path is not in use yet: stop the node, move its {} of fragments there, and start it",
                 text::size(self.store.used())
             ),
             Err(error) => tracing::warn!("{error:#}"),

@@ -80,6 +80,11 @@ impl StateDir {
         self.0.join("fragments")
     }
 
+    /// Says where the fragments were last kept.
+    pub fn store_root(&self) -> PathBuf {
+        self.0.join("store-root")
+    }
+
     pub fn volumes(&self) -> PathBuf {
         self.0.join("volumes")
     }

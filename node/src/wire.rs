@@ -23,6 +23,7 @@ pub const MAX_STRANGER_MESSAGE: usize = 64 << 10;
 pub const MAX_BODY: usize = p2pfs_fs::pack::PACK_SIZE;
 pub const MAX_BLOCKS: u32 = 32;
 pub const MAX_MEMBERS_SENT: usize = 256;
+pub const MAX_HEADS_SENT: usize = 64;
 pub const MAX_LISTED: usize = 100_000;
 pub const MAX_CONTRACTS_SENT: usize = 1024;
 

@@ -202,3 +202,28 @@ fn sync_fails_on_an_owner_that_missed_the_news_of_a_restore() {
         lab.refused("echo late >mnt/file; p2pfs --state owner sync v", "restored on heir");
     });
 }
+
+#[test]
+fn a_newer_head_that_a_restore_missed_is_reported_on_both_machines() {
+    lab(|lab| {
+        let peers = lab.mounted(4, Some((1, 4)));
+        lab.sh("echo old >mnt/old; p2pfs --state owner sync v");
+        peers[2..].iter().for_each(|peer| lab.stop(peer));
+        lab.sh("echo new >mnt/new");
+        until("two peers have the next head", || lab.volume("owner")["protection"] == "degraded");
+        lab.try_sh("p2pfs --state owner sync v --timeout 2s");
+        lab.stop("owner");
+        peers[..2].iter().for_each(|peer| lab.stop(peer));
+        peers[2..].iter().for_each(|peer| lab.start(peer));
+        lab.add("heir", &peers[2]);
+        lab.on("heir", "volume restore v <phrase");
+        lab.start(&peers[0]);
+        lab.start("owner");
+        for node in ["heir", "owner"] {
+            until("it says so", || lab.on(node, "status").contains("left out changes that owner made"));
+        }
+        until("the old owner is called at risk", || lab.volume("owner")["protection"] == "at-risk");
+        lab.mount("owner", "mnt");
+        assert_eq!(lab.sh("cat mnt/new"), "new");
+    });
+}

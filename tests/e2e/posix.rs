@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
 use nix::unistd::{Whence, lseek};
 
-use crate::lab::{Lab, MIB, lab, scale, until};
+use crate::lab::{Lab, MIB, lab, scale};
 
 #[test]
 fn pjdfstest_finds_nothing() {
@@ -243,9 +243,13 @@ fn holes_cost_nothing_and_copies_within_the_mount_move_no_data() {
 #[test]
 fn health_is_an_attribute_that_is_not_listed() {
     lab(|lab| {
+        lab.configure(&[("commit.interval", "1h")]);
         lab.mounted(3, Some((2, 3)));
+        lab.on("owner", "sync v");
         lab.write("mnt/file", 1, MIB);
-        until("it is placed", || lab.json("owner", "health mnt/file")["estimate"] == 3);
+        assert_eq!(lab.json("owner", "health mnt")["unsent_changes"], true);
+        lab.on("owner", "sync v");
+        assert_eq!(lab.json("owner", "health mnt/file")["estimate"], 3);
         let attribute: serde_json::Value =
             serde_json::from_str(&lab.sh("getfattr --only-values -n user.p2pfs.health mnt/file")).unwrap();
         assert_eq!(attribute, lab.json("owner", "health mnt/file"));

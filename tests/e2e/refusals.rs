@@ -146,3 +146,30 @@ fn a_name_with_escape_codes_stays_text() {
         assert!(!listing.contains('\u{1b}') && listing.lines().count() == 2, "{listing}");
     });
 }
+
+#[test]
+fn slips_that_would_lose_a_phrase_fragments_or_the_node_are_caught() {
+    lab(|lab| {
+        lab.mounted(1, None);
+        lab.refused("p2pfs --state owner volume create w >/dev/full", "p2pfs volume phrase w");
+        assert_eq!(lab.on("owner", "volume phrase v"), lab.sh("cat phrase"));
+        lab.refused("p2pfs --state owner mount w .", "would hide");
+        lab.refused("p2pfs --state owner config set store.path $PWD/mnt/fragments", "in a p2pfs mount");
+        lab.refused("p2pfs --state owner config set store.path $PWD/phrase", "not a directory");
+
+        lab.sh("p2pfs --state owner sync v; p2pfs --state owner sync w; p2pfs --state peer01 config set store.path $PWD/second");
+        let hosted = lab.counter("peer01", "hosted_bytes");
+        for step in ["true", "mv peer01/fragments second"] {
+            lab.stop("peer01");
+            lab.sh(step);
+            lab.start("peer01");
+            assert!(hosted > 0 && lab.counter("peer01", "hosted_bytes") == hosted);
+        }
+
+        lab.sh(": >peer01/config.toml");
+        until("the empty file is refused", || lab.log("peer01").contains("is empty"));
+        assert_eq!(lab.json("peer01", "status")["name"], "peer01");
+        lab.sh("mkdir prepared; echo 'offer = 7' >prepared/config.toml; p2pfs --state prepared init");
+        assert_eq!(lab.on("prepared", "config get offer"), "7");
+    });
+}

@@ -104,9 +104,9 @@ pub struct Init {
     /// What peers call this node [default: the host name]
     #[arg(long)]
     pub name: Option<String>,
-    /// Where to listen for peers. Port 0 picks a free one and keeps it
-    #[arg(long, value_name = "HOST:PORT", default_value = "0.0.0.0:7420", value_parser = parse_listen)]
-    pub listen: std::net::SocketAddr,
+    /// Where to listen for peers. Port 0 picks a free one and keeps it [default: 0.0.0.0:7420]
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_listen)]
+    pub listen: Option<std::net::SocketAddr>,
     /// The disk space that peers may use; 0 for none [default: 50GiB]
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_size(text).map(|_| text.to_owned()))]
     pub offer: Option<String>,
@@ -148,6 +148,8 @@ pub enum Volume {
         #[arg(long)]
         accept_older: bool,
     },
+    /// Print a volume's recovery phrase again
+    Phrase { name: String },
     /// List this node's volumes
     List,
 }

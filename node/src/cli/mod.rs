@@ -166,10 +166,14 @@ fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
             if code.is_some_and(|code| code.fragments < code.data) {
                 return Err(usage("--fragments must be at least --data, since any --data of them rebuild a pack"));
             }
-            let phrase: String = Client::running_or_own(dir)?.call(Command::Create { name: name.clone(), code })?;
-            out.print(&json!({ "name": name, "phrase": phrase }), |_| phrase.clone())?;
-            out.hint("Write these words down, away from this machine. They alone restore the volume, and are not shown again.");
-            Ok(())
+            let phrase = Client::running_or_own(dir)?.call(Command::Create { name: name.clone(), code })?;
+            if code.is_some_and(|code| code.fragments == code.data) {
+                eprintln!("No fragment is spare: losing one holder loses whatever is not on this machine.");
+            }
+            print_phrase(&name, phrase, out)
+        }
+        Volume::Phrase { name } => {
+            print_phrase(&name, Client::running_or_own(dir)?.call(Command::Phrase { name: name.clone() })?, out)
         }
         Volume::Restore { name, accept_older } => {
             dir.ensure_initialised()?;
@@ -184,6 +188,15 @@ fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
             out.print(&volumes, |volumes| show::volumes(volumes))
         }
     }
+}
+
+/// Unlike other results, a phrase that nobody has read is a failure.
+fn print_phrase(name: &str, phrase: String, out: Output) -> Result<()> {
+    let line = Zeroizing::new(if out.json { json!({ "name": name, "phrase": phrase }).to_string() } else { phrase });
+    writeln!(std::io::stdout(), "{}", *line)
+        .with_context(|| format!("cannot print the recovery phrase; get it with `p2pfs volume phrase {name}`"))?;
+    out.hint("Write these words down, and keep them away from this machine. Nothing else restores the volume.");
+    Ok(())
 }
 
 /// Reads to the end of the input, or at a terminal until there are enough words or an empty line.

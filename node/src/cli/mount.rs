@@ -12,6 +12,7 @@ use p2pfs_mount_helper::{self as helper, Invocation, Mounted, Options};
 use super::{complain, usage};
 use crate::control::client::Client;
 use crate::control::protocol::Command;
+use crate::settings::ConfigFile;
 use crate::state::StateDir;
 
 /// The exit codes of mount(8).
@@ -68,6 +69,15 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
         return Ok(());
     }
 
+    // The node would wait on its own mount for ever.
+    let store = ConfigFile::read(&state.config())
+        .and_then(|file| file.settings())
+        .ok()
+        .and_then(|settings| settings.store_path);
+    for own in store.into_iter().chain([state.path().into()]) {
+        let own = own.canonicalize().unwrap_or(own);
+        ensure!(!own.starts_with(&dir), "a mount at {dir:?} would hide the node's own {own:?}; mount elsewhere");
+    }
     let node = Client::running_or_started(&state)?;
     if is_served(&node, &volume, &dir)? {
         return Ok(());

@@ -25,11 +25,12 @@ pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
     let path = dir.path();
     ensure!(!dir.key().exists(), "{path:?} already holds a node; use it, or pass another --state DIR");
     let host = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok()).filter(|name| !name.is_empty());
-    let listen = if init.listen.port() == 0 { free_port(init.listen)? } else { init.listen };
-    let mut config = ConfigFile::empty(&dir.config());
-    for (key, value) in
-        [("name", init.name.or(host)), ("listen", Some(listen.to_string())), ("offer", init.offer), ("site", init.site)]
-    {
+    let mut config =
+        if dir.config().exists() { ConfigFile::read(&dir.config())? } else { ConfigFile::empty(&dir.config()) };
+    let unnamed = config.settings()?.name == ConfigFile::empty(path).settings()?.name;
+    let listen = init.listen.map_or(config.settings()?.listen, |listen| listen.to_string());
+    let (name, listen) = (init.name.or(host.filter(|_| unnamed)), with_port(&listen)?);
+    for (key, value) in [("name", name), ("listen", Some(listen.clone())), ("offer", init.offer), ("site", init.site)] {
         value.map_or(Ok(()), |value| config.set(key, &value)).map_err(usage)?;
     }
     let settings = config.settings()?;
@@ -68,6 +69,11 @@ pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
     Ok(())
 }
 
+fn with_port(listen: &str) -> Result<String> {
+    let address = crate::settings::parse_listen(listen.trim()).map_err(usage)?;
+    Ok(if address.port() == 0 { free_port(address)? } else { address }.to_string())
+}
+
 /// Starts from the process id, so that nodes which are set up together and started later get different ports.
 fn free_port(address: SocketAddr) -> Result<SocketAddr> {
     let ports = PORTS.cycle().skip(std::process::id() as usize % PORTS.len()).take(PORTS.len());
@@ -94,6 +100,18 @@ pub fn config(dir: &StateDir, action: Config, out: Output) -> Result<()> {
         }
         Config::Set { key, value } => {
             ConfigFile::empty(&dir.config()).set(&key, &value).map_err(usage)?;
+            let value = if key == "listen" { with_port(&value)? } else { value };
+            if key == "store.path" {
+                let path = std::path::Path::new(value.trim());
+                ensure!(!path.exists() || path.is_dir(), "{path:?} is not a directory");
+                ensure!(
+                    !p2pfs_mount_helper::is_inside_a_volume(path),
+                    "{path:?} is in a p2pfs mount; name a local disk"
+                );
+                eprintln!(
+                    "If this node holds fragments, it keeps to the old directory until you stop it and move them."
+                );
+            }
             // Two commands at once would each write the file without the other's change.
             let lock = fs::File::open(dir.path()).and_then(|lock| lock.lock().map(|()| lock))?;
             let mut config = ConfigFile::read(&dir.config())?;

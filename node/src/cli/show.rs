@@ -110,7 +110,7 @@ pub fn status(status: &Status) -> String {
     )
 }
 
-pub fn health(Health { worst, chunks }: &Health) -> String {
+pub fn health(Health { worst, unsent_changes, chunks }: &Health) -> String {
     let PackHealth { data, fragments, online, estimate, loss_probability, holders } = worst;
     let verdict = match estimate.checked_sub(*data) {
         _ if holders.is_empty() => "Not on any peer. `p2pfs status` says why.".into(),
@@ -125,6 +125,9 @@ pub fn health(Health { worst, chunks }: &Health) -> String {
         percent(*loss_probability),
         if holders.is_empty() { "none".into() } else { names(holders.iter().map(plain)) },
     );
+    if *unsent_changes {
+        text += "The volume's latest changes are not on peers yet, so a restore may not have this as it is now.\n";
+    }
     if let Some(chunks) = chunks {
         let rows = chunks.iter().map(|chunk| {
             let PackHealth { data, fragments, online, estimate, holders, .. } = &chunk.health;
@@ -154,7 +157,8 @@ pub fn evicted(evicted: &Evicted) -> String {
 }
 
 pub fn restored(restored: &Restored) -> String {
-    let Restored { name, head_time, files, silent_peers, skipped_head_time, unlocated_chunks } = restored;
+    let Restored { name, head_time, files, silent_peers, skipped_head_time, unreachable_packs, unlocated_chunks } =
+        restored;
     let mut text = format!("Restored {name} as it was at {head_time}, with {}.\n", count(*files, "file"));
     text += &match silent_peers.len() {
         0 => "0 peers did not answer.\n".into(),
@@ -162,6 +166,11 @@ pub fn restored(restored: &Restored) -> String {
     };
     if let Some(time) = skipped_head_time {
         text += &format!("A newer state, of {time}, was out of reach and is not part of it.\n");
+    }
+    if *unreachable_packs > 0 {
+        let packs = count(*unreachable_packs, "pack");
+        text +=
+            &format!("Too few holders are on to fetch {packs}; `p2pfs check` lists the files that wait for them.\n");
     }
     if *unlocated_chunks > 0 {
         text +=

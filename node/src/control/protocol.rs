@@ -47,6 +47,9 @@ pub enum Command {
         phrase: String,
         accept_older: bool,
     },
+    Phrase {
+        name: String,
+    },
     Sync {
         name: String,
         timeout: Option<Duration>,
@@ -185,6 +188,8 @@ pub struct ChunkHealth {
 pub struct Health {
     #[serde(flatten)]
     pub worst: PackHealth,
+    /// The volume has changes that no head covers, so a restore may not have this name.
+    pub unsent_changes: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub chunks: Option<Vec<ChunkHealth>>,
 }
@@ -197,6 +202,7 @@ pub struct Restored {
     pub silent_peers: Vec<String>,
     /// The time of a newer head that was out of reach.
     pub skipped_head_time: Option<String>,
+    pub unreachable_packs: usize,
     pub unlocated_chunks: u64,
 }
 

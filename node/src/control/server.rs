@@ -139,6 +139,7 @@ impl Node {
                 let secret = Secret::from_phrase(&Zeroizing::new(phrase))?;
                 to_value(self.restore_volume(&name, secret, accept_older, reporter)?)
             }
+            Command::Phrase { name } => to_value(&*self.volume_named(&name)?.secret()?.phrase()),
             Command::Sync { name, timeout } => {
                 let owned = self.volume_named(&name)?;
                 self.runtime.block_on(owned.sync(timeout, reporter))?;

@@ -50,6 +50,17 @@ impl Pack {
         self.holdings.iter().copied().find(|holding| holding.holder == holder)
     }
 
+    /// Whether a holding adds nothing, so that its holder could take another fragment in its place.
+    ///
+    /// An upload that a crash cut short can leave two holders with one index. Just one of the two is spent.
+    pub fn is_spent(&self, holding: Holding, online: impl Fn(NodeId) -> bool) -> bool {
+        let is_kept_twin = |other: &Holding| {
+            let first = (other.state, other.holder) < (holding.state, holding.holder);
+            other.index == holding.index && other.state == ContractState::Stored && first && online(other.holder)
+        };
+        holding.state >= ContractState::Failed || self.holdings.iter().any(is_kept_twin)
+    }
+
     pub fn has(&self, state: ContractState) -> bool {
         self.holdings.iter().any(|holding| holding.state == state)
     }
@@ -278,5 +289,23 @@ impl Ledger {
         batch.delete_range(&self.volume.0[..], &db::after(&self.volume.0));
         *self.index.lock() = Index::default();
         self.db.write(batch)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_two_holders_with_one_index_just_one_makes_way_and_only_while_the_other_is_on() {
+        let holding = |holder, index| Holding {
+            holder: NodeId([holder; 32]),
+            index: FragmentIndex(index),
+            state: ContractState::Stored,
+        };
+        let holdings = vec![holding(1, 0), holding(2, 1), holding(3, 1)];
+        let pack = Pack { kind: PackKind::Data, code: Code { data: 2, fragments: 3 }, holdings };
+        let spent = |on: bool| pack.holdings.iter().map(|holding| pack.is_spent(*holding, |_| on)).collect::<Vec<_>>();
+        assert_eq!((spent(true), spent(false)), (vec![false, false, true], vec![false; 3]));
     }
 }

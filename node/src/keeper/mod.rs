@@ -56,14 +56,14 @@ pub struct Keeper {
 #[derive(Clone)]
 pub enum Authority {
     Owner(Arc<Owned>),
-    Steward(Signed<Lease>),
+    Steward(Box<Signed<Lease>>),
 }
 
 impl Authority {
     fn lease(&self) -> Signed<Lease> {
         match self {
             Self::Owner(owned) => owned.lease(),
-            Self::Steward(lease) => lease.clone(),
+            Self::Steward(lease) => (**lease).clone(),
         }
     }
 
@@ -171,7 +171,7 @@ impl Keeper {
         let owner_at_work =
             lease.epoch.owner != self.node.id && online(lease.epoch.owner) && !self.disowns(lease.epoch.owner);
         let acting = p2pfs_policy::acting_steward(&lease.stewards, owner_at_work, online);
-        (acting == Some(self.node.id)).then_some(Authority::Steward(lease))
+        (acting == Some(self.node.id)).then_some(Authority::Steward(lease.into()))
     }
 
     /// Stops this keeper if the node has no more part in the volume, and says whether it has stopped.

@@ -50,13 +50,11 @@ impl Keeper {
         node.members.replicators().into_iter().filter_map(candidate).collect()
     }
 
-    /// Those of `candidates` that can take a fragment of `pack`. Only the owner can replace a failed one in place.
+    /// Those of `candidates` that can take a fragment of `pack`. Only the owner can replace a spent one in place.
     pub fn vacant(&self, pack: PackId, candidates: &[Candidate<NodeId>], as_owner: bool) -> Vec<Candidate<NodeId>> {
-        let pack = self.ledger.pack(pack);
-        let held = |candidate: &Candidate<NodeId>| pack.as_ref()?.holding(candidate.peer);
-        let is_vacant = |candidate: &Candidate<NodeId>| {
-            held(candidate).is_none_or(|held| as_owner && held.state >= ContractState::Failed)
-        };
+        let Some(pack) = self.ledger.pack(pack) else { return candidates.to_vec() };
+        let spent = |held| as_owner && pack.is_spent(held, |peer| self.is_surveyed(peer));
+        let is_vacant = |candidate: &Candidate<NodeId>| pack.holding(candidate.peer).is_none_or(spent);
         candidates.iter().copied().filter(is_vacant).collect()
     }
 
@@ -138,9 +136,10 @@ impl Keeper {
             Authority::Owner(owned) => owned.key.sign(fragment),
             Authority::Steward(_) => node.key.sign(Fragment { steward: Some(node.id), ..fragment }),
         };
-        let failed = self.ledger.pack(header.pack).and_then(|pack| pack.holding(holder));
-        if let Some(failed) = failed.filter(|holding| holding.state >= ContractState::Failed) {
-            self.revoke(placing.authority, header.pack, failed).await?;
+        if let Some(pack) = self.ledger.pack(header.pack)
+            && let Some(spent) = pack.holding(holder).filter(|&held| pack.is_spent(held, |peer| self.is_surveyed(peer)))
+        {
+            self.revoke(placing.authority, header.pack, spent).await?;
         }
         let offer = Request::Offer { lease: placing.authority.lease(), fragment: fragment.clone() };
         let (mut reply, _) = node.ask(holder, offer, Bytes::new()).await?;

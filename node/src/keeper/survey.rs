@@ -19,7 +19,7 @@ use crate::digest::{BUCKETS, Digest};
 use crate::identity::{NodeId, Signed};
 use crate::net::ask::AskError;
 use crate::node::blocking;
-use crate::wire::{MAX_CONTRACTS_SENT, MAX_LISTED, Refusal, Reply, Request};
+use crate::wire::{MAX_CONTRACTS_SENT, MAX_HEADS_SENT, MAX_LISTED, Refusal, Reply, Request};
 
 const SURVEYED_AT_ONCE: usize = 64;
 /// In a group up to this size every replicator is surveyed each round. In a larger one, only those with a part.
@@ -155,8 +155,17 @@ impl Keeper {
         self.surveys(peer).disowns.store(!survey.owns, Ordering::Release);
         match self.owned() {
             Some(owned) => {
+                // A peer that was off during the restore may have a head that it missed.
+                let heads = match owned.lease().base.is_some() && !self.is_surveyed(peer) {
+                    true => ask!(self.node, peer, Request::Heads(self.id), Reply::Heads(heads) => heads)?,
+                    false => Vec::new(),
+                };
                 let (lease, head) = (survey.lease.clone(), survey.head.clone());
-                blocking(move || owned.note_survey(peer, lease.as_ref(), head.as_ref())).await;
+                blocking(move || {
+                    owned.note_forks(&owned.lease(), heads.into_iter().take(MAX_HEADS_SENT));
+                    owned.note_survey(peer, lease.as_ref(), head.as_ref());
+                })
+                .await;
             }
             None if peer != self.node.id => drop(self.node.exchange_heads(self.id, peer, &survey).await),
             None => {}

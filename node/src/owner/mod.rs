@@ -145,9 +145,16 @@ impl Node {
         let peers = self.keep(key.id())?.as_peers();
         Volume::create(&arrival.dir.join(DATABASE), &secret, peers, self.cache.clone(), owner)?.close()?;
         let epoch = Epoch { counter: 1, owner: self.id };
-        let lease = key.sign(Lease { volume: key.id(), epoch, sequence: 0, issued: Time::now(), stewards: Vec::new() });
+        let lease = key.sign(Lease {
+            volume: key.id(),
+            epoch,
+            sequence: 0,
+            issued: Time::now(),
+            stewards: Vec::new(),
+            base: None,
+        });
         let identity = Identity { name: name.into(), secret: secret.clone(), fixed_code };
-        arrival.finish(&identity, &Published { lease, head: None, generation: 0, fenced: None })?;
+        arrival.finish(&identity, &Published { lease, head: None, generation: 0, fenced: None, fork: None })?;
         Ok(secret)
     }
 
@@ -208,8 +215,15 @@ impl Node {
 }
 
 impl Owned {
+    pub fn secret(&self) -> Result<Secret> {
+        Ok(state::load::<Identity>(&self.dir.join(IDENTITY_FILE))?.context("the volume's key has vanished")?.secret)
+    }
+
     /// Refuses further writes, and puts those that were taken on disk.
     pub fn close(&self) -> Result<()> {
+        if !self.is_idle() {
+            tracing::warn!("{} has changes that are only on this machine; the next start sends them", self.name);
+        }
         self.detach();
         self.volume.make_read_only();
         self.volume.close().with_context(|| format!("cannot close volume {:?}", self.name))

@@ -16,7 +16,7 @@ use crate::keeper::ledger::Confirmed;
 use crate::net::ask::AskError;
 use crate::node::blocking;
 use crate::wire::Request;
-use crate::{ask, state};
+use crate::{ask, state, text};
 
 const RENEW_AFTER_SECONDS: u64 = 86_400;
 /// In a group up to this size every replicator gets each head. In a larger one, the holders and stewards do.
@@ -32,6 +32,8 @@ pub struct Published {
     pub generation: u64,
     /// Why this node may no longer change the volume.
     pub fenced: Option<String>,
+    /// The newest known head that a restore left out: another machine's, or once fenced this one's.
+    pub fork: Option<Signed<Head>>,
 }
 
 records!(Published => "a volume's published state");
@@ -72,6 +74,27 @@ impl Owned {
 
     pub fn fenced(&self) -> Option<String> {
         self.publishing.published.lock().fenced.clone()
+    }
+
+    pub fn fork(&self) -> Option<Signed<Head>> {
+        self.publishing.published.lock().fork.clone()
+    }
+
+    /// Remembers the newest of `heads` that the restore behind `lease` left out, so that `status` can say so.
+    pub fn note_forks(&self, lease: &Lease, heads: impl IntoIterator<Item = Signed<Head>>) {
+        let known = self.fork().map(|fork| fork.place()).max(lease.base);
+        let left_out = |head: &Signed<Head>| head.epoch < lease.epoch && Some(head.place()) > known;
+        let forks = heads.into_iter().filter(|head| head.volume == self.keeper.id && left_out(head) && head.is_valid());
+        if let Some(fork) = forks.max_by_key(|head| head.place()) {
+            tracing::warn!("{}: {}", self.name, self.describe_fork(&fork));
+            let saved = self.publish(|published| published.fork = Some(fork));
+            saved.unwrap_or_else(|error| tracing::warn!("{}: {error:#}", self.name));
+        }
+    }
+
+    pub(super) fn describe_fork(&self, fork: &Head) -> String {
+        let (writer, time) = (self.keeper.node.members.name(fork.epoch.owner), text::moment(fork.time));
+        format!("the restore left out changes that {writer} made up to {time}; copy them from its mount")
     }
 
     fn publish(&self, edit: impl FnOnce(&mut Published)) -> Result<()> {
@@ -198,6 +221,7 @@ impl Owned {
             head.filter(|head| head.volume == id && head.epoch >= self.epoch && unknown(head) && head.is_valid());
         match lease.map(|lease| lease.epoch).max(head.map(|head| head.epoch)) {
             Some(epoch) if epoch > self.epoch => {
+                lease.inspect(|newer| self.note_forks(newer, own_head.clone()));
                 self.fence(format!(
                     "it was restored on {}, which owns it now",
                     self.keeper.node.members.name(epoch.owner)

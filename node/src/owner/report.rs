@@ -118,7 +118,7 @@ impl Owned {
         }
         let worst =
             packs.into_values().reduce(PackHealth::worse).unwrap_or_else(|| self.pack_health(None, &mut estimates));
-        Ok(Health { worst, chunks: list.then_some(chunks) })
+        Ok(Health { worst, unsent_changes: !self.is_idle(), chunks: list.then_some(chunks) })
     }
 
     pub fn status(&self) -> Result<VolumeStatus> {
@@ -156,6 +156,9 @@ impl Owned {
             _ if self.fenced().is_some() && !idle => {
                 (Protection::AtRisk, format!("{unsent} only on this machine, and will not be sent"))
             }
+            _ if self.fenced().is_some() && self.fork().is_some_and(|fork| fork.epoch == self.epoch) => {
+                (Protection::AtRisk, "keep this machine's state directory".into())
+            }
             Some(obstacle) if self.head().is_none() => {
                 (Protection::Unprotected, format!("it is only on this machine; {obstacle}"))
             }
@@ -175,12 +178,16 @@ impl Owned {
                 true => (Protection::Syncing, "its newest head is on the way to peers".into()),
                 false => (Protection::Degraded, format!("too few peers have its newest head; {}", why())),
             },
-            None if asleep > 0 => (
-                Protection::Protected,
-                format!("all is on peers, but {} cannot be fetched now; {}", packs(asleep), why()),
-            ),
             None => (Protection::Protected, "all is on peers".into()),
         };
+        let cramped = "writes get ENOSPC: unpin something, raise cache.size or free disk space";
+        let remarks = [
+            self.fenced().map(|cause| format!("read-only, because {cause}")),
+            self.fork().map(|fork| self.describe_fork(&fork)),
+            Some(advice),
+            (asleep > 0).then(|| format!("too few holders are on to fetch {} now", packs(asleep))),
+            (idle && !self.volume.has_room()).then(|| cramped.into()),
+        ];
         let (min_estimate, min_online) = least.unwrap_or_default();
         Ok(VolumeStatus {
             name: self.name.clone(),
@@ -191,7 +198,7 @@ impl Owned {
             packs: live.len(),
             min_estimate,
             min_online,
-            advice: self.fenced().map_or(advice.clone(), |cause| format!("read-only, because {cause}; {advice}")),
+            advice: remarks.into_iter().flatten().collect::<Vec<_>>().join("; "),
             code: self.code(),
             stewards: self.lease().stewards.iter().map(|&steward| keeper.node.members.given_name(steward)).collect(),
             head_time: self.head().map(|head| text::moment(head.time)),

@@ -16,12 +16,11 @@ use crate::head::{Epoch, Head, Lease};
 use crate::identity::{NodeId, Signed, VolumeId, VolumeKey};
 use crate::keeper::Keeper;
 use crate::node::{Node, blocking};
-use crate::wire::{Reply, Request};
+use crate::wire::{MAX_HEADS_SENT, Reply, Request};
 use crate::{ask, text};
 
 const PACKS_AT_ONCE: usize = 6;
 const ASKED_AT_ONCE: usize = 64;
-const MAX_HEADS_FROM_ONE: usize = 64;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// What the group says of a volume.
@@ -55,10 +54,18 @@ impl Node {
         })?;
 
         let (volume, epoch) = (key.id(), Epoch { counter: found.newest_epoch.saturating_add(1), owner: self.id });
-        let lease = key.sign(Lease { volume, epoch, sequence: 0, issued: Time::now(), stewards: Vec::new() });
+        let lease = key.sign(Lease {
+            volume,
+            epoch,
+            sequence: 0,
+            issued: Time::now(),
+            stewards: Vec::new(),
+            base: Some(base.place()),
+        });
         let head = key.sign(Head { epoch, sequence: 0, parents: vec![base.hash()], ..(*base).clone() });
         let identity = Identity { name: name.into(), secret, fixed_code: base.fixed_code };
-        let owned = arrival.finish(&identity, &Published { lease, head: Some(head), generation: 0, fenced: None })?;
+        let owned = arrival
+            .finish(&identity, &Published { lease, head: Some(head), generation: 0, fenced: None, fork: None })?;
         self.runtime.block_on(owned.announce());
         if let Err(error) = owned.index_stray_packs() {
             tracing::warn!("{name}: {error}");
@@ -74,6 +81,7 @@ impl Node {
                 .first()
                 .filter(|newest| newest.root != base.root)
                 .map(|newest| text::moment(newest.time)),
+            unreachable_packs: owned.volume.live_packs()?.into_iter().filter(|&pack| !keeper.can_rebuild(pack)).count(),
             unlocated_chunks: owned.volume.backlog().lost_chunks,
         })
     }
@@ -154,7 +162,7 @@ impl Node {
                 found.silent.push(peer);
                 continue;
             };
-            for head in heads.into_iter().take(MAX_HEADS_FROM_ONE) {
+            for head in heads.into_iter().take(MAX_HEADS_SENT) {
                 if !found.heads.contains(&head) && head.volume == volume && head.is_valid() {
                     found.heads.push(head);
                 }

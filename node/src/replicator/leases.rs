@@ -163,7 +163,7 @@ mod tests {
 
     fn lease(key: &VolumeKey, counter: u64, sequence: u64) -> Signed<Lease> {
         let epoch = Epoch { counter, owner: OWNER };
-        key.sign(Lease { volume: key.id(), epoch, sequence, issued: Time::default(), stewards: Vec::new() })
+        key.sign(Lease { volume: key.id(), epoch, sequence, issued: Time::default(), stewards: Vec::new(), base: None })
     }
 
     fn head(key: &VolumeKey, counter: u64, sequence: u64) -> Signed<Head> {

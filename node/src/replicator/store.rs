@@ -83,21 +83,40 @@ impl Index {
     }
 }
 
-pub struct Store(Mutex<Index>);
+/// The directory last used. There is no such record until `store.path` is first set.
+#[derive(Serialize, Deserialize)]
+struct LastRoot(std::ffi::OsString);
+
+records!(LastRoot => "the fragments' directory");
+
+pub struct Store(Mutex<Index>, PathBuf);
+
+impl Index {
+    fn scan(root: PathBuf, offer: u64) -> anyhow::Result<Self> {
+        let mut index = Self { root: root.clone(), offer, ..Self::default() };
+        scan(&root, &mut index).with_context(|| format!("cannot read the fragments in {root:?}"))?;
+        Ok(index)
+    }
+}
 
 impl Store {
-    pub fn open(root: PathBuf, offer: u64) -> anyhow::Result<Self> {
-        let mut index = Index { root: root.clone(), offer, ..Index::default() };
-        scan(&root, &mut index).with_context(|| format!("cannot read the fragments in {root:?}"))?;
-        Ok(Self(Mutex::new(index)))
+    /// Opens the directory that was last used, which `record` names. [`Store::reconfigure`] moves on from there.
+    pub fn resume(record: PathBuf, default: PathBuf, offer: u64) -> anyhow::Result<Self> {
+        let root = state::load_or_forget(&record)?.map_or(default, |LastRoot(root)| root.into());
+        Ok(Self(Mutex::new(Index::scan(root, offer)?), record))
     }
 
-    /// Takes up new settings. Says false if the directory stays as it was, because there are fragments in it.
+    /// Takes up new settings. Says false if the directory stays as it was, since leaving it would abandon fragments.
     pub fn reconfigure(&self, root: PathBuf, offer: u64) -> anyhow::Result<bool> {
         let mut index = self.0.lock();
         index.offer = offer;
-        if index.root != root && index.used == 0 && index.writing.is_empty() {
-            *index = Self::open(root.clone(), offer)?.0.into_inner();
+        if index.root != root && index.writing.is_empty() {
+            let new = Index::scan(root.clone(), offer)?;
+            let has = |volume, pack| new.shelves.get(volume).is_some_and(|shelf| shelf.packs.contains_key(pack));
+            if index.shelves.iter().all(|(volume, shelf)| shelf.packs.keys().all(|pack| has(volume, pack))) {
+                state::save(&self.1, &LastRoot(root.clone().into()))?;
+                *index = new;
+            }
         }
         Ok(index.root == root)
     }

@@ -66,6 +66,10 @@ impl ConfigFile {
         Ok((settings, values))
     }
 
+    pub fn is_blank(&self) -> bool {
+        self.text.trim().is_empty()
+    }
+
     pub fn settings(&self) -> Result<Settings> {
         Ok(self.load()?.0)
     }
