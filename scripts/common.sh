@@ -47,13 +47,17 @@ use_cached_rocksdb() {
   export ROCKSDB_LIB_DIR=$dir ROCKSDB_STATIC=1
 }
 
-build() {
+prepare_build() {
   if ! command -v cargo >/dev/null; then
     echo "cargo was not found. Install Rust 1.95 or later from https://rustup.rs and run this again." >&2
     exit 1
   fi
   install_packages build-essential libclang-dev fuse3
   use_cached_rocksdb
+}
+
+build() {
+  prepare_build
   cargo build --release --locked --workspace
   echo "Built $target_dir/release/p2pfs" >&2
 }

@@ -15,15 +15,20 @@ use crate::lab::{Lab, MIB, lab, scale};
 fn pjdfstest_finds_nothing() {
     lab(|lab| {
         lab.mounted(1, None);
-        let config = "[features]\nposix_fallocate = {}\nrename_ctime = {}\nstat_st_birthtime = {}\nutime_now = {}\nutimensat = {}\n\
-                      [settings]\nnaptime = 0.01\nallow_remount = true\nexpected_failures = []\n\
-                      [dummy_auth]\nentries = [['nobody', 'nogroup'], ['daemon', 'daemon']]\n";
-        fs::write(lab.path("pjdfstest.toml"), config).unwrap();
-        let output = lab.sh("cd mnt; pjdfstest -c ../pjdfstest.toml -p $PWD -s $(dirname $PWD)");
-        let summary = output.lines().last().unwrap();
-        println!("{summary}");
-        let passed: u32 = summary.split(" passed").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
-        assert!(summary.contains(" 0 failed") && passed > 300, "{output}");
+        let config = "[features]\nposix_fallocate = {}\nrename_ctime = {}\nstat_st_birthtime = {}\n\
+                      utime_now = {}\nutimensat = {}\n\
+                      [dummy_auth]\nentries = [['nobody', 'nogroup'], ['daemon', 'daemon']]\n\
+                      [settings]\nnaptime = 0.01\nexpected_failures = []";
+        // Its other tests leave a removed file open, after which no filesystem can be remounted read-only, not even
+        // ext4. So those that remount get a process of their own.
+        for (remount, filter, at_least) in [(false, "", 384), (true, "erofs", 13)] {
+            fs::write(lab.path("pjdfstest.toml"), format!("{config}\nallow_remount = {remount}")).unwrap();
+            let output = lab.sh(&format!("cd mnt; pjdfstest -c ../pjdfstest.toml -p $PWD -s $(dirname $PWD) {filter}"));
+            let summary = output.lines().last().unwrap();
+            println!("{summary}");
+            let passed: u32 = summary.split(" passed").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
+            assert!(summary.contains(" 0 failed") && passed >= at_least, "{output}");
+        }
     });
 }
 

@@ -90,6 +90,7 @@ fn a_group_under_churn_keeps_every_file_at_the_code_s_cost() {
             data / MIB,
             cost()
         );
+        assert!(!lab.log("owner").contains("has lost"), "a holder was blamed, though none lost anything");
         lab.restore("owner", &on[0]);
         files.iter().for_each(|&(step, len)| assert_holds(&lab.path(&format!("restored/{step}")), step, len));
     });

@@ -78,6 +78,12 @@ struct ContractRow {
     state: ContractState,
 }
 
+/// A contract that has ended. Another keeper may still list it, and must not bring it back.
+#[derive(Serialize, Deserialize)]
+struct Ended(FragmentIndex);
+
+records!(Ended => "an ended contract");
+
 /// The peers that are known to have a head.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Confirmed {
@@ -115,7 +121,8 @@ impl Index {
     }
 }
 
-/// Keys are the volume, then `h` for [`Confirmed`], or `p` and a pack, and for a contract its holder after that.
+/// Keys are the volume and then: `h` for [`Confirmed`]; `p` and a pack, and for a contract its holder after that; or `x`,
+/// a pack and a holder for [`Ended`].
 pub struct Ledger {
     db: &'static Db,
     volume: VolumeId,
@@ -148,6 +155,14 @@ impl Ledger {
 
     fn contract_key(&self, pack: PackId, holder: NodeId) -> Vec<u8> {
         [&self.pack_key(pack)[..], &holder.0].concat()
+    }
+
+    fn ended_key(&self, pack: PackId, holder: NodeId) -> Vec<u8> {
+        [&self.volume.0[..], b"x", &pack.0, &holder.0].concat()
+    }
+
+    pub fn has_ended(&self, pack: PackId, holder: NodeId, index: FragmentIndex) -> Result<bool> {
+        Ok(self.get(&self.ended_key(pack, holder))?.is_some_and(|Ended(ended)| ended == index))
     }
 
     fn confirmed_key(&self) -> Vec<u8> {
@@ -248,6 +263,9 @@ impl Ledger {
         }
         let row =
             state.zip(self.contract(pack, holding.holder)?).map(|(state, contract)| ContractRow { contract, state });
+        if row.is_none() {
+            self.put(&self.ended_key(pack, holding.holder), Some(&Ended(holding.index)))?;
+        }
         self.put(&self.contract_key(pack, holding.holder), row.as_ref())?;
         self.index.lock().set(pack, holding.holder, row.map(|row| Holding { state: row.state, ..holding }));
         Ok(true)

@@ -249,11 +249,7 @@ impl Keeper {
 
     fn adopt(&self, contract: Signed<Contract>, holder: NodeId, first_hand: bool) -> p2pfs_fs::Result<()> {
         let fragment = &contract.fragment;
-        // The owner knows its own fragments better than a steward does, which may still list one that was released.
-        let outdated = !first_hand
-            && fragment.steward.is_none()
-            && self.working_owner().is_some_and(|owned| owned.epoch == fragment.header.epoch)
-            && self.ledger.pack(fragment.header.pack).is_some_and(|pack| !pack.holdings.is_empty());
+        let outdated = !first_hand && self.ledger.has_ended(fragment.header.pack, holder, fragment.index)?;
         if !outdated && contract.holder == holder && fragment.header.volume == self.id && contract.is_valid() {
             let state = if fragment.steward.is_some() { ContractState::Unchecked } else { ContractState::Stored };
             self.ledger.add(contract, state)?;
