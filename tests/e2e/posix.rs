@@ -53,7 +53,7 @@ fn fsx_finds_nothing() {
 #[test]
 fn fsx_finds_nothing_when_reads_come_from_peers() {
     lab(|lab| {
-        lab.configure(&[("cache.size", "16MiB")]);
+        lab.configure(&[("cache.size", "3MiB")]);
         lab.mounted(3, Some((2, 3)));
         // The kernel's pages would answer every read, so they go too.
         let (stop, stopped) = std::sync::mpsc::channel::<()>();
@@ -66,8 +66,8 @@ fn fsx_finds_nothing_when_reads_come_from_peers() {
                 }
             });
             let _stop = stop;
-            let settings = "flen = 33554432\nnomsyncafterwrite = true\n[opsize]\nmax = 16384";
-            fsx(lab, settings, "truncate = 0.01\nposix_fadvise = 5");
+            let settings = "flen = 4194304\nnomsyncafterwrite = true\n[opsize]\nmax = 16384";
+            fsx(lab, settings, "truncate = 0.1\nposix_fadvise = 1");
         });
         assert!(lab.counter("owner", "received_bytes") > 100 * MIB as u64);
     });
