@@ -20,6 +20,7 @@ pub mod fuse;
 mod ids;
 mod layout;
 mod namespace;
+mod pace;
 pub mod pack;
 mod packing;
 mod peers;

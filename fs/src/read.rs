@@ -153,6 +153,7 @@ impl Volume {
             });
             self.fetch(wanted.collect());
         } else {
+            self.pace.note(buffer.len());
             done(Ok(buffer));
         }
         if let Some(ahead) = self.readers.ahead(ino, range, missed, MAX_AHEAD.min(self.cache.limit() / 4))

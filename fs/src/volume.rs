@@ -13,6 +13,7 @@ use crate::cache::Eviction;
 use crate::crypto::Keys;
 use crate::db::Db;
 use crate::fetch::Fetches;
+use crate::pace::Pace;
 use crate::read::Readers;
 use crate::rechunk::RoughRegions;
 use crate::rows::Counters;
@@ -40,6 +41,7 @@ pub struct Volume {
     pub(crate) readers: Readers,
     pub(crate) fetches: Fetches,
     pub(crate) rough: RoughRegions,
+    pub(crate) pace: Pace,
     pub(crate) upkeep: Upkeep,
     /// Bytes deleted from the cache that the disk has not got back.
     pub(crate) freed_bytes: AtomicU64,
@@ -118,6 +120,7 @@ impl Volume {
             readers: Readers::default(),
             fetches: Fetches::default(),
             rough: RoughRegions::default(),
+            pace: Pace::default(),
             upkeep: Upkeep::default(),
             freed_bytes: AtomicU64::new(0),
             eviction: Mutex::default(),

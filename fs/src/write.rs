@@ -27,14 +27,11 @@ const MAX_BATCHES: usize = 16;
 const MAX_BUFFERED: u64 = 64 << 20;
 /// A stream that pauses keeps its dirty range this many times as long as another writer.
 const STREAM_PATIENCE: u32 = 15;
-/// A writer that fills a batch this often is streaming.
-const STREAMING: Duration = Duration::from_millis(150);
 
 #[derive(Default)]
 pub(crate) struct Writers {
     files: Mutex<HashMap<Ino, Arc<Writer>>>,
     buffered: AtomicU64,
-    last_batch: Mutex<Option<Instant>>,
 }
 
 /// The writes that have returned and are not in the database, as `stat` must show them.
@@ -115,6 +112,7 @@ impl Volume {
         if data.is_empty() {
             return Ok(());
         }
+        self.pace.note(data.len());
         self.writers.with(ino, |writer, dirty| {
             let joins = |dirty: &Dirty| (dirty.offset..=dirty.offset + dirty.data.len() as u64).contains(&offset);
             if !dirty.as_ref().is_some_and(joins) {
@@ -144,7 +142,6 @@ impl Volume {
             drop(unstored);
 
             if open.data.len() >= BATCH {
-                *self.writers.last_batch.lock() = Some(Instant::now());
                 let batch = self.cut(writer, open, false);
                 let (volume, writer) = (self.clone(), writer.clone());
                 pool::run(move || volume.process(ino, &writer, &batch));
@@ -154,11 +151,6 @@ impl Volume {
             }
             Ok(())
         })
-    }
-
-    /// Whether a large file is being written at this moment, and would be slowed by anything else that takes cores.
-    pub fn is_streaming(&self) -> bool {
-        self.writers.last_batch.lock().is_some_and(|last| last.elapsed() < STREAMING)
     }
 
     /// On return the file's writes survive the death of the node.

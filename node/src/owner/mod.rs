@@ -50,6 +50,8 @@ pub struct Owned {
     pub keeper: Arc<Keeper>,
     dir: PathBuf,
     publishing: publish::Publishing,
+    /// Each running `sync` holds a clone.
+    syncing: Arc<()>,
     mount: Mutex<Option<mount::Mounted>>,
 }
 
@@ -202,6 +204,7 @@ impl Node {
             keeper,
             dir: dir.into(),
             publishing: publish::Publishing::new(published, confirmed),
+            syncing: Arc::default(),
             mount: Mutex::default(),
         });
         owned.fence_if_rolled_back();

@@ -22,7 +22,7 @@ impl Owned {
     /// Returns once all that was closed before has n fragments on peers, and n peers have its head.
     pub async fn sync(self: &Arc<Self>, timeout: Option<Duration>, reporter: &Reporter) -> Result<()> {
         let (keeper, node, started) = (&self.keeper, self.keeper.node, Instant::now());
-        let volume = self.volume.clone();
+        let (volume, _syncing) = (self.volume.clone(), self.syncing.clone());
         blocking(move || volume.flush_all().and_then(|()| volume.reclaim())).await?;
         node.members.peers().into_iter().for_each(|peer| node.doubt(peer));
         keeper.stir();

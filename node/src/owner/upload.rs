@@ -25,6 +25,8 @@ const UPLOADS_AT_ONCE: usize = 3;
 const LOOKED_AT: usize = 4096;
 /// The volume has no way to say that it has changed, so it is asked this often.
 const POLL: Duration = Duration::from_millis(200);
+/// How many times `commit.interval` uploads wait for a stream to end.
+const YIELDED_INTERVALS: u32 = 4;
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
 /// A pack's code is for good, so while peers are coming on it waits this long for the rest.
 const SETTLE: Duration = Duration::from_secs(2);
@@ -79,7 +81,7 @@ impl Owned {
                 progress.busy_since = Instant::now();
                 self.keeper.hurried.store(false, Ordering::Release);
                 Ok(Work::default())
-            } else if self.yields_to_writer(&progress) {
+            } else if self.yields_to_stream(&progress) {
                 Ok(Work { soon: true, ..Work::default() })
             } else {
                 tokio::task::block_in_place(|| self.step(&mut progress, room))
@@ -120,13 +122,14 @@ impl Owned {
         backlog.unplaced_bytes == 0 && !backlog.uncommitted && self.published_generation() >= Some(backlog.generation)
     }
 
-    /// A short burst of writing has the cores to itself. It is not due on peers before the next commit anyway.
-    fn yields_to_writer(&self, progress: &Progress) -> bool {
+    /// A short burst of reading or writing has the cores to itself, unless someone is waiting for the uploads.
+    fn yields_to_stream(&self, progress: &Progress) -> bool {
         let node = self.keeper.node;
-        progress.busy_since.elapsed() < node.settings().commit_interval
+        progress.busy_since.elapsed() < node.settings().commit_interval * YIELDED_INTERVALS
             && self.volume.is_streaming()
             && !node.cache.is_tight()
             && !self.keeper.hurried.load(Ordering::Acquire)
+            && Arc::strong_count(&self.syncing) == 1
     }
 
     /// Decides what to start, given room for so many uploads and whether nothing is being packed.
