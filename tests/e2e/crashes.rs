@@ -153,6 +153,8 @@ fn power_loss_loses_nothing_fsynced_or_closed_five_seconds_before() {
         lab.create("disk/owner", None);
         lab.sh("sync -f disk");
         let cut = || {
+            // A machine without power acknowledges nothing, whatever an fsync that meets the shutdown returns.
+            lab.signal("disk/owner", nix::sys::signal::SIGSTOP);
             lab.sh("echo unsynced >disk/witness; xfs_io -x -c shutdown disk");
             lab.kill("disk/owner");
         };

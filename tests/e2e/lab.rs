@@ -45,7 +45,9 @@ pub fn lab_for(limit: Duration, test: impl FnOnce(&Lab) + Send) {
     let (done, finished) = mpsc::channel();
     let passed = std::thread::scope(|scope| {
         let thread = scope.spawn(move || {
-            unshare(CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWNET).expect("cannot make namespaces");
+            // With shared descriptors, every process that another test starts would close, and so flush, our files.
+            let own = CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_FILES;
+            unshare(own).expect("cannot make namespaces");
             fs::create_dir(lab.path("bin")).unwrap();
             // Bound here, other users can run it wherever the checkout is.
             lab.sh(&format!(

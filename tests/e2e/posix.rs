@@ -154,12 +154,12 @@ fn an_open_file_follows_its_inode_through_rename_unlink_and_link() {
         // `sync` reclaims what is gone, and fails for want of peers.
         lab.try_sh("p2pfs --state owner sync v --timeout 1ms");
         let direct =
-            format!("dd if=/proc/{}/fd/{} iflag=direct bs=4k status=none", std::process::id(), file.as_raw_fd());
+            format!("dd if=/proc/{}/fd/{} iflag=direct bs=4k status=none", nix::unistd::gettid(), file.as_raw_fd());
         assert_eq!((lab.sh(&direct).as_str(), file.metadata().unwrap().nlink()), ("one two", 0));
 
         let mut unnamed = File::options().write(true).custom_flags(libc::O_TMPFILE).open(path("")).unwrap();
         unnamed.write_all(b"named later").unwrap();
-        let by_number = format!("/proc/self/fd/{}", unnamed.as_raw_fd());
+        let by_number = format!("/proc/thread-self/fd/{}", unnamed.as_raw_fd());
         nix::unistd::linkat(AT_FDCWD, by_number.as_str(), AT_FDCWD, &path("c"), AtFlags::AT_SYMLINK_FOLLOW).unwrap();
         drop((file, unnamed));
         lab.sh("umount mnt");
