@@ -153,10 +153,9 @@ fn power_loss_loses_nothing_fsynced_or_closed_five_seconds_before() {
         lab.create("disk/owner", None);
         lab.sh("sync -f disk");
         let cut = || {
-            // A machine without power acknowledges nothing, whatever an fsync that meets the shutdown returns.
-            lab.signal("disk/owner", nix::sys::signal::SIGSTOP);
-            lab.sh("echo unsynced >disk/witness; xfs_io -x -c shutdown disk");
+            // The node goes first: a machine without power acknowledges nothing, whatever a last fsync returns.
             lab.kill("disk/owner");
+            lab.sh("echo unsynced >disk/witness; xfs_io -x -c shutdown disk");
         };
         let restore_power = || {
             lab.sh("umount disk");
