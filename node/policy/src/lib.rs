@@ -9,6 +9,7 @@
 //!
 //! `docs/repair.md` explains the method.
 
+mod attendance;
 mod budget;
 mod code;
 mod distribution;
@@ -20,7 +21,9 @@ mod placement;
 mod repair;
 mod stewards;
 mod watch;
+mod week;
 
+pub use attendance::Attendance;
 pub use budget::Budget;
 pub use code::{Code, MAX_FRAGMENTS, choose_code, fragments_for, least_fragments};
 pub use estimate::{Estimate, Estimator, Holder, Method, Rule};
@@ -31,3 +34,4 @@ pub use placement::{Candidate, choose_holders, fresh_indices};
 pub use repair::{ParsePolicyError, RepairPolicy, Verdict};
 pub use stewards::{acting_steward, choose_stewards};
 pub use watch::{Standing, Watch};
+pub use week::{SLOT_SECONDS, WEEK_HOURS, WEEK_SLOTS, Week, WeekReport};

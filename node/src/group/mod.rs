@@ -5,3 +5,4 @@ mod join;
 pub mod members;
 pub mod presence;
 pub mod ticket;
+pub mod weeks;

@@ -2,16 +2,18 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use nix::time::{ClockId, clock_gettime};
 use p2pfs_fs::{Time, records};
-use p2pfs_policy::{Standing, Watch};
+use p2pfs_policy::{Standing, Watch, Week, WeekReport};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use super::weeks::Weeks;
 use crate::identity::NodeId;
 use crate::settings::Settings;
 use crate::state;
@@ -71,6 +73,7 @@ pub struct Presence {
     path: PathBuf,
     own: NodeId,
     seen: Mutex<Seen>,
+    weeks: Weeks,
     /// Signals that some peer came on or went off.
     pub changes: watch::Sender<()>,
 }
@@ -86,12 +89,13 @@ impl Presence {
         watch.set_priors(settings.priors);
         watch.resume(std::time::SystemTime::from(saved).elapsed().unwrap_or_default().as_secs_f64());
         let seen = Mutex::new(Seen { watch, contacts: HashMap::new(), ticked: since_boot() });
-        Ok(Self { path, own, seen, changes: watch::Sender::new(()) })
+        let weeks = Weeks::open(path.with_file_name("weeks"), own)?;
+        Ok(Self { path, own, seen, weeks, changes: watch::Sender::new(()) })
     }
 
     pub fn save(&self) -> Result<()> {
         let watch = self.seen.lock().watch.clone();
-        state::save(&self.path, &History { watch, saved: Time::now() })
+        state::save(&self.path, &History { watch, saved: Time::now() }).and(self.weeks.save())
     }
 
     pub fn reconfigure(&self, settings: &Settings) {
@@ -100,7 +104,10 @@ impl Presence {
 
     /// Brings the history up to now. Says whether this node has just been absent, and knows nobody to be on.
     pub fn tick(&self) -> bool {
-        self.advance(&mut self.seen.lock())
+        let mut seen = self.seen.lock();
+        let woke = self.advance(&mut seen);
+        self.weeks.tick(woke, || seen.contacts.iter().map(|(&peer, contact)| (peer, contact.online)).collect());
+        woke
     }
 
     fn advance(&self, seen: &mut MutexGuard<'_, Seen>) -> bool {
@@ -119,6 +126,7 @@ impl Presence {
 
     /// Watches exactly these peers from now on, and returns the new ones.
     pub fn set_peers(&self, peers: &[NodeId]) -> Vec<NodeId> {
+        self.weeks.keep_only(peers);
         let seen = &mut *self.seen.lock();
         for former in seen.watch.peers().filter(|peer| peers.binary_search(peer).is_err()).collect::<Vec<_>>() {
             seen.watch.forget(former);
@@ -204,6 +212,20 @@ impl Presence {
     pub fn standing(&self, peer: NodeId) -> Standing {
         let standing = self.seen.lock().watch.standing(peer);
         if peer == self.own { Standing { online: true, downtime: 0.0, gone: 0.0, ..standing } } else { standing }
+    }
+
+    /// When a peer, or this node itself, can be expected to be on.
+    #[allow(dead_code)]
+    pub fn week(&self, node: NodeId) -> Arc<Week> {
+        self.weeks.week(node, self.standing(node).availability)
+    }
+
+    /// Takes a peer's own word on its hours, which is its `week(..).report()`. It is checked against what was seen.
+    #[allow(dead_code)]
+    pub fn take_report(&self, peer: NodeId, report: WeekReport) {
+        if self.seen.lock().contacts.contains_key(&peer) {
+            self.weeks.take_report(peer, report);
+        }
     }
 
     pub fn group_availability(&self) -> f64 {
