@@ -2,30 +2,55 @@
 
 use std::collections::BTreeSet;
 
-const PINGS_PER_ROUND: usize = 64;
-/// The part of a round that goes to holders first. The rest goes round the whole group, so nobody is starved.
-const PINGS_FOR_HOLDERS: usize = 48;
+use crate::mail::{SYNCHRO_PEERS, synchro_peers};
+
+/// A node with up to this many peers stays in touch with them all.
+pub const SMALL_GROUP: usize = 64;
+/// The part of a round that goes to the circle. The rest goes round the whole group, so nobody is starved.
+const PINGS_FOR_CIRCLE: usize = 48;
+
+/// The peers that the node `own` stays in touch with, sorted: all of a small group, or else its synchro-peers and
+/// those that it `deals_with`. `members` is sorted.
+pub fn circle<P: Copy + Ord>(members: &[P], own: P, deals_with: impl IntoIterator<Item = P>) -> Vec<P> {
+    let is_member = |peer: &P| members.binary_search(peer).is_ok();
+    let mut circle = if members.len() - usize::from(is_member(&own)) <= SMALL_GROUP {
+        members.to_vec()
+    } else {
+        deals_with.into_iter().filter(is_member).chain(synchro_peers(members, own, SYNCHRO_PEERS, |_| true)).collect()
+    };
+    circle.retain(|&peer| peer != own);
+    circle.sort_unstable();
+    circle.dedup();
+    circle
+}
 
 /// Takes turns through a group that is too large to ping at once.
 #[derive(Clone, Debug)]
 pub struct Heartbeats<P> {
-    last_holder: Option<P>,
+    last_of_circle: Option<P>,
     last_peer: Option<P>,
 }
 
 impl<P: Copy + Ord> Heartbeats<P> {
     /// A rotation that starts at the lowest id.
     pub fn new() -> Self {
-        Self { last_holder: None, last_peer: None }
+        Self { last_of_circle: None, last_peer: None }
     }
 
-    /// The peers to ping this heartbeat: all of up to 64, or else 64 in turn, with `holders` more often.
-    pub fn round(&mut self, peers: &[P], holders: &[P]) -> Vec<P> {
-        let peers: BTreeSet<P> = peers.iter().copied().collect();
-        let holders = holders.iter().copied().filter(|holder| peers.contains(holder)).collect();
+    /// One that starts after a node's own id, so that nodes which start together do not all ping the same peers.
+    pub fn after(own: P) -> Self {
+        Self { last_of_circle: Some(own), last_peer: Some(own) }
+    }
+
+    /// The peers to ping this heartbeat: all of a small group, or else up to 48 of the circle and 16 of anyone, in
+    /// turn. Both lists are sorted.
+    pub fn round(&mut self, peers: &[P], circle: &[P]) -> Vec<P> {
+        if peers.len() <= SMALL_GROUP {
+            return peers.to_vec();
+        }
         let mut round = BTreeSet::new();
-        take_turns(&holders, &mut self.last_holder, &mut round, PINGS_FOR_HOLDERS);
-        take_turns(&peers, &mut self.last_peer, &mut round, PINGS_PER_ROUND);
+        take_turns(circle, &mut self.last_of_circle, &mut round, PINGS_FOR_CIRCLE);
+        take_turns(peers, &mut self.last_peer, &mut round, SMALL_GROUP - PINGS_FOR_CIRCLE);
         round.into_iter().collect()
     }
 }
@@ -36,10 +61,11 @@ impl<P: Copy + Ord> Default for Heartbeats<P> {
     }
 }
 
-/// Fills `round` up to `limit` with the peers after `last`. An id keeps its place when members come and go.
-fn take_turns<P: Copy + Ord>(peers: &BTreeSet<P>, last: &mut Option<P>, round: &mut BTreeSet<P>, limit: usize) {
-    let done = peers.iter().take_while(|&&peer| Some(peer) <= *last).count();
-    for &peer in peers.iter().skip(done).chain(peers.iter().take(done)) {
+/// Adds to `round` up to `count` of the peers after `last`. An id keeps its place when members come and go.
+fn take_turns<P: Copy + Ord>(peers: &[P], last: &mut Option<P>, round: &mut BTreeSet<P>, count: usize) {
+    let (done, next) = peers.split_at(peers.partition_point(|&peer| Some(peer) <= *last));
+    let limit = round.len() + count;
+    for &peer in next.iter().chain(done) {
         if round.len() >= limit {
             break;
         }

@@ -15,11 +15,14 @@ mod code;
 mod distribution;
 mod estimate;
 mod heartbeats;
+mod mail;
 mod markov;
 mod model;
+mod offers;
 mod placement;
 mod repair;
 mod stewards;
+mod sums;
 mod watch;
 mod week;
 
@@ -27,11 +30,16 @@ pub use attendance::Attendance;
 pub use budget::Budget;
 pub use code::{Code, MAX_FRAGMENTS, choose_code, fragments_for, least_fragments};
 pub use estimate::{Estimate, Estimator, Holder, Method, Rule};
-pub use heartbeats::Heartbeats;
+pub use heartbeats::{Heartbeats, SMALL_GROUP, circle};
+pub use mail::{
+    Address, Envelope, Handover, LETTER_LIFETIME, Mailbox, Posted, SYNCHRO_PEERS, is_worth_calling, synchro_peers,
+};
 pub use markov::SteadyState;
 pub use model::{GONE_AFTER, Priors};
+pub use offers::{OfferReply, OfferRequest, Offers, SAMPLE, Spread};
 pub use placement::{Candidate, choose_holders, fresh_indices};
 pub use repair::{ParsePolicyError, RepairPolicy, Verdict};
 pub use stewards::{acting_steward, choose_stewards};
+pub use sums::{Share, Totals};
 pub use watch::{Standing, Watch};
 pub use week::{SLOT_SECONDS, WEEK_HOURS, WEEK_SLOTS, Week, WeekReport};

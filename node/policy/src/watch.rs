@@ -130,6 +130,22 @@ impl<P: Copy + Ord> Watch<P> {
         self.fitted.take();
     }
 
+    /// Records that a peer which does not answer here was on `age` seconds ago. Its silence counts from then.
+    pub fn heard_of(&mut self, peer: P, age: f64) {
+        let age = seconds(age);
+        let Some(history) = self.peers.get_mut(&peer).filter(|known| known.silence > age) else {
+            return;
+        };
+        if history.ever_seen {
+            self.outages.ended(history.silence);
+        }
+        history.silence = age;
+        if let Some(reprieve) = &mut history.reprieve {
+            reprieve.judged_at = reprieve.judged_at.min(age);
+        }
+        self.fitted.take();
+    }
+
     /// Lets seconds pass for which this node was running. They are no evidence if no peer is online.
     pub fn advance(&mut self, elapsed: f64) {
         let elapsed = seconds(elapsed);

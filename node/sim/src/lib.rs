@@ -11,6 +11,10 @@ mod duration;
 mod error;
 mod flags;
 mod group;
+mod mail;
+mod messages;
+mod offers;
+mod overlay;
 mod plan;
 mod repair;
 mod report;
@@ -22,6 +26,9 @@ pub use detect::Detect;
 pub use duration::parse_duration;
 pub use error::Error;
 pub use group::Group;
+pub use mail::Mail;
+pub use messages::Messages;
+pub use offers::SpreadOffers;
 pub use plan::Plan;
 pub use repair::Repair;
 pub use report::Report;
@@ -35,6 +42,12 @@ pub enum Simulation {
     Repair(Repair),
     /// Run the node's policies together, on a model of churn or a trace
     Group(Group),
+    /// Spread offers through a group under churn and crashes
+    Offers(SpreadOffers),
+    /// Send letters by way of synchro-peers, on a trace
+    Mail(Mail),
+    /// Count the requests that each node makes to stay in touch
+    Messages(Messages),
 }
 
 impl Simulation {
@@ -44,6 +57,9 @@ impl Simulation {
             Self::Detect(detect) => detect.run(),
             Self::Repair(repair) => repair.run(),
             Self::Group(group) => group.run(),
+            Self::Offers(offers) => offers.run(),
+            Self::Mail(mail) => mail.run(),
+            Self::Messages(messages) => messages.run(),
         }
     }
 }
