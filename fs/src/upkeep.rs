@@ -66,6 +66,11 @@ impl Upkeep {
 }
 
 impl Volume {
+    /// Returns once a change could be made, and so never if the volume is stuck.
+    pub fn wait_until_responsive(&self) {
+        drop(self.write_lock.lock());
+    }
+
     pub(crate) fn start_upkeep(self: &Arc<Self>) -> Result<()> {
         for (name, work) in [("sync", Self::keep_synced as fn(&Self)), ("tidy", Self::keep_tidy)] {
             let volume = self.clone();

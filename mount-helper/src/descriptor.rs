@@ -1,4 +1,4 @@
-//! Passing a file descriptor over a Unix socket.
+//! The /dev/fuse descriptor: passing it over a Unix socket, and telling when its mount has ended.
 
 use std::io::{self, IoSlice, IoSliceMut, Write};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -15,6 +15,15 @@ pub fn send_with_descriptor(
     let rights = Vec::from_iter(descriptor.map(|_| ControlMessage::ScmRights(&raw)));
     let sent = sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(bytes)], &rights, MsgFlags::MSG_NOSIGNAL, None)?;
     socket.write_all(&bytes[sent..])
+}
+
+/// Whether the kernel still has the filesystem that this descriptor serves. It holds in any mount namespace.
+#[expect(unsafe_code, reason = "std has no poll")]
+pub fn is_connected(fuse: BorrowedFd<'_>) -> bool {
+    let mut polled = libc::pollfd { fd: fuse.as_raw_fd(), events: 0, revents: 0 };
+    // SAFETY: the pointer is to one `pollfd`, which outlives the call.
+    unsafe { libc::poll(&raw mut polled, 1, 0) };
+    polled.revents & libc::POLLERR == 0
 }
 
 /// Reads once into `buffer`, and returns the length read and the descriptor that came with it.

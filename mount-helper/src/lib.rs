@@ -7,10 +7,10 @@ mod mount;
 mod options;
 mod table;
 
-pub use descriptor::{receive_with_descriptor, send_with_descriptor};
-pub use mount::{absolute, bind, detach, is_dead, mount, remount, widen_read_ahead};
+pub use descriptor::{is_connected, receive_with_descriptor, send_with_descriptor};
+pub use mount::{absolute, bind, detach, is_dead, mount, remount, widen_read_ahead, write_back};
 pub use options::{AccessTimes, Invocation, Options};
-pub use table::{Device, Mounted, is_inside_a_volume, mounted_at, mounts_of};
+pub use table::{Device, Mounted, is_automounted, is_inside_a_volume, mounted_at, mounts_of, volume_mounts};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -26,6 +26,16 @@ pub enum Error {
     Fusermount(String),
     #[error("cannot {action} {path:?}: {cause}")]
     System { action: &'static str, path: std::path::PathBuf, cause: std::io::Error },
+}
+
+impl Error {
+    /// Whether the caller lacks the right, which mount(8) tells apart from a mount that failed.
+    pub fn is_denial(&self) -> bool {
+        match self {
+            Self::NoDevice(cause) | Self::System { cause, .. } => cause.kind() == std::io::ErrorKind::PermissionDenied,
+            _ => false,
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

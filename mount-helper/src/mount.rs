@@ -104,6 +104,11 @@ pub fn is_dead(dir: &Path) -> bool {
     matches!(nix::sys::statfs::statfs(dir), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
 }
 
+/// Hands the node the pages of mapped files that the kernel has not written yet. A dead mount has none to save.
+pub fn write_back(dir: &Path) {
+    let _ = File::open(dir).map(nix::unistd::syncfs);
+}
+
 /// Only root may do this, and it only affects speed.
 pub fn widen_read_ahead(device: Device) {
     let _ = fs::write(

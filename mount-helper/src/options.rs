@@ -60,6 +60,7 @@ pub struct Options {
     /// The flags that were asked for or against, by their place in [`FLAGS`].
     flags: [Option<bool>; FLAGS.len()],
     pub(crate) for_kernel: Vec<String>,
+    lists: Vec<OsString>,
 }
 
 impl Options {
@@ -101,7 +102,13 @@ impl Options {
                 },
             }
         }
+        self.lists.push(list.into());
         Ok(())
+    }
+
+    /// All that was added, from which the same options can be made again.
+    pub fn lists(&self) -> &[OsString] {
+        &self.lists
     }
 
     /// Turns setuid files and device nodes off, unless they were asked for.

@@ -22,6 +22,14 @@ impl Mounted {
     pub fn may_be_ours(&self, volume: &str) -> bool {
         self.kind == "fuse.p2pfs" || (self.kind == "fuse" && self.source == volume)
     }
+
+    /// Whether some process waits for this FUSE mount. Only root and the mount's user can tell.
+    pub fn has_open_requests(&self) -> bool {
+        // The directory is named after the kernel's own form of the device number.
+        let connection = libc::major(self.device) << 20 | libc::minor(self.device);
+        let count = std::fs::read_to_string(format!("/sys/fs/fuse/connections/{connection}/waiting"));
+        count.is_ok_and(|count| count.trim() != "0")
+    }
 }
 
 /// The topmost mount at `dir`, which is absolute and has no symlinks.
@@ -34,8 +42,18 @@ pub fn mounts_of(volume: &str, device: Device) -> Vec<Mounted> {
     table().into_iter().filter(|mounted| mounted.device == device && mounted.source == volume).collect()
 }
 
+/// Every node's mounts, but for those made with `nosubtype`.
+pub fn volume_mounts() -> Vec<Mounted> {
+    table().into_iter().filter(|mounted| mounted.kind == "fuse.p2pfs").collect()
+}
+
+/// Whether using `dir` would mount it again.
+pub fn is_automounted(dir: &Path) -> bool {
+    table().iter().any(|mounted| mounted.kind == "autofs" && mounted.dir == dir)
+}
+
 pub fn is_inside_a_volume(path: &Path) -> bool {
-    table().iter().any(|mounted| mounted.kind == "fuse.p2pfs" && path.starts_with(&mounted.dir))
+    volume_mounts().iter().any(|mounted| path.starts_with(&mounted.dir))
 }
 
 fn table() -> Vec<Mounted> {

@@ -1,6 +1,8 @@
 //! The node's side of a mount. A volume is served once, since two would each cache without the other's knowledge.
+//!
+//! A sandboxed node's mount table may lack its own mounts, so whether one lives is asked of its descriptor.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,14 +22,21 @@ pub struct Mounted {
     mount: Arc<Mount>,
     device: Device,
     dir: PathBuf,
+    fuse: OwnedFd,
+}
+
+impl Mounted {
+    fn is_live(&self) -> bool {
+        p2pfs_mount_helper::is_connected(self.fuse.as_fd())
+    }
 }
 
 impl Node {
     pub fn volume_mounted_as(&self, device: Device) -> Option<Arc<Owned>> {
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
         // The kernel gives the number of a mount that has just ended to the next, so a volume may be stale here.
-        let serves = |owned: &Arc<Owned>| owned.mount.lock().as_ref().is_some_and(|mounted| mounted.device == device);
-        volumes.into_iter().filter(serves).max_by_key(|owned| !mounts_of(&owned.name, device).is_empty())
+        let serves = |mounted: &Mounted| mounted.device == device && mounted.is_live();
+        volumes.into_iter().find(|owned| owned.mount.lock().as_ref().is_some_and(serves))
     }
 }
 
@@ -40,8 +49,8 @@ impl Owned {
     pub fn settled_mount(&self) -> Option<Device> {
         let started = Instant::now();
         loop {
-            let device = self.mount.lock().as_ref()?.device;
-            if !mounts_of(&self.name, device).is_empty() || started.elapsed() > ENDING {
+            let (device, live) = self.mount.lock().as_ref().map(|mounted| (mounted.device, mounted.is_live()))?;
+            if live || started.elapsed() > ENDING {
                 return Some(device);
             }
             std::thread::sleep(ENDING / 2000);
@@ -64,9 +73,10 @@ impl Owned {
             *owned.mount.lock() = None;
             tracing::info!("{} was unmounted", owned.name);
         };
-        let mount = Mount::serve(self.volume.clone(), fuse, times, health, ended).context("cannot serve the mount")?;
+        let mount = Mount::serve(self.volume.clone(), fuse.try_clone()?, times, health, ended)
+            .context("cannot serve the mount")?;
         tracing::info!("{} is mounted at {dir:?}", self.name);
-        *slot = Some(Mounted { mount: Arc::new(mount), device, dir });
+        *slot = Some(Mounted { mount: Arc::new(mount), device, dir, fuse });
         Ok(())
     }
 
@@ -86,6 +96,10 @@ impl Owned {
 
     /// Unmounts if this process may. If not, the next mount clears what is left.
     pub(super) fn detach(&self) {
+        // The units set this. They unmount, or keep the directory covered until the node is back.
+        if std::env::var_os("P2PFS_KEEP_MOUNTS").is_some() {
+            return;
+        }
         let device = self.mount.lock().as_ref().map(|mounted| mounted.device);
         for mounted in device.into_iter().flat_map(|device| mounts_of(&self.name, device)) {
             let on_top = p2pfs_mount_helper::mounted_at(&mounted.dir).as_ref() == Some(&mounted);
