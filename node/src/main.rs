@@ -4,6 +4,7 @@ mod cli;
 mod coding;
 mod contract;
 mod control;
+mod dashboard;
 mod digest;
 mod fragment;
 mod group;

@@ -45,6 +45,8 @@ pub struct Node {
     pub runtime: Handle,
     pub network: Network,
     pub traffic: Traffic,
+    /// Why `metrics.listen` cannot be listened on.
+    pub metrics_failure: Mutex<Option<String>>,
 
     pub members: Members,
     pub tickets: Tickets,
@@ -141,12 +143,13 @@ impl Node {
             runtime: Handle::current(),
             network,
             traffic: Traffic::default(),
+            metrics_failure: Mutex::default(),
             members,
             tickets: Tickets::new(dir.tickets()),
             presence: Presence::open(dir.history(), id, &settings)?,
             pinging: Mutex::default(),
             lists_seen: Mutex::default(),
-            store: Store::resume(dir.store_root(), dir.fragments(), settings.offer)?,
+            store: Store::open(&dir, id, &settings)?,
             leases: Leases::open(dir.leases())?,
             ledgers: Db::open(&dir.ledgers(), true).with_context(|| format!("cannot open {:?}", dir.ledgers()))?,
             cache: Cache::new(settings.cache_size),
@@ -171,10 +174,12 @@ impl Node {
         node.members_changed();
         node.leases.volumes().into_iter().for_each(|volume| node.review_stewardship(volume));
         tokio::spawn(node.keep_beating());
+        tokio::spawn(node.keep_watching_store());
         if lifetime == Lifetime::Lasting {
             tokio::spawn(node.keep_current());
             tokio::spawn(node.keep_gossiping());
             tokio::spawn(node.keep_auditing());
+            tokio::spawn(node.keep_serving_metrics());
             tracing::info!("{} listens on {}", node.members.name(id), node.settings().listen);
         }
         Ok(node)
@@ -231,17 +236,7 @@ impl Node {
         self.traffic.upload_limit.set(settings.upload_limit);
         self.traffic.repair_limit.set(settings.repair_limit);
         self.presence.reconfigure(settings);
-        match self
-            .store
-            .reconfigure(settings.store_path.clone().unwrap_or_else(|| self.dir.fragments()), settings.offer)
-        {
-            Ok(true) => {}
-            Ok(false) => tracing::warn!(
-                "store.path is not in use yet: stop the node, move its {} of fragments there, and start it",
-                text::size(self.store.used())
-            ),
-            Err(error) => tracing::warn!("{error:#}"),
-        }
+        self.store.reconfigure(settings);
         if let Err(error) = self.members.describe_self(&self.key, settings) {
             tracing::warn!("{error:#}");
         }

@@ -3,23 +3,43 @@
 use std::fmt::Write;
 use std::time::Duration;
 
+fn steers(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Escapes whatever could steer a terminal or start a new line, so that a name stays a name.
 pub fn plain(text: impl AsRef<[u8]>) -> String {
     let mut out = String::new();
     for chunk in text.as_ref().utf8_chunks() {
         for character in chunk.valid().chars() {
-            let reorders = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if character.is_control() || reorders {
-                out.extend(character.escape_default())
-            } else {
-                out.push(character)
-            }
+            if steers(character) { out.extend(character.escape_default()) } else { out.push(character) }
         }
         for byte in chunk.invalid() {
             let _ = write!(out, "\\x{byte:02x}");
         }
     }
     out
+}
+
+/// The same for JSON, which itself escapes only the controls below the space. It reads back unchanged.
+pub fn plain_json(json: &str) -> String {
+    let mut out = String::with_capacity(json.len());
+    for character in json.chars() {
+        if character > ' ' && steers(character) {
+            let _ = write!(out, "\\u{:04x}", u32::from(character));
+        } else {
+            out.push(character);
+        }
+    }
+    out
+}
+
+pub fn percent(share: f64) -> String {
+    match share {
+        ..=0.0 => "0%".into(),
+        ..0.001 => "under 0.1%".into(),
+        _ => format!("{:.1}%", share * 100.0),
+    }
 }
 
 pub fn size(bytes: u64) -> String {

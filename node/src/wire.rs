@@ -111,6 +111,10 @@ pub struct Pulse {
     pub members: Hash,
     /// The bytes that it can still take.
     pub free: u64,
+    /// The disk with its fragments is not mounted, so it is to count as off.
+    pub away: bool,
+    /// Its clock, in seconds since 1970. Only `doctor` uses it.
+    pub clock: i64,
 }
 
 /// What a node knows of a volume.
@@ -154,6 +158,8 @@ pub enum Refusal {
     Disk,
     #[error("it knows a newer owner of the volume")]
     Superseded,
+    #[error("the disk with its fragments is not mounted")]
+    Away,
 }
 
 records!(Request => "a request", Reply => "a reply");

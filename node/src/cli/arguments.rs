@@ -72,6 +72,17 @@ pub enum Action {
     },
     /// Say whether the volumes are safe, and if not what to do
     Status,
+    /// Check FUSE, the helper, ports, the clock, disk space and the reach of peers, and name each fix
+    Doctor,
+    /// Serve a read-only status page on loopback, and print its address
+    Dashboard {
+        /// The port on 127.0.0.1 [default: a free one]
+        #[arg(long, default_value_t = 0, hide_default_value = true)]
+        port: u16,
+    },
+    /// Deal with the disk that holds fragments for peers
+    #[command(subcommand)]
+    Store(super::store::Action),
     /// Show how well peers keep a file or tree
     Health {
         path: PathBuf,

@@ -1,9 +1,11 @@
 //! The commands. Results go to standard output, everything else to standard error.
 
 mod arguments;
+mod doctor;
 pub mod mount;
 mod setup;
 mod show;
+mod store;
 
 use std::io::{BufRead, IsTerminal, Read, Write};
 use std::os::unix::fs::MetadataExt;
@@ -59,7 +61,7 @@ struct Output {
 
 impl Output {
     fn print<T: Serialize>(self, result: &T, words: impl FnOnce(&T) -> String) -> Result<()> {
-        let text = if self.json { serde_json::to_string_pretty(result)? } else { words(result) };
+        let text = if self.json { text::plain_json(&serde_json::to_string_pretty(result)?) } else { words(result) };
         match if text.is_empty() { Ok(()) } else { writeln!(std::io::stdout(), "{}", text.trim_end()) } {
             // Whoever reads has seen enough.
             Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
@@ -102,6 +104,11 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
                 format!("{} is safe on peers.", volume.name)
             }),
         Action::Status => out.print(&node()?.call(Command::Status)?, show::status),
+        Action::Doctor => doctor::run(&dir, out),
+        Action::Dashboard { port } => {
+            crate::dashboard::serve(dir, port, |url| out.print(&json!({ "url": url }), |_| url.into()))
+        }
+        Action::Store(action) => store::run(action, &dir, out),
         Action::Health { path, chunks } => {
             out.print(&node()?.call(Command::Health { place: place(&path)?, chunks })?, show::health)
         }

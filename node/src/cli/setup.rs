@@ -102,15 +102,7 @@ pub fn config(dir: &StateDir, action: Config, out: Output) -> Result<()> {
             ConfigFile::empty(&dir.config()).set(&key, &value).map_err(usage)?;
             let value = if key == "listen" { with_port(&value)? } else { value };
             if key == "store.path" {
-                let path = std::path::Path::new(value.trim());
-                ensure!(!path.exists() || path.is_dir(), "{path:?} is not a directory");
-                ensure!(
-                    !p2pfs_mount_helper::is_inside_a_volume(path),
-                    "{path:?} is in a p2pfs mount; name a local disk"
-                );
-                eprintln!(
-                    "If this node holds fragments, it keeps to the old directory until you stop it and move them."
-                );
+                super::store::prepare(std::path::Path::new(value.trim()))?;
             }
             // Two commands at once would each write the file without the other's change.
             let lock = fs::File::open(dir.path()).and_then(|lock| lock.lock().map(|()| lock))?;
@@ -124,6 +116,9 @@ pub fn config(dir: &StateDir, action: Config, out: Output) -> Result<()> {
                 if key == "listen" {
                     eprintln!("The node listens there from its next start.");
                 }
+            }
+            if key == "store.path" {
+                super::store::take_up(dir);
             }
             Ok(())
         }

@@ -1,12 +1,9 @@
 //! Results in words, for a person.
 
-use std::time::Duration;
-
 use crate::control::protocol::{
-    CheckOutcome, Evicted, GroupPlan, Health, PackHealth, Peer, Protection, Restored, Status, VolumeStatus,
+    CheckOutcome, Evicted, GroupPlan, Health, PackHealth, Peer, Restored, Status, VolumeStatus,
 };
-use crate::group::presence::JUDGED_GONE;
-use crate::text::{count, names, plain, size, span};
+use crate::text::{count, names, percent, plain, size};
 
 fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> =
@@ -19,44 +16,15 @@ fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String;
     rows.iter().map(line).collect()
 }
 
-fn percent(share: f64) -> String {
-    match share {
-        ..=0.0 => "0%".into(),
-        ..0.001 => "under 0.1%".into(),
-        _ => format!("{:.1}%", share * 100.0),
-    }
-}
-
-fn word(protection: Protection) -> &'static str {
-    match protection {
-        Protection::Protected => "protected",
-        Protection::Syncing => "syncing",
-        Protection::Degraded => "degraded",
-        Protection::AtRisk => "at-risk",
-        Protection::Unprotected => "unprotected",
-    }
-}
-
-fn verdict(volume: &VolumeStatus) -> String {
-    plain(format!("{} is {}: {}.", volume.name, word(volume.protection), volume.advice)) + "\n"
-}
-
 pub fn peers(peers: &[Peer]) -> String {
     if peers.is_empty() {
         return "This node has no peers. Add one with `p2pfs invite`.".into();
     }
     let row = |peer: &Peer| {
-        let off = span(Duration::try_from_secs_f64(peer.downtime_seconds).unwrap_or_default());
-        let state = match peer.online {
-            true if peer.failed_a_check => "on, but lost data: check its disk".into(),
-            true => "on".into(),
-            false if peer.permanent_failure_probability < JUDGED_GONE => format!("off for {off}, probably asleep"),
-            false => format!("off for {off}, probably gone"),
-        };
         [
             peer.name.clone(),
             peer.id.chars().take(8).collect(),
-            state,
+            peer.state(),
             percent(peer.permanent_failure_probability),
             percent(peer.availability),
             peer.free_bytes.map_or("-".into(), size),
@@ -73,7 +41,7 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
     let row = |volume: &VolumeStatus| {
         [
             volume.name.clone(),
-            word(volume.protection).into(),
+            volume.protection.word().into(),
             volume.code.map_or("-".into(), |code| code.to_string()),
             size(volume.unplaced_bytes),
             volume.packs.to_string(),
@@ -87,15 +55,11 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
     )
 }
 
-/// The first line is about the volume that is worst off.
 pub fn status(status: &Status) -> String {
-    let mut worst_first: Vec<&VolumeStatus> = status.volumes.iter().collect();
-    worst_first.sort_by_key(|volume| std::cmp::Reverse(volume.protection));
-    let verdicts: String = worst_first.into_iter().map(verdict).collect();
     format!(
-        "{verdicts}{}{}\n\nNode {}, with {} of {} on.\nCache: {} of {}. Held for others: {} of {}.\n\
+        "{}\n\n{}\n\nNode {}, with {} of {} on.\nCache: {} of {}. Held for others: {} of {}.\n\
          Since it started: {} sent, {} received, {} repaired.",
-        if verdicts.is_empty() { "" } else { "\n" },
+        status.findings().join("\n"),
         volumes(&status.volumes).trim_end(),
         plain(&status.name),
         status.peers_online,
@@ -187,7 +151,7 @@ pub fn check(outcome: &CheckOutcome) -> String {
         count(outcome.files, "file"),
         size(outcome.bytes),
         outcome.unreadable_count,
-        verdict(&outcome.volume),
+        outcome.volume.verdict(),
     )
 }
 

@@ -10,6 +10,8 @@ use p2pfs_mount_helper::Device;
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
+use crate::replicator::spare::Trouble;
+
 pub const VERSION: u32 = 1;
 pub const MAX_COMMAND: usize = 64 << 10;
 
@@ -29,6 +31,12 @@ pub struct Place {
 #[derive(Serialize, Deserialize)]
 pub enum Command {
     Reload,
+    /// Has the store look at its directories now. Answers with what is wrong, if anything is.
+    ReviewStore,
+    ResetStore,
+    Overview {
+        ping_first: bool,
+    },
     Invite {
         valid_for: Duration,
     },
@@ -111,6 +119,8 @@ pub struct Peer {
     pub free_bytes: Option<u64>,
     /// It has lost or damaged a fragment since this node started.
     pub failed_a_check: bool,
+    /// It answers, but counts as off because the disk with its fragments is not mounted.
+    pub disk_away: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -126,6 +136,7 @@ pub struct Status {
     pub repaired_fragments: u64,
     pub peers: usize,
     pub peers_online: usize,
+    pub store_trouble: Option<Trouble>,
     pub volumes: Vec<VolumeStatus>,
 }
 

@@ -124,6 +124,17 @@ impl Node {
     ) -> Result<Value> {
         Ok(match command {
             Command::Reload => to_value(self.reload_settings()?),
+            Command::ReviewStore => {
+                self.store.look_again();
+                to_value(self.store.trouble())
+            }
+            Command::ResetStore => to_value(self.store.reset().map(|()| self.store.used())?),
+            Command::Overview { ping_first } => {
+                if ping_first {
+                    self.runtime.block_on(self.ping_all());
+                }
+                to_value(self.overview())
+            }
             Command::Invite { valid_for } => to_value(self.invite(valid_for)?),
             Command::Join { ticket } => {
                 self.runtime.block_on(self.join(&ticket))?;
@@ -185,7 +196,7 @@ impl Node {
         })
     }
 
-    fn peer_reports(&self) -> Vec<Peer> {
+    pub(super) fn peer_reports(&self) -> Vec<Peer> {
         self.presence.tick();
         let report = |peer| {
             let (descriptor, standing, contact) =
@@ -201,6 +212,7 @@ impl Node {
                 offer_bytes: descriptor.offer,
                 free_bytes: standing.online.then_some(contact.free),
                 failed_a_check: contact.careless,
+                disk_away: contact.disk_away,
             })
         };
         let mut peers: Vec<Peer> = self.members.peers().into_iter().filter_map(report).collect();
@@ -208,7 +220,7 @@ impl Node {
         peers
     }
 
-    fn status(&self) -> Status {
+    pub(super) fn status(&self) -> Status {
         let (settings, peers) = (self.settings(), self.members.peers());
         let owned: Vec<_> = self.volumes.read().values().cloned().collect();
         let unusable = |owned: &Owned, error: anyhow::Error| Unopened {
@@ -232,6 +244,7 @@ impl Node {
             repaired_fragments: self.traffic.repaired.load(Ordering::Relaxed),
             peers_online: peers.iter().filter(|&&peer| self.presence.is_online(peer)).count(),
             peers: peers.len(),
+            store_trouble: self.store.trouble(),
             volumes,
         }
     }

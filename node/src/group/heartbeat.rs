@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
+use p2pfs_fs::Time;
 use p2pfs_policy::Heartbeats;
 
 use super::presence::{JUDGED_GONE, TICK};
@@ -85,7 +86,7 @@ impl Node {
                 if matches!(error, AskError::Unreadable(_) | AskError::Refused(Refusal::Newer { .. })) {
                     tracing::warn!("cannot talk to {}: {error}", self.members.name(peer));
                 }
-                self.presence.note(peer, false);
+                self.presence.note_silent(peer);
                 if let AskError::Broken(_) = error {
                     self.network.disconnect(peer).await;
                 }
@@ -101,12 +102,18 @@ impl Node {
     }
 
     fn pulse(&self) -> Pulse {
-        Pulse { members: self.members.hash(), free: self.store.free() }
+        Pulse {
+            members: self.members.hash(),
+            free: self.store.free(),
+            away: self.store.is_away(),
+            clock: Time::now().seconds,
+        }
     }
 
     fn take_pulse(&self, peer: NodeId, pulse: Pulse) {
         self.presence.set_free(peer, pulse.free);
-        self.presence.note(peer, true);
+        self.presence.note_pulse(peer, pulse.away, pulse.clock.saturating_sub(Time::now().seconds));
+        self.presence.note(peer, !pulse.away);
     }
 
     pub fn pinged(&'static self, peer: NodeId, pulse: Pulse) -> Pulse {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -50,6 +51,10 @@ pub struct Contact {
     pub failed_stores: u32,
     /// It has lost or damaged a fragment, so it gets new ones only when nobody else can take them.
     pub careless: bool,
+    /// It answers, but counts as off because the disk with its fragments is not mounted.
+    pub disk_away: bool,
+    /// The seconds by which its clock was ahead of this node's, if it answered its last heartbeat.
+    pub clock_offset: Option<i64>,
 }
 
 impl Contact {
@@ -72,13 +77,14 @@ struct Seen {
 pub struct Presence {
     path: PathBuf,
     own: NodeId,
+    own_disk_away: AtomicBool,
     seen: Mutex<Seen>,
     weeks: Weeks,
     /// Signals that some peer came on or went off.
     pub changes: watch::Sender<()>,
 }
 
-fn since_boot() -> Duration {
+pub fn since_boot() -> Duration {
     clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default()
 }
 
@@ -90,7 +96,7 @@ impl Presence {
         watch.resume(std::time::SystemTime::from(saved).elapsed().unwrap_or_default().as_secs_f64());
         let seen = Mutex::new(Seen { watch, contacts: HashMap::new(), ticked: since_boot() });
         let weeks = Weeks::open(path.with_file_name("weeks"), own)?;
-        Ok(Self { path, own, seen, weeks, changes: watch::Sender::new(()) })
+        Ok(Self { path, own, own_disk_away: false.into(), seen, weeks, changes: watch::Sender::new(()) })
     }
 
     pub fn save(&self) -> Result<()> {
@@ -172,6 +178,22 @@ impl Presence {
         self.update(peer, |contact| contact.free = free);
     }
 
+    pub fn note_pulse(&self, peer: NodeId, disk_away: bool, clock_offset: i64) {
+        self.update(peer, |contact| (contact.disk_away, contact.clock_offset) = (disk_away, Some(clock_offset)));
+    }
+
+    /// It has not answered a heartbeat.
+    pub fn note_silent(&self, peer: NodeId) {
+        self.update(peer, |contact| (contact.disk_away, contact.clock_offset) = (false, None));
+        self.note(peer, false);
+    }
+
+    /// This node then counts itself as off too, so that it does not act as a steward beside the next one.
+    pub fn set_own_disk_away(&self, away: bool) {
+        self.own_disk_away.store(away, Ordering::Release);
+        self.changes.send_replace(());
+    }
+
     pub fn note_stored(&self, peer: NodeId, bytes: u64) {
         self.update(peer, |contact| (contact.free, contact.failed_stores) = (contact.free.saturating_sub(bytes), 0));
     }
@@ -201,7 +223,8 @@ impl Presence {
     }
 
     pub fn contact(&self, peer: NodeId) -> Contact {
-        let unknown = Contact { online: peer == self.own, ..Contact::default() };
+        let unknown =
+            Contact { online: peer == self.own && !self.own_disk_away.load(Ordering::Acquire), ..Contact::default() };
         self.seen.lock().contacts.get(&peer).copied().unwrap_or(unknown)
     }
 
@@ -215,7 +238,6 @@ impl Presence {
     }
 
     /// When a peer, or this node itself, can be expected to be on.
-    #[allow(dead_code)]
     pub fn week(&self, node: NodeId) -> Arc<Week> {
         self.weeks.week(node, self.standing(node).availability)
     }

@@ -49,7 +49,7 @@ impl Node {
         }
         let outcome = self.ask_at(peer, &self.members.addresses(peer), &request, &body).await;
         match &outcome {
-            Err(AskError::Unreachable) => self.presence.note(peer, false),
+            Err(AskError::Unreachable | AskError::Refused(Refusal::Away)) => self.presence.note(peer, false),
             // One request may fail while others get through, so the heartbeat decides.
             Err(AskError::Broken(_)) if !matches!(request, Request::Ping(_)) => self.doubt(peer),
             _ => {}

@@ -5,4 +5,5 @@ mod frame;
 pub mod serve;
 mod streams;
 pub mod swarm;
+pub mod timeline;
 pub mod traffic;

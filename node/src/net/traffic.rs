@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use p2pfs_policy::Budget;
 use parking_lot::Mutex;
 
+use super::timeline::Timeline;
+
 /// Since the node's start. Audits and the small messages around fragments are not counted.
 #[derive(Default)]
 pub struct Traffic {
@@ -19,11 +21,12 @@ pub struct Traffic {
 pub struct Limit {
     budget: Mutex<Budget>,
     started: Instant,
+    pub spent: Timeline,
 }
 
 impl Default for Limit {
     fn default() -> Self {
-        Self { budget: Mutex::new(Budget::new(None)), started: Instant::now() }
+        Self { budget: Mutex::new(Budget::new(None)), started: Instant::now(), spent: Timeline::default() }
     }
 }
 
@@ -43,6 +46,7 @@ impl Limit {
             {
                 tokio::time::sleep(wait).await;
             }
+            self.spent.add(PIECE.min(bytes - done) as u64);
         }
     }
 }

@@ -2,5 +2,7 @@
 
 mod gossip;
 pub mod leases;
+pub mod root;
+pub mod spare;
 pub mod store;
 mod terms;

@@ -7,21 +7,22 @@ use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::Context;
 use p2pfs_fs::disk::{self, Disk};
 use p2pfs_fs::record::Record;
 use p2pfs_fs::{Error, PackId, records};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::root::is_shortage;
+use super::spare::Whereabouts;
 use crate::coding::FragmentIndex;
 use crate::contract::{Contract, FragmentName};
 use crate::digest::{self, Digests};
 use crate::fragment::{self, BLOCK};
 use crate::identity::{Hash, Signed, VolumeId};
-use crate::state;
+use crate::state::{self, StateDir};
 use crate::wire::{MAX_BLOCKS, Refusal, Reply};
 
 /// The most that a file's front takes: a contract and 256 hashes.
@@ -44,11 +45,11 @@ struct Shelf {
 }
 
 #[derive(Default)]
-struct Index {
-    root: PathBuf,
-    offer: u64,
+pub(super) struct Index {
+    pub place: Whereabouts,
+    pub offer: u64,
     shelves: HashMap<VolumeId, Shelf>,
-    used: u64,
+    pub used: u64,
     writing: HashSet<(VolumeId, PackId)>,
     reserved: u64,
 }
@@ -73,69 +74,60 @@ impl Index {
         }
     }
 
-    fn path(&self, name: FragmentName) -> PathBuf {
-        self.root.join(format!("{}/{:02x}/{}.{}", name.volume, name.pack.0[0], name.pack, name.index.0))
+    fn free(&self) -> u64 {
+        if self.place.away.is_some() {
+            return 0;
+        }
+        let room = self.place.root.path().ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
+        self.offer.saturating_sub(self.used).min(room).saturating_sub(self.reserved)
     }
 
-    fn free(&self) -> u64 {
-        let room = self.root.ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
-        self.offer.saturating_sub(self.used).min(room).saturating_sub(self.reserved)
+    pub fn scan(root: &Path) -> io::Result<Self> {
+        let mut index = Self::default();
+        scan(root, &mut index).map(|()| index)
+    }
+
+    pub fn replace_files(&mut self, found: Self) {
+        (self.shelves, self.used) = (found.shelves, found.used);
+    }
+
+    pub fn is_within(&self, other: &Self) -> bool {
+        let has = |volume, pack| other.shelves.get(volume).is_some_and(|shelf| shelf.packs.contains_key(pack));
+        self.shelves.iter().all(|(volume, shelf)| shelf.packs.keys().all(|pack| has(volume, pack)))
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.writing.is_empty()
     }
 }
 
-/// The directory last used. There is no such record until `store.path` is first set.
-#[derive(Serialize, Deserialize)]
-struct LastRoot(std::ffi::OsString);
+fn file_name(name: FragmentName) -> String {
+    format!("{}/{:02x}/{}.{}", name.volume, name.pack.0[0], name.pack, name.index.0)
+}
 
-records!(LastRoot => "the fragments' directory");
-
-pub struct Store(Mutex<Index>, PathBuf);
-
-impl Index {
-    fn scan(root: PathBuf, offer: u64) -> anyhow::Result<Self> {
-        let mut index = Self { root: root.clone(), offer, ..Self::default() };
-        scan(&root, &mut index).with_context(|| format!("cannot read the fragments in {root:?}"))?;
-        Ok(index)
-    }
+pub struct Store {
+    pub(super) index: Mutex<Index>,
+    pub(super) dir: StateDir,
+    /// Held while the directory is looked for or changed.
+    pub(super) settling: Mutex<()>,
 }
 
 impl Store {
-    /// Opens the directory that was last used, which `record` names. [`Store::reconfigure`] moves on from there.
-    pub fn resume(record: PathBuf, default: PathBuf, offer: u64) -> anyhow::Result<Self> {
-        let root = state::load_or_forget(&record)?.map_or(default, |LastRoot(root)| root.into());
-        Ok(Self(Mutex::new(Index::scan(root, offer)?), record))
-    }
-
-    /// Takes up new settings. Says false if the directory stays as it was, since leaving it would abandon fragments.
-    pub fn reconfigure(&self, root: PathBuf, offer: u64) -> anyhow::Result<bool> {
-        let mut index = self.0.lock();
-        index.offer = offer;
-        if index.root != root && index.writing.is_empty() {
-            let new = Index::scan(root.clone(), offer)?;
-            let has = |volume, pack| new.shelves.get(volume).is_some_and(|shelf| shelf.packs.contains_key(pack));
-            if index.shelves.iter().all(|(volume, shelf)| shelf.packs.keys().all(|pack| has(volume, pack))) {
-                state::save(&self.1, &LastRoot(root.clone().into()))?;
-                *index = new;
-            }
-        }
-        Ok(index.root == root)
-    }
-
     pub fn used(&self) -> u64 {
-        self.0.lock().used
+        self.index.lock().used
     }
 
     /// What it can still take: within the offer, and leaving the disk its reserve.
     pub fn free(&self) -> u64 {
-        self.0.lock().free()
+        self.index.lock().free()
     }
 
     pub fn digests(&self, volume: VolumeId) -> Digests {
-        self.0.lock().shelves.get(&volume).map(|shelf| shelf.digests.clone()).unwrap_or_default()
+        self.index.lock().shelves.get(&volume).map(|shelf| shelf.digests.clone()).unwrap_or_default()
     }
 
     pub fn list(&self, volume: VolumeId, bucket: u8) -> Vec<(PackId, FragmentIndex)> {
-        let index = self.0.lock();
+        let index = self.index.lock();
         let packs = index.shelves.get(&volume).into_iter().flat_map(|shelf| shelf.packs.range(digest::bucket(bucket)));
         packs.map(|(&pack, &(index, _))| (pack, index)).collect()
     }
@@ -147,6 +139,7 @@ impl Store {
 
     /// The contract for the fragment that it holds of this pack.
     pub fn contract(&self, volume: VolumeId, pack: PackId) -> Result<Signed<Contract>, Refusal> {
+        self.ensure_present()?;
         Ok(self.open_file(self.name(volume, pack).ok_or(Refusal::Missing)?)?.1.contract)
     }
 
@@ -160,7 +153,7 @@ impl Store {
     }
 
     fn name(&self, volume: VolumeId, pack: PackId) -> Option<FragmentName> {
-        let &(index, _) = self.0.lock().shelves.get(&volume)?.packs.get(&pack)?;
+        let &(index, _) = self.index.lock().shelves.get(&volume)?.packs.get(&pack)?;
         Some(FragmentName { volume, pack, index })
     }
 
@@ -169,8 +162,12 @@ impl Store {
         let name = contract.fragment.name();
         let front = Held { contract: contract.clone(), hashes }.encode();
         let size = (4 + front.len() + bytes.len()) as u64;
-        let path = {
-            let mut index = self.0.lock();
+        let root = {
+            let mut index = self.index.lock();
+            // The first fragment would tie it to the directory that it is about to leave.
+            if index.used == 0 && index.place.wanted != index.place.root.path() {
+                return Err(Refusal::Busy);
+            }
             if index.free() < size {
                 return Err(Refusal::Full);
             }
@@ -179,40 +176,44 @@ impl Store {
                 return Err(Refusal::Busy);
             }
             index.reserved += size;
-            index.path(name)
+            drop(index);
+            self.enter()
         };
-        let written = path.parent().map_or(Ok(()), disk::create_durably);
-        let written =
-            written.and_then(|()| disk::write_durably(&path, &[&(front.len() as u32).to_le_bytes(), &front, bytes]));
-        let mut index = self.0.lock();
+        let written = root.and_then(|root| {
+            let path = root.path.join(file_name(name));
+            path.parent()
+                .map_or(Ok(()), disk::create_durably)
+                .and_then(|()| disk::write_durably(&path, &[&(front.len() as u32).to_le_bytes(), &front, bytes]))
+                .map_err(|error| self.refusal(name, error.into()))
+        });
+        let mut index = self.index.lock();
         index.writing.remove(&(name.volume, name.pack));
         index.reserved -= size;
-        written.map_err(|error| refusal(&path, error.into()))?;
+        written?;
         index.insert(name, size);
         Ok(())
     }
 
     /// The file, its front, and where the fragment starts in it.
     fn open_file(&self, name: FragmentName) -> Result<(File, Held, u64), Refusal> {
-        let path = self.0.lock().path(name);
-        let file = File::open(&path).map_err(|error| {
-            if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)) {
+        let root = self.enter()?;
+        let file = File::open(root.path.join(file_name(name))).map_err(|error| {
+            if is_shortage(&error) {
                 return Refusal::Busy;
             }
             if error.kind() != io::ErrorKind::NotFound {
-                return refusal(&path, error.into());
+                return self.refusal(name, error.into());
             }
-            self.forget_if_missing(name);
-            Refusal::Missing
+            self.forget_if_missing(name).err().unwrap_or(Refusal::Missing)
         })?;
         let front = read_at(&file, 0, 4).and_then(|len| {
             let len = u32::from_le_bytes(std::array::from_fn(|i| len[i])) as usize;
             Ok((Held::decode(&read_at(&file, 4, len.min(MAX_FRONT))?)?, 4 + len as u64))
         });
-        let (held, start) = front.map_err(|error| refusal(&path, error))?;
+        let (held, start) = front.map_err(|error| self.refusal(name, error))?;
         let fragment = &held.contract.fragment;
         if fragment.name() != name || fragment.root != fragment::root(&held.hashes) || fragment.header.code.data == 0 {
-            return Err(refusal(&path, Error::Damaged(Held::NAME.into())));
+            return Err(self.refusal(name, Error::Damaged(Held::NAME.into())));
         }
         Ok((file, held, start))
     }
@@ -234,16 +235,16 @@ impl Store {
         let bytes = (0..if verify { held.hashes.len() } else { 0 })
             .try_for_each(check)
             .and_then(|()| read(blocks.start as usize, blocks.len()))
-            .map_err(|error| refusal(&self.0.lock().path(name), error))?;
+            .map_err(|error| self.refusal(name, error))?;
         Ok((Reply::Blocks(held.hashes), bytes))
     }
 
     pub fn remove(&self, name: FragmentName) -> Result<(), Refusal> {
-        let path = self.0.lock().path(name);
-        match fs::remove_file(&path) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(refusal(&path, error.into())),
+        let root = self.enter()?;
+        match fs::remove_file(root.path.join(file_name(name))) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.refusal(name, error.into())),
             _ => {
-                self.0.lock().remove(name);
+                self.index.lock().remove(name);
                 Ok(())
             }
         }
@@ -254,14 +255,30 @@ impl Store {
     }
 
     /// Takes files that have vanished out of the index.
-    pub fn recount(&self, volume: VolumeId) {
-        self.names(volume).for_each(|name| self.forget_if_missing(name));
+    pub fn recount(&self, volume: VolumeId) -> Result<(), Refusal> {
+        self.names(volume).try_for_each(|name| self.forget_if_missing(name))
     }
 
-    fn forget_if_missing(&self, name: FragmentName) {
-        let mut index = self.0.lock();
-        if index.path(name).try_exists().is_ok_and(|exists| !exists) {
+    fn forget_if_missing(&self, name: FragmentName) -> Result<(), Refusal> {
+        let root = self.enter()?;
+        let mut index = self.index.lock();
+        if root.path.join(file_name(name)).try_exists().is_ok_and(|exists| !exists) {
             index.remove(name);
+        }
+        Ok(())
+    }
+
+    fn refusal(&self, name: FragmentName, error: Error) -> Refusal {
+        if let Err(refusal) = self.ensure_alive() {
+            return refusal;
+        }
+        tracing::warn!("fragment {:?}: {error}", self.path().join(file_name(name)));
+        match error {
+            Error::NoSpace => Refusal::Full,
+            Error::Damaged(_) => Refusal::Damaged,
+            // The owner would have it deleted if it were called damaged.
+            Error::Newer { .. } => Refusal::Busy,
+            _ => Refusal::Disk,
         }
     }
 }
@@ -272,17 +289,6 @@ fn read_at(file: &File, offset: u64, len: usize) -> p2pfs_fs::Result<Vec<u8>> {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Error::Damaged("its length".into())),
         Err(error) if error.raw_os_error() == Some(libc::EIO) => Err(Error::Damaged("the disk under it".into())),
         read => read.map(|()| bytes).map_err(Error::from),
-    }
-}
-
-fn refusal(path: &Path, error: Error) -> Refusal {
-    tracing::warn!("fragment {path:?}: {error}");
-    match error {
-        Error::NoSpace => Refusal::Full,
-        Error::Damaged(_) => Refusal::Damaged,
-        // The owner would have it deleted if it were called damaged.
-        Error::Newer { .. } => Refusal::Busy,
-        _ => Refusal::Disk,
     }
 }
 

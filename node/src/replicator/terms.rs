@@ -99,7 +99,7 @@ impl Node {
     /// Deletes volumes whose lease has expired, but only while this node has no room for another fragment.
     pub fn free_expired(&self) {
         for volume in self.leases.expired(Time::now()) {
-            let needed = self.store.free() < (crate::wire::MAX_BODY + MAX_FRONT) as u64;
+            let needed = !self.store.is_away() && self.store.free() < (crate::wire::MAX_BODY + MAX_FRONT) as u64;
             if needed && self.store.digests(volume).whole.count > 0 {
                 tracing::warn!("deleting the fragments of volume {volume}: its owner has not been heard of for a year");
                 // The store logs a failure.
@@ -123,8 +123,9 @@ impl Node {
     }
 
     pub fn describe(&self, volume: VolumeId, theirs: Option<Digest>, recount: bool) -> Result<Survey, Refusal> {
+        self.store.ensure_present()?;
         if recount {
-            self.store.recount(volume);
+            self.store.recount(volume)?;
         }
         let keeper = self.keeper(volume).filter(|keeper| theirs.is_some_and(|theirs| theirs != keeper.ledger.digest()));
         Ok(Survey {
@@ -138,7 +139,7 @@ impl Node {
 
     pub fn holdings(&'static self, volume: VolumeId, holder: NodeId) -> Result<Holdings, Refusal> {
         if holder == self.id {
-            return Ok(Holdings::Own(self, volume));
+            return self.store.ensure_present().map(|()| Holdings::Own(self, volume));
         }
         self.keeper(volume).map(|keeper| Holdings::Recorded(keeper, holder)).ok_or(Refusal::Missing)
     }

@@ -35,12 +35,13 @@ pub struct Settings {
     pub priors: Priors,
     pub repair_policy: RepairPolicy,
     pub read_timeout: Duration,
+    pub metrics_listen: Option<SocketAddr>,
 }
 
 type Apply = fn(&mut Settings, &str) -> Result<(), String>;
 
 /// Each key, its default, and what it sets. Keys that set nothing are only checked.
-const KEYS: [(&str, &str, Apply); 22] = [
+const KEYS: [(&str, &str, Apply); 23] = [
     ("name", "node", |to, text| label(text, 1).map(|name| to.name = name)),
     ("site", "", |to, text| label(text, 0).map(|site| to.site = site)),
     ("listen", "0.0.0.0:7420", |to, text| parse_listen(text).map(|address| to.listen = address.to_string())),
@@ -62,6 +63,7 @@ const KEYS: [(&str, &str, Apply); 22] = [
     ("placement.rebalance", "true", |_, text| switch(text).map(drop)),
     ("placement.move_interval", "24h", |_, text| p2pfs_sim::parse_duration(text).map(drop)),
     ("read.timeout", "30s", |to, text| parse_time(text).map(|time| to.read_timeout = time)),
+    ("metrics.listen", "", |to, text| fixed_address(text).map(|address| to.metrics_listen = address)),
     ("snapshots.keep", "none", |_, text| retention(text)),
 ];
 
@@ -113,6 +115,14 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
     text.replacen("localhost:", "127.0.0.1:", 1)
         .parse()
         .map_err(|_| "write an IP address and a port, such as 0.0.0.0:7420 or [::]:7420".into())
+}
+
+fn fixed_address(text: &str) -> Result<Option<SocketAddr>, String> {
+    match parse_listen(text) {
+        _ if matches!(text, "" | "none") => Ok(None),
+        Ok(address) if address.port() != 0 => Ok(Some(address)),
+        _ => Err("write an IP address and a port, such as 127.0.0.1:9742, or none".into()),
+    }
 }
 
 fn label(text: &str, least: usize) -> Result<String, String> {

@@ -1,0 +1,49 @@
+//! The disk that holds fragments for peers: naming it with `store.path`, and giving up a dead one.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use clap::Subcommand;
+use serde_json::json;
+
+use super::Output;
+use crate::control::client::Client;
+use crate::control::protocol::Command;
+use crate::replicator::root::ensure_mounted;
+use crate::replicator::spare::Trouble;
+use crate::state::StateDir;
+use crate::text;
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Give up a dead disk and start afresh in store.path. Peers rebuild what it held
+    Reset,
+}
+
+pub fn run(Action::Reset: Action, dir: &StateDir, out: Output) -> Result<()> {
+    let hosted: u64 = Client::running_or_own(dir)?.call(Command::ResetStore)?;
+    out.print(&json!({ "hosted_bytes": hosted }), |_| match hosted {
+        0 => "The store starts empty. Peers will rebuild what the old disk held.".into(),
+        _ => format!("The store starts with the {} of fragments that were there.", text::size(hosted)),
+    })
+}
+
+/// Before `store.path` is set.
+pub fn prepare(path: &Path) -> Result<()> {
+    ensure!(!path.exists() || path.is_dir(), "{path:?} is not a directory");
+    ensure!(!p2pfs_mount_helper::is_inside_a_volume(path), "{path:?} is in a p2pfs mount; name a local disk");
+    // The node never makes the parents, since a missing one may be a disk that is away. It reports a failure here.
+    if let Some(parent) = path.parent().filter(|_| ensure_mounted(path).is_ok()) {
+        let _ = std::fs::create_dir_all(parent);
+    }
+    Ok(())
+}
+
+/// After it is set: has the directory marked now, while its disk is known to be there.
+pub fn take_up(dir: &StateDir) {
+    match Client::running_or_own(dir).and_then(|node| node.call::<Option<Trouble>>(Command::ReviewStore)) {
+        Ok(None) => {}
+        Ok(Some(trouble)) => eprintln!("{trouble}"),
+        Err(error) => eprintln!("It is saved, but could not be tried: {}", text::plain(format!("{error:#}"))),
+    }
+}

@@ -1,0 +1,136 @@
+//! The directory that holds the fragments, and telling it from the empty one that an unmounted disk leaves behind.
+//!
+//! A directory that `store.path` names bears a mark, which the state directory remembers. Without the mark, it is not
+//! the store.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use p2pfs_fs::{disk, records};
+use serde::{Deserialize, Serialize};
+
+use crate::state;
+
+/// Not hidden, so that `mv OLD/* NEW` takes it along.
+const MARK_FILE: &str = "p2pfs-store";
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Mark(pub [u8; 16]);
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Root {
+    pub dir: OsString,
+    pub mark: Mark,
+    /// The default directory needs no mark: it is there whenever the state directory is.
+    pub marked: bool,
+    /// `store.path` names another directory, to which the fragments have yet to be moved.
+    pub moving: bool,
+}
+
+records!(Mark => "the store's mark", Root => "the fragments' directory");
+
+/// The directory, held open. What is done through it reaches that disk, even if it is unmounted meanwhile.
+pub struct Opened {
+    pub path: PathBuf,
+    _dir: Option<File>,
+}
+
+impl Opened {
+    fn of(path: &Path) -> io::Result<Self> {
+        let dir = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
+        Ok(Self { path: format!("/proc/self/fd/{}", dir.as_raw_fd()).into(), _dir: Some(dir) })
+    }
+
+    fn mark(&self) -> Result<Option<Mark>> {
+        // The path under /proc would tell a person nothing.
+        state::load(&self.path.join(MARK_FILE)).map_err(|error| match error.downcast::<io::Error>() {
+            Ok(error) => error.into(),
+            Err(error) => anyhow!("{}", error.root_cause()),
+        })
+    }
+}
+
+/// Whether the process is short of descriptors or memory, which says nothing of the disk.
+pub fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
+}
+
+impl Root {
+    pub fn path(&self) -> &Path {
+        Path::new(&self.dir)
+    }
+
+    pub fn open(&self) -> Result<Opened> {
+        let path = self.path();
+        if !self.marked {
+            return Ok(Opened { path: path.into(), _dir: None });
+        }
+        let found = match Opened::of(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error.into()),
+            Ok(opened) => opened.mark().map(|mark| mark.map(|mark| (mark, opened))),
+        };
+        match found.with_context(|| format!("the disk at {path:?} cannot be read"))? {
+            Some((mark, opened)) if mark == self.mark => Ok(opened),
+            Some(_) => bail!("{path:?} holds another store than the one this node used"),
+            None => bail!("the disk at {path:?} is not mounted"),
+        }
+    }
+
+    /// Has the next [`Root::open`] ask the disk itself: the kernel's cache outlives one that was pulled out.
+    pub fn distrust_cache(&self) {
+        if let Ok(mark) = File::open(self.path().join(MARK_FILE)) {
+            let _ = posix_fadvise(&mark, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
+    }
+
+    /// Makes the directory, but not its parents, and marks it. Another store's mark stops it, unless `overwrite` is set.
+    pub fn claim(&self, overwrite: bool) -> Result<()> {
+        let path = self.path();
+        if !self.marked {
+            return Ok(());
+        }
+        ensure_mounted(path)?;
+        if let Some(parent) = path.parent().filter(|parent| parent.try_exists().is_ok_and(|exists| !exists)) {
+            bail!("{parent:?} does not exist");
+        }
+        let unwritable = || format!("this node's user cannot write to {path:?}");
+        let opened = disk::create_durably(path).and_then(|()| Opened::of(path)).with_context(unwritable)?;
+        match if overwrite { None } else { opened.mark().with_context(|| format!("{path:?} cannot be read"))? } {
+            Some(mark) if mark == self.mark => Ok(()),
+            Some(_) => bail!("{path:?} holds another store than the one this node used"),
+            None => state::save(&opened.path.join(MARK_FILE), &self.mark)
+                .map_err(|error| anyhow!("{}: {}", unwritable(), error.root_cause())),
+        }
+    }
+
+    /// Takes the mark off a directory that is no longer the store, so that a stale copy is never taken for it.
+    pub fn abandon(&self) {
+        if let Ok(opened) = self.open() {
+            let _ = fs::remove_file(opened.path.join(MARK_FILE));
+        }
+    }
+}
+
+/// Before a directory has a mark, only /etc/fstab can tell that a disk belongs under it.
+pub fn ensure_mounted(path: &Path) -> Result<()> {
+    let fstab = String::from_utf8_lossy(&fs::read("/etc/fstab").unwrap_or_default()).into_owned();
+    for dir in mount_points(&fstab).filter(|dir| dir.parent().is_some() && path.starts_with(dir)) {
+        if dir.canonicalize().ok().and_then(|dir| p2pfs_mount_helper::mounted_at(&dir)).is_none() {
+            bail!("the disk at {dir:?} is in /etc/fstab, but is not mounted");
+        }
+    }
+    Ok(())
+}
+
+fn mount_points(fstab: &str) -> impl Iterator<Item = PathBuf> {
+    let lines = fstab.lines().filter(|line| !line.trim_start().starts_with('#'));
+    let unescape = |dir: &str| dir.replace("\\040", " ").replace("\\011", "\t").replace("\\134", "\\");
+    lines.filter_map(move |line| line.split_ascii_whitespace().nth(1).map(unescape).map(PathBuf::from))
+}
