@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::distribution::{Distribution, probability};
+use crate::sites::Dispersal;
 
 /// Reed-Solomon over bytes has this many distinct fragments.
 pub const MAX_FRAGMENTS: usize = 256;
@@ -18,6 +19,8 @@ const SMALL_GROUP: usize = 6;
 const NEAR_ENOUGH: f64 = 0.999;
 /// With peers that are never on, all codes would tie and the thinnest would win.
 const MIN_PLANNED_AVAILABILITY: f64 = 0.01;
+/// n falls only to where packs fail this many times less often than the target allows, or it would soon rise again.
+const AMPLE: f64 = 4.0;
 
 /// An erasure code: any `data` of a pack's `fragments` rebuild it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -68,6 +71,11 @@ pub fn least_fragments(data: usize, availability: f64, target: f64) -> Option<us
 
 /// The cheapest code that reaches `target` on this many peers, or comes as near as they allow.
 pub fn choose_code(peers: usize, availability: f64, target: f64) -> Option<Code> {
+    choose_code_across(&Dispersal::default(), peers, availability, target)
+}
+
+/// [`choose_code`], among the codes with which peers at these `sites` can outlive the loss of any one site.
+pub fn choose_code_across(sites: &Dispersal, peers: usize, availability: f64, target: f64) -> Option<Code> {
     if peers == 0 {
         return None;
     }
@@ -79,7 +87,7 @@ pub fn choose_code(peers: usize, availability: f64, target: f64) -> Option<Code>
         .filter_map(|data| {
             (data + MIN_SPARE_FRAGMENTS..=widest)
                 .map(|fragments| Code { data, fragments })
-                .find(|&code| reaches(code, availability, target))
+                .find(|&code| sites.allows(code) && reaches(code, availability, target))
         })
         // At equal cost the wider code survives more losses.
         .min_by(|a, b| a.overhead().total_cmp(&b.overhead()).then(b.data.cmp(&a.data)));
@@ -95,6 +103,16 @@ pub fn fragments_for(data: usize, peers: usize, availability: f64, target: f64) 
     let availability = availability.max(MIN_PLANNED_AVAILABILITY);
     let target = within_reach(code(most), availability, target);
     (least..most).find(|&fragments| reaches(code(fragments), availability, target)).unwrap_or(most)
+}
+
+/// The n to which a pack may fall back, because the group has become more available or smaller.
+///
+/// It is never below `written`, the n in the pack's header: stewards and a restore go by that, and would undo it.
+pub fn fewer_fragments(code: Code, written: usize, peers: usize, availability: f64, target: f64) -> usize {
+    let least = code.data.saturating_add(MIN_SPARE_FRAGMENTS).max(written).min(code.fragments);
+    let most = peers.min(code.fragments).min(MAX_FRAGMENTS).max(least);
+    let ample = 1.0 - (1.0 - target) / AMPLE;
+    (least..most).find(|&fragments| reaches(Code { fragments, ..code }, availability, ample)).unwrap_or(most)
 }
 
 fn widest(peers: usize) -> usize {

@@ -5,9 +5,9 @@
 //!
 //! 1. A [`Watch`] turns heartbeats into the odds that each silent peer is gone for good.
 //! 2. A [`RepairPolicy`] turns those odds, for one pack's [`Holder`]s, into a [`Verdict`].
-//! 3. [`choose_holders`] and [`fresh_indices`] say where the new fragments go and which ones they are.
+//! 3. [`shortlist`] and [`Utility::choose`] say where the new fragments go, and [`fresh_indices`] which ones they are.
 //!
-//! `docs/repair.md` explains the method.
+//! [`Worst`] and [`Moves`] later move fragments to better peers. `docs/repair.md` and `docs/placement.md` explain.
 
 mod attendance;
 mod budget;
@@ -17,18 +17,23 @@ mod estimate;
 mod heartbeats;
 mod mail;
 mod markov;
+mod maxlist;
 mod model;
+mod moves;
 mod offers;
 mod placement;
 mod repair;
+mod sites;
 mod stewards;
 mod sums;
+mod utility;
 mod watch;
 mod week;
+mod worst;
 
 pub use attendance::Attendance;
 pub use budget::Budget;
-pub use code::{Code, MAX_FRAGMENTS, choose_code, fragments_for, least_fragments};
+pub use code::{Code, MAX_FRAGMENTS, choose_code, choose_code_across, fewer_fragments, fragments_for, least_fragments};
 pub use estimate::{Estimate, Estimator, Holder, Method, Rule};
 pub use heartbeats::{Heartbeats, SMALL_GROUP, circle};
 pub use mail::{
@@ -36,10 +41,14 @@ pub use mail::{
 };
 pub use markov::SteadyState;
 pub use model::{GONE_AFTER, Priors};
+pub use moves::{EXAMINED_PER_ROUND, MAX_MOVES, MAX_MOVES_TO_PEER, Move, Moves, Placements};
 pub use offers::{OfferReply, OfferRequest, Offers, SAMPLE, Spread};
-pub use placement::{Candidate, choose_holders, fresh_indices};
+pub use placement::{Candidate, choose_holders, fresh_indices, shortlist};
 pub use repair::{ParsePolicyError, RepairPolicy, Verdict};
+pub use sites::{Dispersal, Site, trim_across_sites};
 pub use stewards::{acting_steward, choose_stewards};
 pub use sums::{Share, Totals};
+pub use utility::{Exchange, Load, Profile, Score, Shape, Utility};
 pub use watch::{Standing, Watch};
 pub use week::{SLOT_SECONDS, WEEK_HOURS, WEEK_SLOTS, Week, WeekReport};
+pub use worst::{Complaint, QUEUE_LEN, Worst};

@@ -4,6 +4,13 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 
 use crate::code::Code;
+use crate::sites::{Dispersal, Site};
+use crate::utility::Shape;
+
+/// Song and others found that more candidates than this gain nothing...
+const CANDIDATES: usize = 15;
+/// ...but a wide code needs this many beyond its n, or there is no choice.
+const SPARE_CANDIDATES: usize = 7;
 
 /// A peer that could take on a fragment or a duty.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,6 +49,30 @@ pub fn choose_holders<P: Copy + Ord>(
         chosen.extend(drawn);
     }
     chosen
+}
+
+/// The peers to weigh for `count` places: about 15, drawn by [`choose_holders`].
+///
+/// A small site might be missed, so up to as many again are drawn from sites that have fewer than k on the list.
+pub fn shortlist<P: Copy + Ord>(
+    candidates: &[Candidate<P>],
+    site: impl Fn(P) -> Option<Site>,
+    shape: Shape,
+    count: usize,
+    rng: &mut impl Rng,
+) -> Vec<P> {
+    let len = CANDIDATES.max(count.saturating_add(SPARE_CANDIDATES));
+    let mut list = choose_holders(candidates, shape.fragment_len, len, rng);
+    let sited = candidates.iter().map(|candidate| (*candidate, site(candidate.peer)));
+    let mut rest: Vec<_> = sited.filter(|(_, site)| site.is_some()).collect();
+    for _ in 0..len.min(rest.len()) {
+        let listed = Dispersal::of(list.iter().map(|&peer| site(peer)));
+        rest.retain(|(candidate, site)| listed.at(*site) < shape.data && !list.contains(&candidate.peer));
+        let scarce: Vec<_> = rest.iter().map(|(candidate, _)| *candidate).collect();
+        let Some(drawn) = choose_holders(&scarce, shape.fragment_len, 1, rng).pop() else { break };
+        list.push(drawn);
+    }
+    list
 }
 
 /// Up to `count` fragment indices that are not in `used`.

@@ -3,7 +3,7 @@
 
 use std::path::PathBuf;
 
-use p2pfs_policy::{Code, Priors, RepairPolicy, choose_code, fragments_for};
+use p2pfs_policy::{Code, Priors, RepairPolicy, SLOT_SECONDS, Week, choose_code, fewer_fragments, fragments_for};
 
 use crate::chart::Chart;
 use crate::churn;
@@ -11,8 +11,10 @@ use crate::detector::Detector;
 use crate::duration::{DAY, HOUR};
 use crate::error::{Error, require};
 use crate::flags::{self, Common};
+use crate::rebalance::Rebalancing;
 use crate::report::Report;
-use crate::store::Store;
+use crate::store::{JUDGED_GONE, Knowledge, Store};
+use crate::tables::Tables;
 use crate::trace::Trace;
 use crate::world::{Observer, World, checks_in};
 
@@ -73,17 +75,35 @@ pub struct Group {
     /// Time between checks
     #[arg(long, value_name = "T", default_value = "1h", value_parser = flags::positive_seconds)]
     interval: f64,
+    /// How holders are chosen
+    #[arg(long, value_enum, default_value = "default")]
+    placement: Placement,
+    /// Time from agreeing a move to making it
+    #[arg(long, value_name = "T", default_value = "24h", value_parser = flags::seconds)]
+    move_interval: f64,
     #[command(flatten)]
     common: Common,
 }
 
-/// The volume at one check, as shares or multiples of its size. The last three add up from the start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Placement {
+    /// By the utility, with moves
+    Default,
+    /// By the utility, and never moved
+    Fixed,
+    /// At random, and never moved
+    Random,
+}
+
+/// The volume at one check, as shares or multiples of its size. All but the first two add up from the start.
 struct Sample {
     readable: f64,
     stored: f64,
     lost: f64,
     rebuilt: f64,
     moved: f64,
+    carried: f64,
+    moves: usize,
 }
 
 impl Group {
@@ -108,7 +128,13 @@ impl Group {
         let (members, availability) = (members_of(&world), world.watch.group_availability());
         let code = fixed.or_else(|| choose_code(members, availability, self.target));
         let code = code.filter(|code| world.online().len() >= code.data).ok_or(Error::NoPeers)?;
-        let mut store = Store::write(&world, members.max(1), code, self.packs, rng);
+        let knowledge = (self.placement != Placement::Random).then(|| {
+            let owner = Week::from_fn(|slot| world.observer_is_on_at((slot as u64 * SLOT_SECONDS) as f64).into());
+            Knowledge { tables: Tables::new(&trace), owner: owner.into(), target: self.target }
+        });
+        let mut store = Store::write(&world, members.max(1), code, self.packs, knowledge, rng);
+        let mut rebalancing =
+            (self.placement == Placement::Default).then(|| Rebalancing::new(&world, self.move_interval));
         let mut samples = Vec::new();
         for _ in 0..checks {
             world.step();
@@ -116,14 +142,23 @@ impl Group {
             let readable = store.readable_packs(&world);
             if world.observer_is_on() {
                 if fixed.is_none() {
-                    let availability = world.watch.group_availability();
-                    store.code.fragments = fragments_for(code.data, members_of(&world), availability, self.target);
+                    let (members, availability) = (members_of(&world), world.watch.group_availability());
+                    let fewer = fewer_fragments(store.code, code.fragments, members, availability, self.target);
+                    store.code.fragments = fragments_for(code.data, members, availability, self.target).max(fewer);
                 }
                 store.maintain(&world, self.policy, self.cached, rng);
             }
+            if let Some(rebalancing) = &mut rebalancing {
+                rebalancing.round(&world, &mut store, self.cached, rng);
+            }
             samples.push(self.sample(&world, &store, readable));
         }
-        self.report(code, &samples, load_spread(store.loads(&world)))
+        let share_on = |peer: usize| {
+            let host = &trace.hosts[peer];
+            host.share_on(host.sessions.first().map_or(0.0, |first| first.0)..world.now())
+        };
+        let loads: Vec<_> = store.loads(&world).map(|(peer, load)| (load as f64, share_on(peer))).collect();
+        self.report(code, &samples, &loads)
     }
 
     /// The trace to replay, and how much of it passes before the data is written.
@@ -147,14 +182,17 @@ impl Group {
         let size = packs * store.code.data as f64;
         Sample {
             readable: readable as f64 / packs,
-            stored: store.loads(world).sum::<u64>() as f64 / size,
+            stored: store.loads(world).map(|(_, load)| load).sum::<u64>() as f64 / size,
             lost: store.lost_packs as f64 / packs,
             rebuilt: store.rebuilt as f64 / size,
             moved: (store.rebuilt + store.downloaded) as f64 / size,
+            carried: store.carried as f64 / size,
+            moves: store.moves,
         }
     }
 
-    fn report(&self, code: Code, samples: &[Sample], load_spread: f64) -> Result<Report, Error> {
+    /// `loads` has each living peer's fragments, and the share of its life that it was on.
+    fn report(&self, code: Code, samples: &[Sample], loads: &[(f64, f64)]) -> Result<Report, Error> {
         let day = |check: usize| check as f64 * self.interval / DAY;
         let heading = format!(
             "{} packs, written as {code}, kept for {:.1} days by the {} policy with {}",
@@ -166,11 +204,14 @@ impl Group {
         let series = |figure: fn(&Sample) -> f64| samples.iter().map(figure);
         let mean = |figure| series(figure).sum::<f64>() / samples.len() as f64;
         let total = |figure| series(figure).next_back().unwrap_or(0.0);
+        let moves_by = |checks: usize| samples[..checks].last().map_or(0, |sample| sample.moves);
+        let moves = moves_by(samples.len());
         self.common.plot(
             &Chart::new(&heading, "days", (1..=samples.len()).map(day))
                 .with("share of packs readable", series(|sample| sample.readable))
                 .with("bytes on peers for each byte stored", series(|sample| sample.stored))
                 .with("bytes moved so far for each byte stored", series(|sample| sample.moved))
+                .with("fragments moved to better peers so far", series(|sample| sample.moves as f64))
                 .with("share of packs lost", series(|sample| sample.lost)),
         )?;
         Ok(Report::new(heading)
@@ -183,7 +224,15 @@ impl Group {
             )
             .with("rebuilt_bytes_per_stored_byte", "of which new fragments", total(|sample| sample.rebuilt))
             .with("storage_overhead", "bytes on peers for each byte stored", mean(|sample| sample.stored))
-            .with("load_spread", "the fullest peer's load over the mean", load_spread)
+            .with("load_spread", "the fullest peer's load over the mean", load_spread(loads))
+            .with("load_deviation", "how far load is from following availability", load_deviation(loads))
+            .with("moves", "fragments moved to better peers", moves)
+            .with("late_moves", "of which in the last quarter", moves - moves_by(samples.len() * 3 / 4))
+            .with(
+                "move_bytes_per_stored_byte",
+                "bytes that moves took for each byte stored",
+                total(|sample| sample.carried),
+            )
             .with("data", "fragments needed to read", code.data)
             .with("fragments", "fragments first written", code.fragments))
     }
@@ -192,11 +241,17 @@ impl Group {
 /// The peers that the watch takes to be alive. It ignores the detector, so that all rivals get the same code.
 fn members_of(world: &World) -> usize {
     let watch = &world.watch;
-    watch.peers().filter(|&peer| watch.standing(peer).gone < 0.5).count()
+    watch.peers().filter(|&peer| watch.standing(peer).gone < JUDGED_GONE).count()
 }
 
-fn load_spread(loads: impl Iterator<Item = u64>) -> f64 {
-    let loads: Vec<u64> = loads.collect();
-    let (most, total) = (loads.iter().max().copied().unwrap_or(0), loads.iter().sum::<u64>());
-    most as f64 * loads.len() as f64 / total.max(1) as f64
+fn load_spread(loads: &[(f64, f64)]) -> f64 {
+    let each = || loads.iter().map(|&(load, _)| load);
+    each().fold(0.0, f64::max) * loads.len() as f64 / each().sum::<f64>().max(1.0)
+}
+
+/// The standard deviation of load over availability, as a share of its mean. Each peer weighs by its availability.
+fn load_deviation(loads: &[(f64, f64)]) -> f64 {
+    let (held, on) = loads.iter().fold((0.0, 0.0), |sums, (load, on)| (sums.0 + load, sums.1 + on));
+    let square = |&(load, share): &(f64, f64)| share / on * (load / share / (held / on) - 1.0).powi(2);
+    loads.iter().filter(|peer| peer.1 > 0.0 && held > 0.0).map(square).sum::<f64>().sqrt()
 }

@@ -15,10 +15,13 @@ mod mail;
 mod messages;
 mod offers;
 mod overlay;
+mod place;
 mod plan;
+mod rebalance;
 mod repair;
 mod report;
 mod store;
+mod tables;
 mod trace;
 mod world;
 
@@ -29,6 +32,7 @@ pub use group::Group;
 pub use mail::Mail;
 pub use messages::Messages;
 pub use offers::SpreadOffers;
+pub use place::Place;
 pub use plan::Plan;
 pub use repair::Repair;
 pub use report::Report;
@@ -40,6 +44,8 @@ pub enum Simulation {
     Detect(Detect),
     /// Run eager, threshold or sampled repair in rounds of churn
     Repair(Repair),
+    /// Compare ways of choosing a pack's holders, on a trace
+    Place(Place),
     /// Run the node's policies together, on a model of churn or a trace
     Group(Group),
     /// Spread offers through a group under churn and crashes
@@ -56,6 +62,7 @@ impl Simulation {
         match self {
             Self::Detect(detect) => detect.run(),
             Self::Repair(repair) => repair.run(),
+            Self::Place(place) => place.run(),
             Self::Group(group) => group.run(),
             Self::Offers(offers) => offers.run(),
             Self::Mail(mail) => mail.run(),

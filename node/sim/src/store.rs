@@ -1,17 +1,38 @@
 //! A volume's packs on simulated peers, kept up by the node's policies.
 
-use p2pfs_policy::{Candidate, Code, RepairPolicy, choose_holders, fresh_indices};
+use std::sync::Arc;
+
+use p2pfs_policy::{
+    Candidate, Code, Load, Placements, Profile, RepairPolicy, Shape, Utility, Week, choose_holders, fresh_indices,
+    shortlist,
+};
 use rand::Rng;
 
+use crate::tables::Tables;
 use crate::world::{Contract, PeerId, World};
 
 /// Each peer offers this many times its even share, so that space steers placement but never holds a policy back.
 const OFFER_IN_SHARES: usize = 10;
+/// As in the node, a peer with these odds of being gone no longer counts as a member.
+pub(crate) const JUDGED_GONE: f64 = 0.5;
+
+/// What the node's placement goes by. Without it, holders are drawn at random.
+pub(crate) struct Knowledge<'a> {
+    pub tables: Tables<'a>,
+    /// The owner's hours.
+    pub owner: Arc<Week>,
+    pub target: f64,
+}
+
+/// The store as rebalancing sees it.
+pub(crate) struct View<'a>(&'a Store<'a>, &'a World);
 
 /// Sizes are counted in fragments.
-pub(crate) struct Store {
+pub(crate) struct Store<'a> {
+    knowledge: Option<Knowledge<'a>>,
+    utility: Utility,
     pub code: Code,
-    /// The contracts of each pack that is not lost.
+    /// The contracts of each pack. One that is lost has none.
     packs: Vec<Vec<Contract>>,
     /// How many fragments each peer holds.
     load: Vec<u64>,
@@ -19,12 +40,26 @@ pub(crate) struct Store {
     pub lost_packs: usize,
     pub rebuilt: usize,
     pub downloaded: usize,
+    pub moves: usize,
+    /// Fragments sent and fetched for moves.
+    pub carried: usize,
 }
 
-impl Store {
+impl<'a> Store<'a> {
     /// Places `packs` packs on the peers that are on, in a group of `members`.
-    pub fn write(world: &World, members: usize, code: Code, packs: usize, rng: &mut impl Rng) -> Self {
+    pub fn write(
+        world: &World,
+        members: usize,
+        code: Code,
+        packs: usize,
+        knowledge: Option<Knowledge<'a>>,
+        rng: &mut impl Rng,
+    ) -> Self {
         let mut store = Self {
+            knowledge,
+            utility: Utility::new(Week::flat(1.0).into(), None, 0.0, &[]),
+            moves: 0,
+            carried: 0,
             code,
             packs: vec![Vec::new(); packs],
             load: vec![0; world.peers.len()],
@@ -35,6 +70,7 @@ impl Store {
         };
         let online = world.online();
         for pack in 0..packs {
+            store.take_stock(world);
             store.place(world, &online, pack, code.fragments, rng);
         }
         store
@@ -42,21 +78,23 @@ impl Store {
 
     /// Drops the contracts of peers that are written off, and the packs that can never be read again.
     pub fn count_losses(&mut self, world: &World) {
-        let before = self.packs.len();
-        self.packs.retain_mut(|contracts| {
+        for contracts in self.packs.iter_mut().filter(|contracts| !contracts.is_empty()) {
             let survives = world.count(contracts, |peer| !peer.dead && !peer.written_off) >= self.code.data;
             for dropped in contracts.extract_if(.., |contract| !survives || world.peers[contract.peer].written_off) {
                 self.load[dropped.peer] -= 1;
             }
-            survives
-        });
-        self.lost_packs += before - self.packs.len();
+            self.lost_packs += usize::from(!survives);
+        }
     }
 
     /// Judges every pack and carries out the verdicts. `cached` says that the repairer has every pack.
     pub fn maintain(&mut self, world: &World, policy: RepairPolicy, cached: bool, rng: &mut impl Rng) {
         let online = world.online();
+        self.take_stock(world);
         for pack in 0..self.packs.len() {
+            if self.packs[pack].is_empty() {
+                continue;
+            }
             let verdict = policy.judge(self.code, &world.holders(&self.packs[pack]), cached, rng);
             if let Some(position) = verdict.trim {
                 self.load[self.packs[pack].remove(position).peer] -= 1;
@@ -75,35 +113,122 @@ impl Store {
         self.packs.iter().filter(|contracts| self.is_readable(world, contracts)).count()
     }
 
-    /// How many fragments each living peer holds.
-    pub fn loads(&self, world: &World) -> impl Iterator<Item = u64> {
-        let peers = world.peers.iter().zip(&self.load);
-        peers.filter(|(peer, _)| peer.joined && !peer.dead).map(|(_, &load)| load)
+    /// Each living peer, and how many fragments it holds.
+    pub fn loads(&self, world: &World) -> impl Iterator<Item = (PeerId, u64)> {
+        self.load.iter().copied().enumerate().filter(|&(peer, _)| world.peers[peer].joined && !world.peers[peer].dead)
+    }
+
+    pub fn len(&self) -> usize {
+        self.packs.len()
+    }
+
+    pub fn free(&self, peer: PeerId) -> u64 {
+        self.offer - self.load[peer]
+    }
+
+    pub fn view<'b>(&'b self, world: &'b World) -> View<'b> {
+        View(self, world)
+    }
+
+    /// The candidates to weigh for `count` places.
+    pub fn shortlist(&self, world: &World, among: &[PeerId], count: usize, rng: &mut impl Rng) -> Vec<PeerId> {
+        shortlist(&self.candidates(world, among), |_| None, self.shape(), count, rng)
+    }
+
+    /// How many fragments the owner must fetch to move the one that `from` holds, if it can now.
+    pub fn downloads_to_move(&self, world: &World, pack: usize, from: PeerId, cached: bool) -> Option<usize> {
+        match (cached, world.peers[from].online) {
+            (true, _) => Some(0),
+            (false, true) => Some(1),
+            (false, false) => self.is_readable(world, &self.packs[pack]).then_some(self.code.data),
+        }
+    }
+
+    pub fn hand_over(&mut self, pack: usize, from: PeerId, to: PeerId, downloads: usize) {
+        self.packs[pack].iter_mut().filter(|contract| contract.peer == from).for_each(|contract| contract.peer = to);
+        self.load[from] -= 1;
+        self.load[to] += 1;
+        self.moves += 1;
+        self.carried += 1 + downloads;
     }
 
     fn is_readable(&self, world: &World, contracts: &[Contract]) -> bool {
         world.count(contracts, |peer| peer.online) >= self.code.data
     }
 
+    fn shape(&self) -> Shape {
+        Shape { data: self.code.data, fragment_len: 1 }
+    }
+
+    fn candidates(&self, world: &World, among: &[PeerId]) -> Vec<Candidate<PeerId>> {
+        let candidate = |&peer| Candidate { peer, free: self.free(peer), availability: world.peers[peer].availability };
+        among.iter().map(candidate).collect()
+    }
+
+    fn load_of(&self, world: &World, peer: PeerId) -> Load {
+        Load {
+            held: self.load[peer],
+            free: self.free(peer),
+            availability: world.peers[peer].availability,
+            bandwidth: None,
+        }
+    }
+
+    /// Brings the tables and the fair shares up to date.
+    fn take_stock(&mut self, world: &World) {
+        let Some(knowledge) = &mut self.knowledge else { return };
+        knowledge.tables.update(world);
+        let (owner, target) = (knowledge.owner.clone(), knowledge.target);
+        let members = world.watch.peers().filter(|&peer| world.peers[peer].gone < JUDGED_GONE);
+        self.utility =
+            Utility::new(owner, None, target, &members.map(|peer| self.load_of(world, peer)).collect::<Vec<_>>());
+    }
+
     /// Gives up to `count` new fragments to peers that have none of this pack, and returns how many found a place.
     fn place(&mut self, world: &World, online: &[PeerId], pack: usize, count: usize, rng: &mut impl Rng) -> usize {
-        let contracts = &mut self.packs[pack];
         let mut holds = vec![false; world.peers.len()];
-        for contract in contracts.iter() {
+        for contract in &self.packs[pack] {
             holds[contract.peer] = true;
         }
-        let candidate = |&peer: &PeerId| Candidate {
-            peer,
-            free: self.offer - self.load[peer],
-            availability: world.peers[peer].availability,
-        };
-        let candidates: Vec<_> = online.iter().filter(|&&peer| !holds[peer]).map(candidate).collect();
-        let used: Vec<u8> = contracts.iter().map(|contract| contract.index).collect();
+        let vacant: Vec<PeerId> = online.iter().copied().filter(|&peer| !holds[peer]).collect();
+        let used: Vec<u8> = self.packs[pack].iter().map(|contract| contract.index).collect();
         let indices = fresh_indices(self.code, &used, count, used.is_empty(), rng);
-        for (peer, index) in choose_holders(&candidates, 1, count, rng).into_iter().zip(indices) {
-            contracts.push(Contract { peer, index });
+        let chosen = if self.knowledge.is_some() {
+            let (view, listed) = (self.view(world), self.shortlist(world, &vacant, count, rng));
+            let holders = self.packs[pack].iter().filter(|contract| world.peers[contract.peer].gone < JUDGED_GONE);
+            let holders: Vec<_> = holders.map(|contract| view.profile(contract.peer)).collect();
+            let profiles: Vec<_> = listed.iter().map(|&peer| view.profile(peer)).collect();
+            self.utility
+                .choose(self.shape(), &holders, &profiles, count)
+                .into_iter()
+                .map(|place| listed[place])
+                .collect()
+        } else {
+            choose_holders(&self.candidates(world, &vacant), 1, count, rng)
+        };
+        for (peer, index) in chosen.into_iter().zip(indices) {
+            self.packs[pack].push(Contract { peer, index });
             self.load[peer] += 1;
         }
-        contracts.len() - used.len()
+        self.packs[pack].len() - used.len()
+    }
+}
+
+impl Placements<PeerId, usize> for View<'_> {
+    fn utility(&self) -> &Utility {
+        &self.0.utility
+    }
+
+    fn holders(&self, pack: usize) -> Option<(Shape, Vec<PeerId>)> {
+        let Self(store, world) = self;
+        let holders = store.packs[pack].iter().map(|contract| contract.peer);
+        let holders: Vec<_> = holders.filter(|&peer| world.peers[peer].gone < JUDGED_GONE).collect();
+        (holders.len() >= store.code.fragments).then_some((store.shape(), holders))
+    }
+
+    fn profile(&self, peer: PeerId) -> Profile {
+        let Self(store, world) = self;
+        let week = store.knowledge.as_ref().map_or_else(|| Week::flat(0.0).into(), |known| known.tables.week(peer));
+        Profile { week, site: None, load: store.load_of(world, peer) }
     }
 }

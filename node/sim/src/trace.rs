@@ -1,11 +1,16 @@
 //! When each host of a group is on, and the AVT files that record it.
 
+use std::ops::Range;
 use std::path::Path;
+
+use p2pfs_policy::{Attendance, SLOT_SECONDS};
 
 use crate::error::Error;
 
 /// A recording cannot show that a host never returns. One that misses this last share of it is taken for dead.
 const DEAD_IF_ABSENT_FOR: f64 = 0.25;
+/// More than a table remembers.
+const LONGEST_ATTENDED: f64 = 100.0 * 86_400.0;
 
 pub(crate) struct Trace {
     pub hosts: Vec<Host>,
@@ -19,6 +24,26 @@ pub(crate) struct Host {
     pub sessions: Vec<(f64, f64)>,
     /// Whether it is gone for good after its last session.
     pub dies: bool,
+}
+
+impl Host {
+    pub fn is_on(&self, time: f64) -> bool {
+        self.sessions.get(self.sessions.partition_point(|session| session.1 <= time)).is_some_and(|next| next.0 <= time)
+    }
+
+    /// The share of a span of time that it is on.
+    pub fn share_on(&self, span: Range<f64>) -> f64 {
+        let overlap = |&(start, end): &(f64, f64)| (end.min(span.end) - start.max(span.start)).max(0.0);
+        self.sessions.iter().map(overlap).sum::<f64>() / (span.end - span.start).max(1.0)
+    }
+
+    /// Notes whether it is on at the start of each slot of a span, at the times when it is `watched`.
+    pub fn attend(&self, attendance: &mut Attendance, span: Range<f64>, watched: impl Fn(f64) -> bool) {
+        let first = (span.start.max(span.end - LONGEST_ATTENDED) as u64).next_multiple_of(SLOT_SECONDS);
+        for time in (first..span.end as u64).step_by(SLOT_SECONDS as usize).filter(|&time| watched(time as f64)) {
+            attendance.note(time, self.is_on(time as f64));
+        }
+    }
 }
 
 impl Trace {

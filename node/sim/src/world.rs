@@ -109,7 +109,11 @@ impl World {
     }
 
     pub fn observer_is_on(&self) -> bool {
-        self.now() % DAY < self.observer.daily_uptime
+        self.observer_is_on_at(self.now())
+    }
+
+    pub fn observer_is_on_at(&self, time: f64) -> bool {
+        time % DAY < self.observer.daily_uptime
     }
 
     pub fn online(&self) -> Vec<PeerId> {
