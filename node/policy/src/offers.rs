@@ -102,7 +102,8 @@ impl Gauge {
         if let Some((half_before, flow)) = self.before.replace((half, std::mem::take(&mut self.flow))) {
             self.junk = (self.junk + flow - (half - half_before)).max(0.0);
         }
-        let overflows = half + self.junk > due / goodness - half;
+        // Junk comes in whole offers and is seen late, which in a small sample would be most of what is allowed.
+        let overflows = self.junk > 0.0 && half + self.junk + 1.0 > due / goodness - half;
         if overflows {
             *self = Self::default();
         }

@@ -56,7 +56,7 @@ impl Mail {
             let written = start + (end - start) * rng.random::<f64>();
             let carriers = synchro_peers(&members, to, self.synchro_peers.into(), |peer| peer != from);
             let journey = travel(&hosts, Address { from, to, topic: () }, carriers, written, rng);
-            delivered += usize::from(journey.left.is_some_and(|left| left <= end));
+            delivered += usize::from(journey.left.is_some_and(|left| left == written || left < end));
             delays.extend(journey.arrived.zip(next_on(&hosts[to], written)).map(|(arrived, on)| arrived - on));
         }
 

@@ -49,10 +49,11 @@ fn the_node_s_own_density_is_one_in_a_small_group_and_bounds_the_sample_in_a_lar
 #[test]
 fn messages_for_each_node_grow_no_faster_than_the_logarithm_of_the_group() {
     let [small, large] = [100, 1000].map(|peers| run(&format!("simulate messages --peers {peers} --days 0.25")));
-    for kind in ["messages_per_node_hour", "heartbeats", "offers", "sums", "mail", "busiest_node"] {
+    for kind in ["messages_per_node_hour", "heartbeats", "offers", "sums", "mail"] {
         let (small, large) = (small(kind), large(kind));
         assert!(small > 0.0 && large / small <= 1000f64.ln() / 100f64.ln(), "{kind}: {small} and {large}");
     }
+    assert!(large("busiest_node") < 1.5 * large("messages_per_node_hour"), "some node is a hot spot");
 }
 
 #[test]
@@ -68,8 +69,8 @@ fn synchro_peers_carry_mail_between_shifts_that_never_meet() {
     std::fs::write(&file, trace).unwrap();
     let with =
         |count| run(&format!("simulate mail --trace {} --letters 4000 --synchro-peers {count}", file.path().display()));
-    // A shift worker meets half the hosts, and one that is always on meets those whose shift has not ended: 0.71.
-    assert_near(with(0)("delivered_fraction"), 0.75 * 0.5 + 0.25 * 0.71, 0.05);
+    // A shift worker meets half the hosts, and one that is always on meets those whose shift has not ended: 0.72.
+    assert_near(with(0)("delivered_fraction"), 0.75 * 0.5 + 0.25 * 0.72, 0.05);
     assert!(with(5)("delivered_fraction") > 0.97);
     assert!(with(0)("arrived_fraction") < 0.65 && with(5)("arrived_fraction") > 0.85);
 }
