@@ -11,6 +11,7 @@ mod group;
 mod head;
 mod identity;
 mod keeper;
+mod mail;
 mod net;
 mod node;
 mod owner;

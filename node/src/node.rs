@@ -15,10 +15,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
 use crate::group::members::Members;
+use crate::group::offers::Board;
 use crate::group::presence::Presence;
 use crate::group::ticket::Tickets;
 use crate::identity::{Hash, NodeId, NodeKey, VolumeId};
 use crate::keeper::Keeper;
+use crate::mail::Mail;
 use crate::net::swarm::{Event, Network};
 use crate::net::traffic::Traffic;
 use crate::owner::{Owned, Unopened};
@@ -51,6 +53,8 @@ pub struct Node {
     pub members: Members,
     pub tickets: Tickets,
     pub presence: Presence,
+    pub offers: Board,
+    pub mail: Mail,
     pub pinging: Mutex<HashSet<NodeId>>,
     /// The hash of the member list that each peer showed last.
     pub lists_seen: Mutex<HashMap<NodeId, Hash>>,
@@ -103,6 +107,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
             _ = interrupt.recv() => {}
             _ = command_ended => {}
         }
+        node.withdraw_offer().await;
     });
     let stopped = node.stop();
     if let Err(error) = &stopped {
@@ -147,6 +152,8 @@ impl Node {
             members,
             tickets: Tickets::new(dir.tickets()),
             presence: Presence::open(dir.history(), id, &settings)?,
+            offers: Board::default(),
+            mail: Mail::open(dir.mail(), id)?,
             pinging: Mutex::default(),
             lists_seen: Mutex::default(),
             store: Store::open(&dir, id, &settings)?,
@@ -179,6 +186,10 @@ impl Node {
             tokio::spawn(node.keep_current());
             tokio::spawn(node.keep_gossiping());
             tokio::spawn(node.keep_auditing());
+            tokio::spawn(node.keep_offering());
+            tokio::spawn(node.keep_mailing());
+            tokio::spawn(node.keep_ordering());
+            tokio::spawn(node.keep_running_errands());
             tokio::spawn(node.keep_serving_metrics());
             tracing::info!("{} listens on {}", node.members.name(id), node.settings().listen);
         }
@@ -224,7 +235,7 @@ impl Node {
         if new != *old {
             self.take_up(&new);
             self.settings.send_replace(Arc::new(new));
-            self.members.peers().into_iter().for_each(|peer| self.doubt(peer));
+            self.doubt_circle();
             self.presence.changes.send_replace(());
             tracing::info!("took up new settings");
         }

@@ -72,6 +72,10 @@ impl StateDir {
         self.0.join("ledgers")
     }
 
+    pub fn mail(&self) -> PathBuf {
+        self.0.join("mail")
+    }
+
     pub fn leases(&self) -> PathBuf {
         self.0.join("leases")
     }

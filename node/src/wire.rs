@@ -5,14 +5,17 @@
 use std::ops::Range;
 
 use p2pfs_fs::{PackId, records};
+use p2pfs_policy::{OfferReply, OfferRequest, Posted};
 use serde::{Deserialize, Serialize};
 
 use crate::coding::FragmentIndex;
 use crate::contract::{Contract, Fragment, FragmentName, Revocation};
 use crate::digest::Digest;
 use crate::group::members::{Descriptor, GroupId, Member};
+use crate::group::offers::Offer;
 use crate::head::{Head, Lease};
 use crate::identity::{Hash, NodeId, Signed, VolumeId};
+use crate::mail::letter::Letter;
 
 pub const PROTOCOL: &str = "/p2pfs/1";
 
@@ -86,6 +89,12 @@ pub enum Request {
     Heads(VolumeId),
     /// Asks a steward to bring its ledger up to date before it answers.
     CatchUp(VolumeId),
+    Offers(OfferRequest<Offer>),
+    /// A letter for the peer, or for it to carry and to pass to the `unreached` synchro-peers.
+    Post {
+        letter: Box<Signed<Letter>>,
+        unreached: Vec<NodeId>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -103,6 +112,8 @@ pub enum Reply {
     List(Vec<(PackId, FragmentIndex)>),
     Contracts(Vec<Signed<Contract>>),
     Heads(Vec<Signed<Head>>),
+    Offers(OfferReply<Offer>),
+    Posted(Posted),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -21,17 +21,18 @@ const MAX_PAGES: usize = 64;
 
 impl Node {
     pub async fn keep_beating(&'static self) {
-        let mut rotation = Heartbeats::new();
+        let mut rotation = Heartbeats::after(self.id);
         let (mut beat, mut saved) = (Instant::now(), Instant::now());
         loop {
             let heartbeat = self.settings().heartbeat;
             tokio::time::sleep(TICK.min(heartbeat.saturating_sub(beat.elapsed()))).await;
-            if self.presence.tick() || beat.elapsed() >= heartbeat {
+            let woke = self.presence.tick();
+            if woke {
+                self.offers.start_afresh();
+            }
+            if woke || beat.elapsed() >= heartbeat {
                 beat = Instant::now();
-                rotation
-                    .round(&self.members.peers(), &self.watched_holders())
-                    .into_iter()
-                    .for_each(|peer| self.doubt(peer));
+                rotation.round(&self.members.peers(), &self.circle()).into_iter().for_each(|peer| self.doubt(peer));
             }
             if saved.elapsed() >= (heartbeat * SAVED_EVERY).min(Duration::from_secs(60)) {
                 saved = Instant::now();
@@ -55,7 +56,7 @@ impl Node {
         }
     }
 
-    /// For commands that need to know now who is on.
+    /// Only for a restore, which cannot know who has the volume. All else makes do with the circle.
     pub async fn ping_all(&'static self) {
         futures::stream::iter(self.members.peers()).for_each_concurrent(PINGED_AT_ONCE, |peer| self.ping(peer)).await;
     }
@@ -147,7 +148,8 @@ impl Node {
     }
 
     pub fn members_changed(&'static self) {
-        self.presence.set_peers(&self.members.peers()).into_iter().for_each(|new| self.doubt(new));
+        let (new, circle) = (self.presence.set_peers(&self.members.peers()), self.circle());
+        new.into_iter().filter(|new| circle.binary_search(new).is_ok()).for_each(|new| self.doubt(new));
         self.presence.changes.send_replace(());
     }
 }

@@ -59,7 +59,7 @@ impl Node {
         if self.members.contains(peer) { Ok(()) } else { Err(Refusal::Stranger) }
     }
 
-    /// Returns once this node is a member, and the members that are on know it.
+    /// Returns once this node is a member, and those of its circle that are on know it.
     pub async fn join(&'static self, ticket: &str) -> Result<()> {
         let mut ticket = Ticket::parse(ticket)?;
         ticket.addresses.truncate(MAX_ADDRESSES);
@@ -93,7 +93,8 @@ impl Node {
         ensure!(blocking(move || self.members.enter(group, members)).await?, "the inviting node's answer is not valid");
         self.members_changed();
         self.ping(inviter).await;
-        self.ping_all().await;
+        self.ping_circle().await;
+        self.offers.start_afresh();
         Ok(())
     }
 }

@@ -158,6 +158,11 @@ impl Presence {
         }
     }
 
+    /// A peer that does not answer has shown by mail that it was on so many seconds ago.
+    pub fn heard_of(&self, peer: NodeId, age: f64) {
+        self.seen.lock().watch.heard_of(peer, age);
+    }
+
     fn update(&self, peer: NodeId, update: impl FnOnce(&mut Contact)) {
         if let Some(contact) = self.seen.lock().contacts.get_mut(&peer) {
             update(contact);
@@ -243,7 +248,6 @@ impl Presence {
     }
 
     /// Takes a peer's own word on its hours, which is its `week(..).report()`. It is checked against what was seen.
-    #[allow(dead_code)]
     pub fn take_report(&self, peer: NodeId, report: WeekReport) {
         if self.seen.lock().contacts.contains_key(&peer) {
             self.weeks.take_report(peer, report);

@@ -54,6 +54,11 @@ impl Reads {
         *usual = (*usual * 7 + time) / 8;
     }
 
+    /// Whether a read has lately had to wait for holders.
+    pub fn are_waiting(&self) -> bool {
+        self.complaints.lock().values().any(|made| made.elapsed() < 2 * COMPLAIN_EVERY)
+    }
+
     fn patience(&self) -> Duration {
         (*self.usual_time.lock() * 4).clamp(PATIENCE.start, PATIENCE.end)
     }

@@ -8,7 +8,9 @@ mod estimate;
 mod fetch;
 mod gather;
 pub mod ledger;
+mod orders;
 mod place;
+mod reach;
 mod repair;
 mod survey;
 

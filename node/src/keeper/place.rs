@@ -47,7 +47,7 @@ impl Keeper {
                 availability: node.presence.standing(peer).availability,
             })
         };
-        node.members.replicators().into_iter().filter_map(candidate).collect()
+        self.prospects().into_iter().filter_map(candidate).collect()
     }
 
     /// Those of `candidates` that can take a fragment of `pack`. Only the owner can replace a spent one in place.

@@ -54,8 +54,8 @@ impl Needs {
 
 impl Keeper {
     pub(super) async fn keep_repairing(self: Arc<Self>) {
-        // Until every peer has been tried, those that are on look like those that are off.
-        self.node.ping_all().await;
+        // Until they have been tried, those that are on look like those that are off.
+        self.node.ping_circle().await;
         while !self.retired.load(Ordering::Acquire) {
             self.survey_newcomers().await;
             let (progressed, unfinished) = match self.authority() {
@@ -169,6 +169,13 @@ impl Keeper {
         needs
     }
 
+    /// How many more fragments of a pack are worth a download.
+    pub(super) fn lacking(&self, pack: &Pack, owned: &Arc<Owned>, estimates: &mut Estimates) -> usize {
+        let needs = self.judge(pack, Some(owned), estimates);
+        // Those that came by mail have not raised n.
+        needs.replace + needs.grow.saturating_sub(estimates.of(pack).remaining.saturating_sub(pack.code.fragments))
+    }
+
     /// A fragment that its holder can be told to delete now. Only checked fragments on peers that are on justify it.
     fn release(&self, pack: &Pack, estimates: &mut Estimates) -> Option<Holding> {
         let mut checked = estimates.counted(pack, ContractState::Stored);
@@ -236,7 +243,7 @@ impl Keeper {
 
 impl Owned {
     /// Whether repair should look after a pack. Uploads see to a pending one, and one that was given up needs nothing.
-    fn maintains(&self, pack: PackId) -> bool {
+    pub(super) fn maintains(&self, pack: PackId) -> bool {
         let ours = || self.keeper.ledger.header(pack).is_ok_and(|header| header.epoch == self.epoch);
         self.volume.is_pending(pack) == Ok(false) && (self.volume.knows_pack(pack) != Ok(false) || !ours())
     }

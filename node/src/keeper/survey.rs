@@ -22,8 +22,6 @@ use crate::node::blocking;
 use crate::wire::{MAX_CONTRACTS_SENT, MAX_HEADS_SENT, MAX_LISTED, Refusal, Reply, Request};
 
 const SURVEYED_AT_ONCE: usize = 64;
-/// In a group up to this size every replicator is surveyed each round. In a larger one, only those with a part.
-const SMALL_GROUP: usize = 64;
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 const MAX_HOLDERS: usize = 10_000;
 
@@ -61,7 +59,7 @@ impl Keeper {
 
     /// The nodes that are on and may know something of the volume, this one included.
     fn sources(&self) -> Vec<NodeId> {
-        let mut sources = self.node.members.replicators();
+        let mut sources = self.worth_surveying();
         sources.extend(self.ledger.holders().into_iter().map(|(holder, _)| holder));
         sources.extend(self.lease().map(|lease| lease.epoch.owner));
         sources.push(self.node.id);
@@ -79,10 +77,13 @@ impl Keeper {
             if let Some(owned) = self.working_owner() {
                 owned.renew_lease().await;
             }
-            let (sources, watched) = (self.sources(), self.node.watched_holders());
+            let (mut sources, watched) = (self.sources(), self.node.watched_holders());
+            // In a large group only those with a part are surveyed each round.
+            let small = self.node.is_in_small_group();
+            sources.extend(if due && !small { self.strays() } else { Vec::new() });
             let mut unfinished = false;
             for &peer in &sources {
-                let regular = due && (sources.len() <= SMALL_GROUP || watched.binary_search(&peer).is_ok());
+                let regular = due && (small || watched.binary_search(&peer).is_ok());
                 let behind = self.working_owner().is_some_and(|owned| owned.is_behind(peer));
                 let again = regular || !self.is_surveyed(peer);
                 unfinished |= behind || !self.is_surveyed(peer);
@@ -171,6 +172,7 @@ impl Keeper {
             None => {}
         }
         let others = survey.ledger.iter().copied().filter(|(holder, _)| *holder != peer).take(MAX_HOLDERS);
+        let sources = if survey.ledger.is_empty() { Vec::new() } else { self.sources() };
         for (holder, theirs) in [(peer, survey.held)].into_iter().chain(others) {
             let ours = self.ledger.digests(holder).whole;
             if theirs == ours || reconciled.get(&holder) == Some(&(theirs, ours)) || !self.node.members.contains(holder)
@@ -178,7 +180,7 @@ impl Keeper {
                 continue;
             }
             // A holder that is on speaks for itself, in its own survey. One that we do not know as a holder gets none.
-            let online = self.node.presence.is_online(holder);
+            let online = sources.binary_search(&holder).is_ok();
             let settled = match (holder == peer, online) {
                 (true, _) => self.reconcile(holder, peer).await?,
                 (false, false) => self.reconcile(holder, peer).await.unwrap_or(false),
@@ -237,7 +239,7 @@ impl Keeper {
         Ok(smooth)
     }
 
-    fn note_forgotten(&self, holder: NodeId, fragments: usize) {
+    pub(super) fn note_forgotten(&self, holder: NodeId, fragments: usize) {
         // To a steward, what the owner has trimmed looks the same.
         if fragments > 0 && self.working_owner().is_some() {
             let lost = crate::text::count(fragments, "fragment");
@@ -247,7 +249,7 @@ impl Keeper {
         }
     }
 
-    fn adopt(&self, contract: Signed<Contract>, holder: NodeId, first_hand: bool) -> p2pfs_fs::Result<()> {
+    pub(super) fn adopt(&self, contract: Signed<Contract>, holder: NodeId, first_hand: bool) -> p2pfs_fs::Result<()> {
         let fragment = &contract.fragment;
         let outdated = !first_hand && self.ledger.has_ended(fragment.header.pack, holder, fragment.index)?;
         if !outdated && contract.holder == holder && fragment.header.volume == self.id && contract.is_valid() {

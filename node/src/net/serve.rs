@@ -82,6 +82,7 @@ impl Node {
             }
             match request {
                 Request::Ping(pulse) => Ok((Reply::Pong(self.pinged(peer, pulse)), Vec::new())),
+                Request::Offers(request) => Ok((self.answer_about_offers(peer, request)?, Vec::new())),
                 Request::CatchUp(volume) => {
                     if let Some(steward) = self.keeper(volume).filter(|keeper| keeper.is_steward_for(peer)) {
                         steward.survey_all(false).await;
@@ -118,7 +119,8 @@ impl Node {
                 self.take_current_publication(peer, lease, head).map(|()| Reply::Done)?
             }
             Request::Heads(volume) => Reply::Heads(self.leases.heads(volume)),
-            Request::Ping(_) | Request::CatchUp(_) => return Err(Refusal::Unreadable),
+            Request::Post { letter, unreached } => self.take_letter(peer, *letter, unreached)?,
+            Request::Ping(_) | Request::Offers(_) | Request::CatchUp(_) => return Err(Refusal::Unreadable),
         };
         Ok((reply, Vec::new()))
     }

@@ -19,8 +19,6 @@ use crate::wire::Request;
 use crate::{ask, state, text};
 
 const RENEW_AFTER_SECONDS: u64 = 86_400;
-/// In a group up to this size every replicator gets each head. In a larger one, the holders and stewards do.
-const SMALL_GROUP: usize = 64;
 const MIN_STEWARDS: usize = 3;
 
 /// What the owner has signed last. It is on disk before any peer sees it.
@@ -190,9 +188,9 @@ impl Owned {
         if current || peer == node.id {
             return false;
         }
-        let replicators = node.members.replicators();
         let takes_part = lease.stewards.contains(&peer) || self.keeper.ledger.digests(peer).whole.count > 0;
-        takes_part || (replicators.len() <= SMALL_GROUP && replicators.contains(&peer))
+        // In a small group every replicator gets each head.
+        takes_part || (node.is_in_small_group() && node.members.replicators().contains(&peer))
     }
 
     /// Sends a surveyed peer the newest lease and head, until it has them.

@@ -24,7 +24,7 @@ impl Owned {
         let (keeper, node, started) = (&self.keeper, self.keeper.node, Instant::now());
         let (volume, _syncing) = (self.volume.clone(), self.syncing.clone());
         blocking(move || volume.flush_all().and_then(|()| volume.reclaim())).await?;
-        node.members.peers().into_iter().for_each(|peer| node.doubt(peer));
+        node.doubt_circle();
         keeper.stir();
         let (mut wanted, mut changes) = (self.volume.backlog(), keeper.changes.subscribe());
         let (mut moved, mut surveyed) = (Instant::now(), false);
@@ -123,7 +123,7 @@ impl Owned {
     pub fn check(self: &Arc<Self>, read_data: bool, reporter: &Reporter) -> Result<CheckOutcome> {
         let (keeper, node) = (&self.keeper, self.keeper.node);
         node.runtime.block_on(async {
-            node.ping_all().await;
+            node.ping_circle().await;
             keeper.survey_all(true).await;
             let holders = if read_data { keeper.ledger.holders() } else { Vec::new() };
             let (done, total) = (AtomicU64::new(0), holders.iter().map(|(_, digest)| digest.count).sum());

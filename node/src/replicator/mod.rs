@@ -1,5 +1,6 @@
 //! What a node does for others' volumes: holding fragments, leases and heads, and saying what it holds.
 
+mod errands;
 mod gossip;
 pub mod leases;
 pub mod root;

@@ -152,6 +152,10 @@ impl Store {
         }
     }
 
+    pub fn holds(&self, volume: VolumeId, pack: PackId) -> bool {
+        self.name(volume, pack).is_some()
+    }
+
     fn name(&self, volume: VolumeId, pack: PackId) -> Option<FragmentName> {
         let &(index, _) = self.index.lock().shelves.get(&volume)?.packs.get(&pack)?;
         Some(FragmentName { volume, pack, index })

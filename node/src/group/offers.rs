@@ -1,0 +1,199 @@
+//! This node's offer and its sample of others'. The rules are in `p2pfs_policy::Offers`; this sends and listens.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use p2pfs_policy::{OfferReply, OfferRequest, Offers, SMALL_GROUP, Spread, WeekReport};
+use parking_lot::Mutex;
+use rand::seq::IndexedRandom;
+use serde::{Deserialize, Serialize};
+
+use super::presence::TICK;
+use crate::ask;
+use crate::identity::NodeId;
+use crate::net::ask::AskError;
+use crate::node::Node;
+use crate::wire::{Refusal, Reply, Request};
+
+const MAX_SITE: usize = 128;
+/// With less room than this a node withdraws its offer, so that samples are of peers that can take something.
+const LEAST_OFFERED: u64 = 1 << 20;
+/// An offer is updated when its free space has moved by one part in this many. Heartbeats carry the exact figure.
+const FREE_SPACE_STEP: u64 = 8;
+/// A weekly table changes a little all the time.
+const TABLE_SENT_EVERY: Duration = Duration::from_secs(6 * 3600);
+const ASKED_AT_ONCE: usize = 32;
+/// A node that is stopping waits no longer for its offer to be deleted. What is left is junk, and is flushed.
+const WITHDRAWING: Duration = Duration::from_millis(300);
+
+/// What a node with room tells those who may want it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Offer {
+    pub free: u64,
+    pub site: String,
+    pub week: Box<WeekReport>,
+}
+
+impl Offer {
+    fn is_sound(&self) -> bool {
+        self.site.len() <= MAX_SITE
+    }
+}
+
+struct State {
+    offers: Offers<NodeId, Offer>,
+    /// When this node's offer was last changed.
+    made: Instant,
+    /// The session in which each peer was last asked for a missing offer.
+    met: HashMap<NodeId, u64>,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self { offers: Offers::new(Spread::default()), made: Instant::now(), met: HashMap::new() }
+    }
+}
+
+#[derive(Default)]
+pub struct Board(Mutex<State>);
+
+impl Board {
+    /// The peers whose offers this node has. Some have gone off since.
+    pub fn makers(&self) -> Vec<NodeId> {
+        self.0.lock().offers.held().keys().copied().collect()
+    }
+
+    /// Starts as if the node had just come on: after joining a group, or sleeping through its changes.
+    pub fn start_afresh(&self) {
+        *self.0.lock() = State::default();
+    }
+}
+
+impl Node {
+    pub async fn keep_offering(&'static self) {
+        self.ping_circle().await;
+        let mut gossiped: Option<Instant> = None;
+        loop {
+            let (heartbeat, peers) = (self.settings().heartbeat, self.members.peers());
+            if gossiped.is_none_or(|last| last.elapsed() >= heartbeat) {
+                let gossip = tokio::spawn(self.gossip_totals());
+                // The first answer brings the totals that the first pull and push go by.
+                if gossiped.replace(Instant::now()).is_none() {
+                    let _ = tokio::time::timeout(TICK, gossip).await;
+                }
+                self.refresh_offer();
+            }
+            let requests = self.review_offers(&peers);
+            if !requests.is_empty() {
+                tokio::spawn(self.send_about_offers(requests));
+            }
+            tokio::time::sleep(TICK.min(heartbeat)).await;
+        }
+    }
+
+    async fn gossip_totals(&'static self) {
+        // These are connected already, and are as good as drawn at random.
+        let mut partners = self.circle();
+        partners.retain(|&peer| self.presence.is_online(peer));
+        if !self.is_in_small_group() {
+            let heartbeat = self.settings().heartbeat;
+            let lately = |peer: &NodeId| self.presence.contact(*peer).heard.is_some_and(|at| at.elapsed() < heartbeat);
+            partners.extend(self.members.peers().into_iter().filter(lately));
+        }
+        let Some(&partner) = partners.choose(&mut rand::rng()) else { return };
+        let request = self.offers.0.lock().offers.gossip(&mut rand::rng());
+        self.ask_about_offers(partner, request).await;
+    }
+
+    fn refresh_offer(&self) {
+        let (free, site) = (self.store.free(), self.settings().site.clone());
+        let offer =
+            (free >= LEAST_OFFERED).then(|| Offer { free, site, week: self.presence.week(self.id).report().into() });
+        let state = &mut *self.offers.0.lock();
+        let changed = match (state.offers.own(), &offer) {
+            (Some(old), Some(new)) => {
+                old.site != new.site
+                    || old.free.abs_diff(new.free) > old.free / FREE_SPACE_STEP
+                    || (old.week != new.week && state.made.elapsed() > TABLE_SENT_EVERY)
+            }
+            (old, new) => old.is_some() != new.is_some(),
+        };
+        if changed {
+            state.offers.set_offer(offer);
+            state.made = Instant::now();
+        }
+    }
+
+    fn review_offers(&self, peers: &[NodeId]) -> Vec<(NodeId, OfferRequest<Offer>)> {
+        // Only those who place fragments need offers, and an owner places far more than a steward.
+        let (owns, keeps) = (!self.volumes.read().is_empty(), !self.keepers.lock().is_empty());
+        let small = peers.iter().filter(|_| keeps && peers.len() <= SMALL_GROUP);
+        let contacts: Vec<_> = small.map(|&peer| (peer, self.presence.contact(peer))).collect();
+        let state = &mut *self.offers.0.lock();
+        state.offers.set_capacity(f64::from(u8::from(owns) + u8::from(keeps)));
+        let mut requests = state.offers.review(peers, &mut rand::rng());
+        state.met.retain(|peer, _| peers.binary_search(peer).is_ok());
+        if requests.is_empty() {
+            for (peer, contact) in contacts {
+                if contact.online && state.met.insert(peer, contact.session) != Some(contact.session) {
+                    requests.extend(state.offers.meet(peer, peers.len()).map(|pull| (peer, pull)));
+                }
+            }
+        }
+        requests
+    }
+
+    async fn send_about_offers(&'static self, requests: Vec<(NodeId, OfferRequest<Offer>)>) {
+        let ask = |(peer, request)| self.ask_about_offers(peer, request);
+        futures::stream::iter(requests).for_each_concurrent(ASKED_AT_ONCE, ask).await;
+    }
+
+    async fn ask_about_offers(&'static self, peer: NodeId, request: OfferRequest<Offer>) {
+        let ask = async || ask!(self, peer, Request::Offers(request.clone()), Reply::Offers(reply) => reply);
+        let mut reply = ask().await;
+        if matches!(reply, Err(AskError::Refused(Refusal::Stranger))) {
+            // A ping introduces a newcomer.
+            self.ping(peer).await;
+            reply = ask().await;
+        }
+        let reply = reply.ok().filter(|reply| !matches!(reply, OfferReply::Offer(offer) if !offer.is_sound()));
+        let pulled = matches!(reply, Some(OfferReply::Offer(_)));
+        self.offers.0.lock().offers.answered(peer, &request, reply, &mut rand::rng());
+        if pulled {
+            self.take_up_offer(peer);
+        }
+    }
+
+    pub fn answer_about_offers(&'static self, peer: NodeId, request: OfferRequest<Offer>) -> Result<Reply, Refusal> {
+        let brings_offer = match &request {
+            OfferRequest::Push { offer, .. } | OfferRequest::Update(offer) if !offer.is_sound() => {
+                return Err(Refusal::Invalid);
+            }
+            request => matches!(request, OfferRequest::Push { .. } | OfferRequest::Update(_)),
+        };
+        let reply = self.offers.0.lock().offers.answer(peer, request, &mut rand::rng());
+        if brings_offer {
+            self.take_up_offer(peer);
+        }
+        Ok(Reply::Offers(reply))
+    }
+
+    /// Passes an offer that has just been kept on to placement, which has its maker surveyed and considers it.
+    fn take_up_offer(&'static self, maker: NodeId) {
+        let Some(offer) = self.offers.0.lock().offers.held().get(&maker).cloned() else { return };
+        self.presence.take_report(maker, *offer.week);
+        if !self.presence.is_online(maker) {
+            self.presence.set_free(maker, offer.free);
+            self.doubt(maker);
+        } else if !self.is_in_small_group() {
+            self.presence.changes.send_replace(());
+        }
+    }
+
+    /// Has the copies of this node's offer deleted, as far as there is time.
+    pub async fn withdraw_offer(&'static self) {
+        let deletes = self.offers.0.lock().offers.leave();
+        let _ = tokio::time::timeout(WITHDRAWING, self.send_about_offers(deletes)).await;
+    }
+}

@@ -1,0 +1,52 @@
+//! Which peers a keeper deals with. In a large group that is a bounded few, and not every member that is on.
+
+use p2pfs_fs::pack::PACK_SIZE;
+use p2pfs_policy::SMALL_GROUP;
+use rand::seq::IndexedRandom;
+
+use super::Keeper;
+use crate::identity::NodeId;
+
+/// With this many holders on and with room, a volume looks no further. Else it would spread over the whole group in
+/// time, and its keepers would have to follow every member.
+const ENOUGH_HOLDERS: usize = 2 * SMALL_GROUP;
+/// Other replicators that the owner surveys each round, so that it finds in the end what no ledger has.
+const STRAYS_PER_ROUND: usize = 2;
+
+impl Keeper {
+    /// The replicators that fragments may go to, on or off: the volume's holders, and the makers of the offers that
+    /// this node has. In a small group the density is 1, so that is all of them. Sorted.
+    pub fn prospects(&self) -> Vec<NodeId> {
+        let (node, mut prospects) = (self.node, self.node.members.replicators());
+        if !node.is_in_small_group() {
+            let mut known: Vec<NodeId> = self.ledger.holders().into_iter().map(|(holder, _)| holder).collect();
+            let contacts = known.iter().map(|&holder| node.presence.contact(holder));
+            if contacts.filter(|contact| contact.online && contact.free > PACK_SIZE as u64).count() < ENOUGH_HOLDERS {
+                known.extend(node.offers.makers());
+            }
+            known.push(node.id);
+            known.sort_unstable();
+            prospects.retain(|peer| known.binary_search(peer).is_ok());
+        }
+        prospects
+    }
+
+    /// The replicators to survey, besides the holders and the owner. A restore, and a keeper that cannot find some
+    /// data, must ask them all.
+    pub(super) fn worth_surveying(&self) -> Vec<NodeId> {
+        let node = self.node;
+        let restoring = self.owned().is_none() && node.arriving.lock().contains_key(&self.id);
+        let lost = || self.owned().is_some_and(|owned| owned.volume.backlog().lost_chunks > 0);
+        if node.is_in_small_group() || restoring || self.reads.are_waiting() || lost() {
+            return node.members.replicators();
+        }
+        self.prospects().into_iter().chain(self.lease().into_iter().flat_map(|lease| lease.stewards.clone())).collect()
+    }
+
+    /// A few replicators that are on and have not been surveyed.
+    pub(super) fn strays(&self) -> Vec<NodeId> {
+        let mut strays = if self.working_owner().is_some() { self.node.members.replicators() } else { Vec::new() };
+        strays.retain(|&peer| self.node.presence.is_online(peer) && !self.is_surveyed(peer));
+        strays.sample(&mut rand::rng(), STRAYS_PER_ROUND).copied().collect()
+    }
+}

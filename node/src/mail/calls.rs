@@ -1,0 +1,55 @@
+//! Asking a silent peer by mail whether it lives, so that one which keeps other hours is not taken for dead.
+//!
+//! Only the peer's own signature counts. On a third party's word, one member could keep a dead holder from being replaced.
+
+use p2pfs_policy::is_worth_calling;
+
+use super::letter::{Address, Contents, Letter, Topic};
+use super::postbox::{now, seconds};
+use crate::identity::NodeId;
+use crate::node::Node;
+
+impl Node {
+    pub(super) fn call_silent_peers(&'static self) {
+        if self.keepers.lock().is_empty() {
+            return;
+        }
+        let (mean_time_off, replicators) = (self.settings().priors.mttr, self.members.replicators());
+        let concerned = if self.is_in_small_group() { self.members.peers() } else { self.watched_holders() };
+        for peer in concerned.into_iter().filter(|peer| replicators.binary_search(peer).is_ok()) {
+            let standing = self.presence.standing(peer);
+            let unheard = match self.last_call(peer) {
+                // It is still on its way, or lost.
+                Some((age, _, false)) if age < standing.downtime.min(mean_time_off) => continue,
+                Some((age, _, true)) => standing.downtime.min(age),
+                _ => standing.downtime,
+            };
+            if is_worth_calling(standing, unheard, mean_time_off) {
+                self.post(peer, Contents::Call);
+            }
+        }
+    }
+
+    /// The age and the version of the last call to a peer, and whether it has been answered.
+    fn last_call(&self, peer: NodeId) -> Option<(f64, u64, bool)> {
+        let envelopes = self.mail.postbox.envelopes();
+        let call = envelopes.get(&Address { from: self.id, to: peer, topic: Topic::Call })?;
+        let answer = envelopes.get(&Address { from: peer, to: self.id, topic: Topic::Answer });
+        Some(((now() - call.written).abs(), call.version, answer.is_some_and(|answer| answer.version >= call.version)))
+    }
+
+    /// Any letter shows that its sender was on when it was written. Each is read only once.
+    pub(super) fn note_sign_of_life(&self, letter: &Letter) {
+        let mut age = now() - seconds(letter.written);
+        // An answer is no older than its call, whatever the peer's clock says.
+        if let (Contents::Answer, Some((called, version, _))) = (&letter.contents, self.last_call(letter.from))
+            && version == letter.version
+        {
+            age = age.min(called);
+        }
+        if !self.presence.is_online(letter.from) {
+            self.presence.heard_of(letter.from, age);
+            self.presence.set_free(letter.from, letter.free);
+        }
+    }
+}

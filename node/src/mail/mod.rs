@@ -1,0 +1,213 @@
+//! Mail for peers that are off: writing it, carrying it for others, and reading it.
+//!
+//! `p2pfs_policy::Mailbox` decides who gets which letter. What letters ask for is done in `calls.rs`,
+//! `keeper/orders.rs` and `replicator/errands.rs`.
+
+mod calls;
+pub mod letter;
+mod postbox;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use futures::StreamExt;
+use p2pfs_fs::Time;
+use p2pfs_policy::{Handover, Posted, SYNCHRO_PEERS, synchro_peers};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use self::letter::{Address, Contents, Letter, Topic};
+use self::postbox::Postbox;
+use crate::ask;
+use crate::group::presence::JUDGED_GONE;
+use crate::identity::{NodeId, Signed};
+use crate::node::{Node, blocking};
+use crate::wire::{Refusal, Reply, Request};
+
+const HANDED_OVER_AT_ONCE: usize = 8;
+/// A peer that is on but fails to take a letter is left alone for this many heartbeats.
+const RESTING_HEARTBEATS: u32 = 10;
+/// So that a burst of events makes one round.
+const MIN_PAUSE: Duration = Duration::from_millis(100);
+
+struct Correspondent {
+    /// Who brought its last letter.
+    bearer: NodeId,
+    answered: Option<Instant>,
+}
+
+pub struct Mail {
+    pub postbox: Postbox,
+    /// The peers that have written since this node started.
+    heard: Mutex<HashMap<NodeId, Correspondent>>,
+    due: Notify,
+    pub orders_arrived: Notify,
+}
+
+impl Mail {
+    pub fn open(dir: PathBuf, own: NodeId) -> Result<Self> {
+        let postbox = Postbox::open(dir, own)?;
+        Ok(Self { postbox, heard: Mutex::default(), due: Notify::new(), orders_arrived: Notify::new() })
+    }
+
+    pub fn has_heard_from(&self, peer: NodeId) -> bool {
+        self.heard.lock().contains_key(&peer)
+    }
+
+    /// When an answer to a call last came from this peer.
+    pub fn last_answer(&self, peer: NodeId) -> Option<Instant> {
+        self.heard.lock().get(&peer)?.answered
+    }
+}
+
+impl Node {
+    /// Writes a letter, which replaces any earlier one on its topic. It blocks, and says whether the letter is on disk.
+    pub fn post(&'static self, to: NodeId, contents: Contents) -> bool {
+        let address = Address { from: self.id, to, topic: contents.topic() };
+        let version = self.mail.postbox.envelopes().next_version(&address, postbox::now());
+        self.post_version(to, contents, version)
+    }
+
+    fn post_version(&'static self, to: NodeId, contents: Contents, version: u64) -> bool {
+        let carriers = self.carriers(to);
+        if !self.is_in_small_group() {
+            carriers.iter().for_each(|&carrier| self.doubt(carrier));
+        }
+        let letter = Letter { from: self.id, to, version, written: Time::now(), free: self.store.free(), contents };
+        let posted = self.mail.postbox.take(self.key.sign(letter), carriers);
+        self.mail.due.notify_one();
+        posted == Ok(Posted::New)
+    }
+
+    /// The target's synchro-peers. Where few machines bridge two shifts those may miss them all, so one is added that
+    /// has brought a letter from the target, or else the one that is on and whose hours best match the target's.
+    fn carriers(&self, to: NodeId) -> Vec<NodeId> {
+        let living = |peer| self.presence.standing(peer).gone < JUDGED_GONE;
+        let mut carriers = synchro_peers(&self.members.peers(), to, SYNCHRO_PEERS, living);
+        let is_on = |peer: &NodeId| *peer != to && self.presence.is_online(*peer);
+        let bearer = self.mail.heard.lock().get(&to).map(|it| it.bearer);
+        let bridge = bearer.filter(is_on).or_else(|| {
+            let hours = self.presence.week(to);
+            let on = self.circle().into_iter().filter(is_on);
+            let matched = on.map(|peer| (peer, self.presence.week(peer).similarity(&hours)));
+            matched.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(peer, _)| peer)
+        });
+        carriers.extend(bridge.filter(|bridge| !carriers.contains(bridge)));
+        carriers
+    }
+
+    pub fn take_letter(
+        &self,
+        bearer: NodeId,
+        letter: Signed<Letter>,
+        unreached: Vec<NodeId>,
+    ) -> Result<Reply, Refusal> {
+        let Address { from, to, topic } = letter.address();
+        if !self.members.contains(from) || !self.members.contains(to) {
+            return Err(Refusal::Invalid);
+        }
+        let posted = self.mail.postbox.take(letter, unreached)?;
+        if posted == Posted::New {
+            if to == self.id {
+                let answered = (topic == Topic::Answer).then(Instant::now).or(self.mail.last_answer(from));
+                self.mail.heard.lock().insert(from, Correspondent { bearer, answered });
+            }
+            self.mail.due.notify_one();
+        }
+        Ok(Reply::Posted(posted))
+    }
+
+    pub async fn keep_mailing(&'static self) {
+        self.ping_circle().await;
+        let mut presence = self.presence.changes.subscribe();
+        let mut beat = Box::pin(self.pause(heartbeat));
+        // For each peer that has failed to take a letter: in which of its sessions, and when.
+        let mut resting: HashMap<NodeId, (u64, Instant)> = HashMap::new();
+        loop {
+            self.read_mail().await;
+            resting.retain(|&peer, (session, since)| {
+                self.presence.contact(peer).session == *session
+                    && since.elapsed() < self.settings().heartbeat * RESTING_HEARTBEATS
+            });
+            let ready = |peer| self.presence.is_online(peer) && !resting.contains_key(&peer);
+            let due = self.mail.postbox.envelopes().due(ready, &mut rand::rng());
+            let mut handovers =
+                futures::stream::iter(due).map(|due| self.hand_over(due)).buffer_unordered(HANDED_OVER_AT_ONCE);
+            while let Some(outcome) = handovers.next().await {
+                match outcome {
+                    // There may be more than one round takes on.
+                    Ok(()) => self.mail.due.notify_one(),
+                    Err(peer) => drop(resting.insert(peer, (self.presence.contact(peer).session, Instant::now()))),
+                }
+            }
+            tokio::select! {
+                () = self.mail.due.notified() => {}
+                _ = presence.changed() => {}
+                _ = &mut beat => {
+                    beat.set(self.pause(heartbeat));
+                    blocking(|| self.tend_mail()).await;
+                }
+            }
+            tokio::time::sleep(MIN_PAUSE).await;
+        }
+    }
+
+    /// What is done once a heartbeat.
+    fn tend_mail(&'static self) {
+        self.mail.postbox.expire(|node| self.members.contains(node));
+        self.call_silent_peers();
+        if !self.is_in_small_group() {
+            let sought = self.mail.postbox.envelopes().sought(&mut rand::rng());
+            sought.into_iter().for_each(|peer| self.doubt(peer));
+        }
+    }
+
+    /// An error names the peer to leave alone for a while.
+    async fn hand_over(&'static self, handover: Handover<NodeId, Topic>) -> Result<(), NodeId> {
+        let (peer, address) = (handover.peer, handover.address);
+        let letter = blocking(move || self.mail.postbox.read(&address)).await.ok_or(peer)?;
+        if letter.version != handover.version {
+            return Ok(());
+        }
+        let request = Request::Post { letter: letter.into(), unreached: handover.unreached.clone() };
+        let answer = ask!(self, peer, request, Reply::Posted(answer) => answer).map_err(|error| {
+            tracing::debug!("cannot hand a letter to {}: {error}", self.members.name(peer));
+            peer
+        })?;
+        blocking(move || self.mail.postbox.handed_over(&handover, answer)).await;
+        Ok(())
+    }
+
+    async fn read_mail(&'static self) {
+        let unread = self.mail.postbox.envelopes().unread();
+        for address in unread {
+            if let Topic::Orders(_) = address.topic {
+                // They take long, and have a task of their own.
+                self.mail.orders_arrived.notify_one();
+            } else {
+                blocking(move || self.read_letter(&address)).await;
+            }
+        }
+    }
+
+    fn read_letter(&'static self, address: &Address) {
+        let Some(letter) = self.mail.postbox.read(address) else { return };
+        self.note_sign_of_life(&letter);
+        match &letter.contents {
+            Contents::Call => drop(self.post_version(letter.from, Contents::Answer, letter.version)),
+            Contents::Receipt(receipt) => {
+                if let Some(owned) = self.owned(receipt.lease.volume) {
+                    owned.keeper.take_receipt(letter.from, receipt);
+                }
+            }
+            Contents::Answer | Contents::Orders(_) => {}
+        }
+        self.mail.postbox.finish(&letter);
+    }
+}
+
+fn heartbeat(settings: &crate::settings::Settings) -> Duration {
+    settings.heartbeat
+}

@@ -1,0 +1,222 @@
+//! Acting on an owner's orders by mail: fetching a pack from other replicators, and keeping a fragment of it.
+//!
+//! Nobody sends this node a fragment. It makes the one that the owner named from a pack that matches the owner's hash,
+//! and answers for it as a steward would, so the owner checks it before relying on it.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use bytes::Bytes;
+use rand::seq::SliceRandom;
+
+use super::store::MAX_FRONT;
+use crate::ask;
+use crate::coding::{Coder, FragmentIndex};
+use crate::contract::{Contract, Fragment, PackHeader};
+use crate::fragment::{self, BLOCK, WholePack};
+use crate::identity::{NodeId, Signed};
+use crate::mail::letter::{Address, Contents, Errand, Letter, MAX_RECOUNTED, Orders, Receipt, Recount, Topic};
+use crate::node::{Node, blocking};
+use crate::text;
+use crate::wire::{MAX_BLOCKS, Reply, Request};
+
+/// This node may be switched off at any time, so it reports after every so many fragments.
+const REPORTED_EVERY: usize = 64;
+/// Each try that downloads in vain doubles the wait, from a heartbeat up to this many.
+const MOST_HEARTBEATS_WAITED: u32 = 1024;
+
+/// How far one version of some orders has come.
+struct Progress {
+    version: u64,
+    /// How many contracts the last receipt had.
+    reported: Option<usize>,
+    wait: u32,
+    tried: Option<Instant>,
+}
+
+enum Outcome {
+    Stored,
+    /// Too few sources are on, or there is no room. It cost next to nothing.
+    Postponed,
+    Failed,
+}
+
+impl Node {
+    pub async fn keep_running_errands(&'static self) {
+        let mut progress: BTreeMap<Address, Progress> = BTreeMap::new();
+        loop {
+            // While there are unread orders, this comes each heartbeat and whenever a peer comes on.
+            self.mail.orders_arrived.notified().await;
+            let mut unread = self.mail.postbox.envelopes().unread();
+            unread.retain(|address| matches!(address.topic, Topic::Orders(_)));
+            progress.retain(|address, _| unread.contains(address));
+            for address in unread {
+                let Some(letter) = blocking(move || self.mail.postbox.read(&address)).await else { continue };
+                let fresh = || Progress { version: letter.version, reported: None, wait: 0, tried: None };
+                let mut so_far =
+                    progress.remove(&address).filter(|old| old.version == letter.version).unwrap_or_else(fresh);
+                let due = so_far.tried.is_none_or(|tried| tried.elapsed() >= self.settings().heartbeat * so_far.wait);
+                if due && self.follow_orders(&letter, &mut so_far).await {
+                    blocking(move || self.mail.postbox.finish(&letter)).await;
+                }
+                progress.insert(address, so_far);
+            }
+        }
+    }
+
+    /// Says whether there is nothing more to do about the letter.
+    async fn follow_orders(&'static self, letter: &Letter, progress: &mut Progress) -> bool {
+        let (owner, Contents::Orders(orders)) = (letter.from, &letter.contents) else { return true };
+        if progress.tried.replace(Instant::now()).is_none() {
+            self.ping(owner).await;
+            orders.sources.iter().filter(|&&source| !self.presence.is_online(source)).for_each(|&it| self.doubt(it));
+        }
+        // An owner in reach sends a fragment for a k-th of the traffic, and knows better what is needed now.
+        if self.presence.is_online(owner) || orders.lease.epoch.owner != owner {
+            return true;
+        }
+        let (volume, lease, head) = (orders.lease.volume, orders.lease.clone(), orders.head.clone());
+        if let Err(refusal) = blocking(move || self.take_current_publication(owner, lease, head)).await {
+            tracing::debug!("not following {}'s orders: {refusal}", self.members.name(owner));
+            return refusal != crate::wire::Refusal::Disk;
+        }
+        let (mut stored, mut left, mut failed) = (0, 0, false);
+        for errand in &orders.errands {
+            let latest = self.mail.postbox.envelopes().get(&letter.address()).map(|envelope| envelope.version);
+            let superseded = self.leases.lease(volume).is_none_or(|known| known.epoch != orders.lease.epoch);
+            if latest != Some(letter.version) || superseded || self.presence.is_online(owner) {
+                left += 1;
+                break;
+            }
+            if self.store.holds(volume, errand.pack) {
+                continue;
+            }
+            match self.run_errand(orders, errand).await {
+                Outcome::Stored => {
+                    stored += 1;
+                    if stored % REPORTED_EVERY == 0 {
+                        self.report(owner, orders, progress).await;
+                    }
+                }
+                Outcome::Postponed => left += 1,
+                Outcome::Failed => (left, failed) = (left + 1, true),
+            }
+        }
+        if stored > 0 {
+            let (made, name) = (text::count(stored, "fragment"), self.members.name(owner));
+            tracing::info!("made {made} from other replicators' for {name}, which is out of reach");
+        }
+        progress.wait = if failed { (progress.wait * 2).clamp(1, MOST_HEARTBEATS_WAITED) } else { 0 };
+        self.report(owner, orders, progress).await && left == 0
+    }
+
+    async fn run_errand(&'static self, orders: &Orders, errand: &Errand) -> Outcome {
+        let sources = errand.sources.iter().filter_map(|&place| orders.sources.get(usize::from(place)).copied());
+        let mut sources: Vec<NodeId> =
+            sources.filter(|&peer| peer != self.id && self.presence.is_online(peer)).collect();
+        if sources.len() < errand.data || self.store.free() <= MAX_FRONT as u64 {
+            return Outcome::Postponed;
+        }
+        // A source that serves a false fragment shows only in the pack's hash, so the next try takes others.
+        sources.shuffle(&mut rand::rng());
+        let mut header: Option<Signed<PackHeader>> = None;
+        let mut parts: Vec<(FragmentIndex, Vec<u8>)> = Vec::new();
+        for source in sources {
+            let Some(fragment) = self.fragment_at(source, orders, errand).await else { continue };
+            let header = header.get_or_insert_with(|| fragment.header.clone());
+            if self.store.free() < (header.fragment_len() + MAX_FRONT) as u64 {
+                return Outcome::Failed;
+            }
+            if fragment.header.agrees_with(header) && parts.iter().all(|(index, _)| *index != fragment.index) {
+                parts.extend(self.fetch_fragment(source, &fragment).await.map(|bytes| (fragment.index, bytes)));
+            }
+            if parts.len() == header.code.data {
+                let (header, index) = (header.clone(), errand.index);
+                return blocking(move || self.keep_fragment_of(header, &parts, index).unwrap_or(Outcome::Failed)).await;
+            }
+        }
+        Outcome::Failed
+    }
+
+    async fn fragment_at(&'static self, source: NodeId, orders: &Orders, errand: &Errand) -> Option<Signed<Fragment>> {
+        let volume = orders.lease.volume;
+        let request = Request::Contracts { volume, holder: source, packs: vec![errand.pack] };
+        let contract = ask!(self, source, request, Reply::Contracts(contracts) => contracts).ok()?.pop()?;
+        let header = &contract.fragment.header;
+        ((header.volume, header.pack) == (volume, errand.pack) && contract.is_valid())
+            .then(|| contract.fragment.clone())
+    }
+
+    async fn fetch_fragment(&'static self, source: NodeId, fragment: &Fragment) -> Option<Vec<u8>> {
+        let (len, mut bytes) = (fragment.header.fragment_len(), Vec::new());
+        while bytes.len() < len {
+            let (first, wanted) = (bytes.len() / BLOCK, (len - bytes.len()).min(MAX_BLOCKS as usize * BLOCK));
+            self.traffic.repair_limit.spend(wanted).await;
+            let blocks = first as u32..(first + wanted.div_ceil(BLOCK)) as u32;
+            match self.ask(source, Request::Read { fragment: fragment.name(), blocks }, Bytes::new()).await {
+                Ok((Reply::Blocks(hashes), run))
+                    if run.len() == wanted
+                        && fragment::root(&hashes) == fragment.root
+                        && fragment::blocks_match(&hashes, first, &run) =>
+                {
+                    bytes.extend(run);
+                }
+                _ => return None,
+            }
+        }
+        Some(bytes)
+    }
+
+    fn keep_fragment_of(
+        &self,
+        header: Signed<PackHeader>,
+        parts: &[(FragmentIndex, Vec<u8>)],
+        index: FragmentIndex,
+    ) -> Option<Outcome> {
+        let data = header.code.data;
+        let parts: Vec<_> = parts.iter().map(|(index, bytes)| (*index, bytes.as_slice())).collect();
+        // With k = 1 every fragment is a copy.
+        let mut bytes = if data == 1 { parts[0].1.to_vec() } else { Coder::of(data).decode(&parts, 0..data)?.concat() };
+        bytes.truncate(header.len as usize);
+        let whole = Some(WholePack::new(bytes, data)).filter(|whole| whole.hash() == header.hash)?;
+        let (bytes, root) = whole.fragment(index);
+        let fragment = self.key.sign(Fragment { header, index, root, steward: Some(self.id) });
+        let contract = self.key.sign(Contract { fragment, holder: self.id });
+        self.store.put(&contract, fragment::block_hashes(&bytes), &bytes).ok().map(|()| Outcome::Stored)
+    }
+
+    /// Posts a receipt, unless the last says as much. Says whether one is on its way.
+    async fn report(&'static self, owner: NodeId, orders: &Orders, progress: &mut Progress) -> bool {
+        let held = orders.errands.iter().filter(|errand| self.store.holds(orders.lease.volume, errand.pack)).count();
+        if progress.reported != Some(held) {
+            let orders = orders.clone();
+            let post = move || {
+                self.receipt(&orders).is_some_and(|receipt| self.post(owner, Contents::Receipt(receipt.into())))
+            };
+            progress.reported = blocking(post).await.then_some(held);
+        }
+        progress.reported.is_some()
+    }
+
+    fn receipt(&self, orders: &Orders) -> Option<Receipt> {
+        let volume = orders.lease.volume;
+        // The owner cannot audit this node, so files that have vanished must be found here.
+        self.store.recount(volume).ok()?;
+        let contracts: Vec<_> =
+            orders.errands.iter().filter_map(|errand| self.store.contract(volume, errand.pack).ok()).collect();
+        let mut others = self.store.digests(volume);
+        contracts.iter().for_each(|new| others.remove(new.fragment.header.pack, new.fragment.index));
+        let compared = (0..=u8::MAX).zip(orders.recorded.iter().zip(&others.buckets));
+        let mut differing: Vec<_> = compared.filter(|(_, (recorded, held))| recorded != held).collect();
+        // What does not fit has its chance next time.
+        differing.shuffle(&mut rand::rng());
+        let (mut recounts, mut room) = (Vec::new(), MAX_RECOUNTED);
+        for (bucket, (&recorded, _)) in differing {
+            let held = self.store.list(volume, bucket);
+            let Some(left) = room.checked_sub(held.len()) else { break };
+            recounts.push(Recount { bucket, recorded, held });
+            room = left;
+        }
+        Some(Receipt { lease: self.leases.lease(volume)?, head: self.leases.head(volume), contracts, recounts })
+    }
+}

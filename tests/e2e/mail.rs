@@ -1,0 +1,93 @@
+//! Peers that are never on with the owner: orders, fragments and contracts travel by way of the others.
+
+use crate::lab::{Lab, MIB, assert_holds, lab, until};
+
+const SIZE: usize = 3 * MIB;
+
+/// A 2-of-4 volume that has been written while the last of its four peers was off. Returns the other three.
+fn written_without_night(lab: &Lab) -> Vec<String> {
+    let day = lab.mounted(3, Some((2, 4)));
+    lab.add("night", "owner");
+    lab.on("owner", "sync v");
+    lab.stop("night");
+    lab.write("mnt/file", 1, SIZE);
+    until("the file is on the rest", || lab.holders("owner", "mnt/file") .len() == 3);
+    until("it is under a head", || lab.volume("owner")["protection"] == "degraded");
+    day
+}
+
+fn large_fragments(lab: &Lab, node: &str) -> usize {
+    lab.fragments(node).iter().filter(|path| path.metadata().is_ok_and(|file| file.len() > MIB as u64)).count()
+}
+
+fn has_letters(lab: &Lab, node: &str) -> bool {
+    !lab.try_sh(&format!("find {node}/mail -type f -size +1")).stdout.is_empty()
+}
+
+fn doubt(lab: &Lab, observer: &str, peer: &str) -> f64 {
+    lab.peer(observer, peer)["permanent_failure_probability"].as_f64().unwrap()
+}
+
+#[test]
+fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_contract() {
+    lab(|lab| {
+        let day = written_without_night(lab);
+        until("the orders are posted", || day.iter().all(|peer| has_letters(lab, peer)));
+        assert!(!lab.holders("owner", "mnt/file").contains(&"night".into()), "an order was counted as a contract");
+        lab.sh("umount mnt");
+        lab.stop("owner");
+        // Letters outlast their carriers' crash. With repair at a crawl, no steward can do the work in night's place.
+        for peer in &day {
+            lab.kill(peer);
+            lab.on(peer, "config set repair.limit 1");
+            lab.start(peer);
+        }
+        lab.start("night");
+        until("night has fetched its fragment", || lab.log("night").contains("from other replicators"));
+        assert_eq!(large_fragments(lab, "night"), 1);
+        let receipts = |peer| !lab.try_sh(&format!("find {peer}/mail -type f -size +1 -newer night/node.lock")).stdout.is_empty();
+        until("the receipt is posted", || day.iter().any(receipts));
+        lab.stop("night");
+
+        lab.start("owner");
+        lab.mount("owner", "mnt");
+        until("the owner has the contract", || lab.holders("owner", "mnt/file").contains(&"night".into()));
+        assert_eq!(lab.peer("owner", "night")["online"], false);
+
+        // The fragment is a true one: with one other, it gives the file back.
+        lab.start("night");
+        day[1..].iter().for_each(|peer| lab.destroy(peer));
+        lab.restore("owner", "night");
+        assert_holds(&lab.path("restored/file"), 1, SIZE);
+    });
+}
+
+#[test]
+fn a_peer_that_only_others_can_reach_is_kept_supplied_and_is_judged_gone_only_when_it_is() {
+    lab(|lab| {
+        lab.configure(&[("model.mttf", "60s"), ("model.mttr", "4s"), ("model.lifetime", "1h"), ("model.learn", "false")]);
+        // Not being stewards' business while the owner is on, all of this goes by mail.
+        lab.mounted(3, Some((2, 4)));
+        lab.add("far", "owner");
+        lab.add("dead", "owner");
+        lab.destroy("dead");
+        lab.separate("owner", "far");
+        lab.until_seen("owner", &["far".into()], false);
+        until("silence alone would have condemned it", || {
+            doubt(lab, "owner", "dead") > 0.97 && lab.peer("owner", "far")["downtime_seconds"].as_f64() > Some(30.0)
+        });
+        until("it has answered a call", || doubt(lab, "owner", "far") < 0.2);
+
+        lab.write("mnt/file", 1, SIZE);
+        lab.on("owner", "sync v --timeout 100s");
+        assert!(lab.holders("owner", "mnt/file").contains(&"far".into()));
+        assert_eq!((large_fragments(lab, "far"), &lab.peer("owner", "far")["online"]), (1, &false.into()));
+
+        lab.sh("rm -r far/fragments/*/");
+        until("the loss is reported", || lab.log("owner").contains("far has lost"));
+        until("and made good", || large_fragments(lab, "far") == 1 && lab.holders("owner", "mnt/file").len() == 4);
+
+        lab.destroy("far");
+        until("it is given up", || doubt(lab, "owner", "far") > 0.9);
+    });
+}
