@@ -2,6 +2,8 @@
 
 mod cache;
 mod crashes;
+mod dashboard;
+mod doctor;
 mod lab;
 mod main_job;
 mod mounting;
@@ -9,5 +11,8 @@ mod posix;
 mod reading;
 mod refusals;
 mod repair;
+mod samba;
+mod settings;
 mod soak;
+mod spare_disk;
 mod stranger;

@@ -1,0 +1,47 @@
+//! `config.toml` as editors leave it, read by the commands and by a running node.
+
+use std::fs;
+
+use crate::lab::{lab, until};
+
+#[test]
+fn a_node_takes_up_a_file_in_any_encoding_and_set_keeps_its_comments() {
+    lab(|lab| {
+        lab.group("owner", 0);
+        let (path, edited) = (lab.path("owner/config.toml"), lab.path("edited"));
+        let original = fs::read_to_string(&path).unwrap();
+        let encodings: [fn(&str) -> Vec<u8>; 4] = [
+            |text| format!("\u{feff}{text}").into(),
+            |text| text.replace('\n', "\r\n").into(),
+            |text| format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        ];
+        for (size, encode) in (11..).zip(encodings) {
+            let save = |cache: &str| {
+                let text = format!("{original}# für später\n[cache] # local\n{cache} # small\n");
+                fs::write(&edited, encode(&text)).and_then(|()| fs::rename(&edited, &path)).unwrap();
+            };
+            save(&format!("size = \"{size}M\""));
+            until("the edit is taken up", || lab.counter("owner", "cache_limit_bytes") == size * 1_000_000);
+
+            let line = format!("line {}", original.lines().count() + 3);
+            for (mistake, cause) in [
+                (
+                    format!("szie{size} = 1"),
+                    format!("{line}: there is no setting \"cache.szie{size}\"; the nearest is cache.size"),
+                ),
+                (format!("size = \"{size} lots\""), format!("{line}: \"{size} lots\" is no value for cache.size")),
+            ] {
+                save(&mistake);
+                lab.refused("p2pfs --state owner config get", &cause);
+                until("the mistake is logged", || lab.log("owner").contains(&cause));
+                assert_eq!(lab.counter("owner", "cache_limit_bytes"), size * 1_000_000);
+            }
+
+            lab.on("owner", "config set cache.size 5M");
+            assert_eq!(lab.counter("owner", "cache_limit_bytes"), 5_000_000);
+            let saved = fs::read_to_string(&path).unwrap();
+            assert_eq!(saved, format!("{original}# für später\n[cache] # local\nsize = \"5M\" # small\n"));
+        }
+    });
+}
