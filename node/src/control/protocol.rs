@@ -136,6 +136,8 @@ pub struct Status {
     pub repaired_fragments: u64,
     pub peers: usize,
     pub peers_online: usize,
+    /// The peers' offers in this node's sample.
+    pub offers: usize,
     pub store_trouble: Option<Trouble>,
     pub volumes: Vec<VolumeStatus>,
 }

@@ -244,6 +244,7 @@ impl Node {
             repaired_fragments: self.traffic.repaired.load(Ordering::Relaxed),
             peers_online: peers.iter().filter(|&&peer| self.presence.is_online(peer)).count(),
             peers: peers.len(),
+            offers: self.offers.makers().len(),
             store_trouble: self.store.trouble(),
             volumes,
         }

@@ -1,6 +1,7 @@
 //! This node's offer and its sample of others'. The rules are in `p2pfs_policy::Offers`; this sends and listens.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
@@ -45,41 +46,46 @@ struct State {
     offers: Offers<NodeId, Offer>,
     /// When this node's offer was last changed.
     made: Instant,
+    gossiped: Option<Instant>,
     /// The session in which each peer was last asked for a missing offer.
     met: HashMap<NodeId, u64>,
 }
 
 impl Default for State {
     fn default() -> Self {
-        Self { offers: Offers::new(Spread::default()), made: Instant::now(), met: HashMap::new() }
+        Self { offers: Offers::new(Spread::default()), made: Instant::now(), gossiped: None, met: HashMap::new() }
     }
 }
 
 #[derive(Default)]
-pub struct Board(Mutex<State>);
+pub struct Board {
+    state: Mutex<State>,
+    stopping: AtomicBool,
+}
 
 impl Board {
     /// The peers whose offers this node has. Some have gone off since.
     pub fn makers(&self) -> Vec<NodeId> {
-        self.0.lock().offers.held().keys().copied().collect()
+        self.state.lock().offers.held().keys().copied().collect()
     }
 
     /// Starts as if the node had just come on: after joining a group, or sleeping through its changes.
     pub fn start_afresh(&self) {
-        *self.0.lock() = State::default();
+        *self.state.lock() = State::default();
     }
 }
 
 impl Node {
     pub async fn keep_offering(&'static self) {
         self.ping_circle().await;
-        let mut gossiped: Option<Instant> = None;
-        loop {
+        while !self.offers.stopping.load(Ordering::Acquire) {
             let (heartbeat, peers) = (self.settings().heartbeat, self.members.peers());
+            let gossiped = self.offers.state.lock().gossiped;
             if gossiped.is_none_or(|last| last.elapsed() >= heartbeat) {
+                self.offers.state.lock().gossiped = Some(Instant::now());
                 let gossip = tokio::spawn(self.gossip_totals());
                 // The first answer brings the totals that the first pull and push go by.
-                if gossiped.replace(Instant::now()).is_none() {
+                if gossiped.is_none() {
                     let _ = tokio::time::timeout(TICK, gossip).await;
                 }
                 self.refresh_offer();
@@ -102,7 +108,7 @@ impl Node {
             partners.extend(self.members.peers().into_iter().filter(lately));
         }
         let Some(&partner) = partners.choose(&mut rand::rng()) else { return };
-        let request = self.offers.0.lock().offers.gossip(&mut rand::rng());
+        let request = self.offers.state.lock().offers.gossip(&mut rand::rng());
         self.ask_about_offers(partner, request).await;
     }
 
@@ -110,7 +116,7 @@ impl Node {
         let (free, site) = (self.store.free(), self.settings().site.clone());
         let offer =
             (free >= LEAST_OFFERED).then(|| Offer { free, site, week: self.presence.week(self.id).report().into() });
-        let state = &mut *self.offers.0.lock();
+        let state = &mut *self.offers.state.lock();
         let changed = match (state.offers.own(), &offer) {
             (Some(old), Some(new)) => {
                 old.site != new.site
@@ -130,7 +136,7 @@ impl Node {
         let (owns, keeps) = (!self.volumes.read().is_empty(), !self.keepers.lock().is_empty());
         let small = peers.iter().filter(|_| keeps && peers.len() <= SMALL_GROUP);
         let contacts: Vec<_> = small.map(|&peer| (peer, self.presence.contact(peer))).collect();
-        let state = &mut *self.offers.0.lock();
+        let state = &mut *self.offers.state.lock();
         state.offers.set_capacity(f64::from(u8::from(owns) + u8::from(keeps)));
         let mut requests = state.offers.review(peers, &mut rand::rng());
         state.met.retain(|peer, _| peers.binary_search(peer).is_ok());
@@ -159,7 +165,7 @@ impl Node {
         }
         let reply = reply.ok().filter(|reply| !matches!(reply, OfferReply::Offer(offer) if !offer.is_sound()));
         let pulled = matches!(reply, Some(OfferReply::Offer(_)));
-        self.offers.0.lock().offers.answered(peer, &request, reply, &mut rand::rng());
+        self.offers.state.lock().offers.answered(peer, &request, reply, &mut rand::rng());
         if pulled {
             self.take_up_offer(peer);
         }
@@ -172,7 +178,7 @@ impl Node {
             }
             request => matches!(request, OfferRequest::Push { .. } | OfferRequest::Update(_)),
         };
-        let reply = self.offers.0.lock().offers.answer(peer, request, &mut rand::rng());
+        let reply = self.offers.state.lock().offers.answer(peer, request, &mut rand::rng());
         if brings_offer {
             self.take_up_offer(peer);
         }
@@ -181,7 +187,7 @@ impl Node {
 
     /// Passes an offer that has just been kept on to placement, which has its maker surveyed and considers it.
     fn take_up_offer(&'static self, maker: NodeId) {
-        let Some(offer) = self.offers.0.lock().offers.held().get(&maker).cloned() else { return };
+        let Some(offer) = self.offers.state.lock().offers.held().get(&maker).cloned() else { return };
         self.presence.take_report(maker, *offer.week);
         if !self.presence.is_online(maker) {
             self.presence.set_free(maker, offer.free);
@@ -193,7 +199,8 @@ impl Node {
 
     /// Has the copies of this node's offer deleted, as far as there is time.
     pub async fn withdraw_offer(&'static self) {
-        let deletes = self.offers.0.lock().offers.leave();
+        self.offers.stopping.store(true, Ordering::Release);
+        let deletes = self.offers.state.lock().offers.leave();
         let _ = tokio::time::timeout(WITHDRAWING, self.send_about_offers(deletes)).await;
     }
 }
