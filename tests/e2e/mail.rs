@@ -11,7 +11,7 @@ fn written_without_night(lab: &Lab) -> Vec<String> {
     lab.on("owner", "sync v");
     lab.stop("night");
     lab.write("mnt/file", 1, SIZE);
-    until("the file is on the rest", || lab.holders("owner", "mnt/file") .len() == 3);
+    until("the file is on the rest", || lab.holders("owner", "mnt/file").len() == 3);
     until("it is under a head", || lab.volume("owner")["protection"] == "degraded");
     day
 }
@@ -45,7 +45,8 @@ fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_co
         lab.start("night");
         until("night has fetched its fragment", || lab.log("night").contains("from other replicators"));
         assert_eq!(large_fragments(lab, "night"), 1);
-        let receipts = |peer| !lab.try_sh(&format!("find {peer}/mail -type f -size +1 -newer night/node.lock")).stdout.is_empty();
+        let receipts =
+            |peer| !lab.try_sh(&format!("find {peer}/mail -type f -size +1 -newer night/node.lock")).stdout.is_empty();
         until("the receipt is posted", || day.iter().any(receipts));
         lab.stop("night");
 
@@ -65,7 +66,12 @@ fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_co
 #[test]
 fn a_peer_that_only_others_can_reach_is_kept_supplied_and_is_judged_gone_only_when_it_is() {
     lab(|lab| {
-        lab.configure(&[("model.mttf", "60s"), ("model.mttr", "4s"), ("model.lifetime", "1h"), ("model.learn", "false")]);
+        lab.configure(&[
+            ("model.mttf", "60s"),
+            ("model.mttr", "4s"),
+            ("model.lifetime", "1h"),
+            ("model.learn", "false"),
+        ]);
         // Not being stewards' business while the owner is on, all of this goes by mail.
         lab.mounted(3, Some((2, 4)));
         lab.add("far", "owner");
