@@ -17,6 +17,7 @@ mod node;
 mod owner;
 mod process;
 mod replicator;
+mod service;
 mod settings;
 mod state;
 mod text;

@@ -28,7 +28,7 @@ use crate::replicator::leases::Leases;
 use crate::replicator::store::Store;
 use crate::settings::{ConfigFile, Settings, parse_listen};
 use crate::state::{self, Lifetime, StateDir};
-use crate::{control, process, text};
+use crate::{control, process, service, text};
 
 /// A node that was just killed may take a moment to let go of its lock.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -95,6 +95,9 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let node = Node::start(dir, lifetime)?;
     control::server::listen(node)?;
+    if lifetime == Lifetime::Lasting {
+        service::notify::ready(node)?;
+    }
 
     let (ended, command_ended) = tokio::sync::oneshot::channel();
     if lifetime == Lifetime::OneCommand {
@@ -109,6 +112,9 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
         }
         node.withdraw_offer().await;
     });
+    if lifetime == Lifetime::Lasting {
+        service::notify::stopping();
+    }
     let stopped = node.stop();
     if let Err(error) = &stopped {
         tracing::error!("{error:#}");

@@ -27,6 +27,16 @@ pub struct SocketPath {
     _dir: File,
 }
 
+/// Holds the group that root had.
+pub struct ActingAsOwner(Gid);
+
+impl Drop for ActingAsOwner {
+    fn drop(&mut self) {
+        // Should this fail, what needs root fails next, and says so.
+        let _ = nix::unistd::seteuid(Uid::from_raw(0)).and_then(|()| nix::unistd::setegid(self.0));
+    }
+}
+
 impl StateDir {
     pub fn new(given: Option<PathBuf>) -> Result<Self> {
         let from_environment =
@@ -142,6 +152,18 @@ impl StateDir {
             .and_then(|()| nix::unistd::setgid(gid))
             .and_then(|()| nix::unistd::setuid(uid))
             .with_context(|| format!("cannot become the owner of {:?}", self.0))
+    }
+
+    /// The same until the result is dropped, for a command that needs root again afterwards.
+    pub fn act_as_owner(&self) -> Result<Option<ActingAsOwner>> {
+        let Some(owned) = fs::metadata(&self.0).ok().filter(|dir| geteuid().is_root() && dir.uid() != 0) else {
+            return Ok(None);
+        };
+        let acting = ActingAsOwner(nix::unistd::getegid());
+        nix::unistd::setegid(Gid::from_raw(owned.gid()))
+            .and_then(|()| nix::unistd::seteuid(Uid::from_raw(owned.uid())))
+            .with_context(|| format!("cannot become the owner of {:?}", self.0))?;
+        Ok(Some(acting))
     }
 
     /// What to add to a suggested command so that it means this directory.

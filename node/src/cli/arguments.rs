@@ -27,7 +27,7 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Action {
-    /// Make the state directory, and a group of one
+    /// Make the state directory and a group of one, and start the service if one is installed
     Init(Init),
     /// Run the node in the foreground, until SIGTERM or Ctrl-C
     Node {
@@ -63,6 +63,8 @@ pub enum Action {
         #[arg(short, value_name = "OPTIONS")]
         options: Vec<OsString>,
     },
+    /// Have systemd mount a volume on first use, from now on
+    Automount(super::automount::Automount),
     /// Wait until all that was written to a volume is safe on peers
     Sync {
         name: String,
@@ -103,6 +105,12 @@ pub enum Action {
         #[arg(long)]
         read_data: bool,
     },
+    /// Install the service, the mount helper, man pages and completions: for the machine as root, else for this user
+    Install(super::install::Install),
+    /// Stop the service, and remove what `install` added. The data stays
+    Uninstall,
+    #[command(subcommand, hide = true)]
+    Hook(super::hook::Hook),
     /// Work out a code, or what a repair policy costs; without flags, for this group
     Plan(p2pfs_sim::Plan),
     /// Run the node's policies on modelled churn or a trace

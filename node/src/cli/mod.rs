@@ -1,7 +1,10 @@
 //! The commands. Results go to standard output, everything else to standard error.
 
 mod arguments;
+mod automount;
 mod doctor;
+mod hook;
+mod install;
 pub mod mount;
 mod setup;
 mod show;
@@ -104,6 +107,10 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
                 format!("{} is safe on peers.", volume.name)
             }),
         Action::Status => out.print(&node()?.call(Command::Status)?, show::status),
+        Action::Automount(wanted) => automount::run(wanted, &dir, out),
+        Action::Install(flags) => install::install(flags, dir, out),
+        Action::Uninstall => install::uninstall(dir, out),
+        Action::Hook(hook) => hook::run(hook, &dir),
         Action::Doctor => doctor::run(&dir, out),
         Action::Dashboard { port } => {
             crate::dashboard::serve(dir, port, |url| out.print(&json!({ "url": url }), |_| url.into()))

@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use p2pfs_fs::fuse::AccessTimes;
@@ -12,6 +13,7 @@ use p2pfs_mount_helper::{self as helper, Invocation, Mounted, Options};
 use super::{complain, usage};
 use crate::control::client::Client;
 use crate::control::protocol::Command;
+use crate::service::mounts;
 use crate::settings::ConfigFile;
 use crate::state::StateDir;
 
@@ -19,10 +21,22 @@ use crate::state::StateDir;
 const WRONG_CALL: u8 = 1;
 const MOUNT_FAILED: u8 = 32;
 
+/// A mount that was unmounted lazily lasts until its last file is closed.
+const LINGERING: Duration = Duration::from_secs(10);
+
+/// The state directory is another user's.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+struct Denied(anyhow::Error);
+
 pub fn run_as_helper(arguments: impl Iterator<Item = OsString>) -> ExitCode {
-    let outcome = Invocation::parse(arguments)
-        .map_err(|error| (WRONG_CALL, anyhow::anyhow!("{error}")))
-        .and_then(|call| mount(call, None).map_err(|error| (MOUNT_FAILED, error)));
+    let outcome =
+        Invocation::parse(arguments).map_err(|error| (WRONG_CALL, anyhow::anyhow!("{error}"))).and_then(|call| {
+            mount(call, None).map_err(|error| {
+                let denied = error.is::<Denied>() || error.downcast_ref().is_some_and(helper::Error::is_denial);
+                (if denied { WRONG_CALL } else { MOUNT_FAILED }, error)
+            })
+        });
     outcome.map_or_else(
         |(code, error)| {
             complain("mount.p2pfs", &error);
@@ -38,13 +52,18 @@ pub fn run_as_command(state: StateDir, name: &OsStr, dir: PathBuf, lists: &[OsSt
     mount(Invocation::new(name, dir, options), Some(state))
 }
 
-fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, state: Option<StateDir>) -> Result<()> {
+pub(super) fn mount(
+    Invocation { volume, dir, mut options, fake, verbose }: Invocation,
+    state: Option<StateDir>,
+) -> Result<()> {
     let state = match state.filter(|_| options.state.is_none()) {
         Some(state) => state,
         None => StateDir::new(options.state.clone())?,
     };
     if !options.remount {
-        state.ensure_initialised()?;
+        let denied =
+            || state.key().try_exists().is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied);
+        state.ensure_initialised().map_err(|error| if denied() { Denied(error).into() } else { error })?;
     }
     let dir = helper::absolute(&dir)?;
     if verbose {
@@ -62,6 +81,7 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
     if options.remount {
         let mounted = helper::mounted_at(&dir).with_context(|| format!("nothing is mounted at {dir:?}"))?;
         helper::remount(&dir, &options)?;
+        warn_unless_noted(mounts::amend(&dir, &options));
         // mount(8) does not repeat `state=` for a remount, so the node may not be found. Only access times need it.
         if let Ok(Some(node)) = Client::if_running(&state) {
             let _ = node.call::<()>(Command::Remount { device: mounted.device, times });
@@ -69,20 +89,21 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
         return Ok(());
     }
 
-    // The node would wait on its own mount for ever.
-    let store = ConfigFile::read(&state.config())
-        .and_then(|file| file.settings())
-        .ok()
-        .and_then(|settings| settings.store_path);
-    for own in store.into_iter().chain([state.path().into()]) {
-        let own = own.canonicalize().unwrap_or(own);
-        ensure!(!own.starts_with(&dir), "a mount at {dir:?} would hide the node's own {own:?}; mount elsewhere");
-    }
+    ensure_hides_nothing(&dir, &state)?;
     let node = Client::running_or_started(&state)?;
     if is_served(&node, &volume, &dir)? {
         return Ok(());
     }
-    let (existing, node_is_root) = node.call::<(_, bool)>(Command::PrepareMount { name: volume.clone() })?;
+    let started = Instant::now();
+    let (existing, node_is_root) = loop {
+        let (existing, node_is_root) =
+            node.call::<(Option<_>, bool)>(Command::PrepareMount { name: volume.clone() })?;
+        if existing.is_none_or(|device| !helper::mounts_of(&volume, device).is_empty()) || started.elapsed() > LINGERING
+        {
+            break (existing, node_is_root);
+        }
+        std::thread::sleep(LINGERING / 500);
+    };
     // A node that is not root could otherwise become root, through a setuid file or a device of its own making.
     if !node_is_root {
         options.distrust();
@@ -98,11 +119,13 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
             "{volume} is already mounted at {:?}; unmount it there first",
             first.dir
         );
-        return Ok(helper::bind(&first.dir, &dir, &options)?);
+        helper::bind(&first.dir, &dir, &options)?;
+        warn_unless_noted(mounts::remember(&state, &volume, &dir, &options));
+        return Ok(());
     }
     let fuse = helper::mount(&volume, &dir, &options)?;
     let served = helper::mounted_at(&dir).context("the new mount is not in the mount table").and_then(|mounted| {
-        let command = Command::Mount { name: volume, device: mounted.device, dir: dir.clone().into(), times };
+        let command = Command::Mount { name: volume.clone(), device: mounted.device, dir: dir.clone().into(), times };
         node.call_with::<()>(command, Some(fuse.as_fd())).map(|()| mounted.device)
     });
     // Once this is closed, a mount that nobody serves fails its callers and does not hang them.
@@ -111,6 +134,26 @@ fn mount(Invocation { volume, dir, mut options, fake, verbose }: Invocation, sta
     // The kernel sets the read-ahead while it takes the node's first answer, and `statfs` waits until it has.
     ensure!(!helper::is_dead(&dir), "the node stopped while mounting; see its log");
     helper::widen_read_ahead(device);
+    warn_unless_noted(mounts::remember(&state, &volume, &dir, &options));
+    Ok(())
+}
+
+fn warn_unless_noted(noted: Result<()>) {
+    if let Err(error) = noted {
+        complain("p2pfs", &error.context("it is mounted, but the service cannot look after it"));
+    }
+}
+
+/// The node would wait on its own mount for ever.
+pub(super) fn ensure_hides_nothing(dir: &Path, state: &StateDir) -> Result<()> {
+    let store = ConfigFile::read(&state.config())
+        .and_then(|file| file.settings())
+        .ok()
+        .and_then(|settings| settings.store_path);
+    for own in store.into_iter().chain([state.path().into()]) {
+        let own = own.canonicalize().unwrap_or(own);
+        ensure!(!own.starts_with(dir), "a mount at {dir:?} would hide the node's own {own:?}; mount elsewhere");
+    }
     Ok(())
 }
 

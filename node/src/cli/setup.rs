@@ -14,6 +14,7 @@ use crate::control::client::Client;
 use crate::control::protocol::Command;
 use crate::group::members::Members;
 use crate::identity::NodeKey;
+use crate::service::Manager;
 use crate::settings::ConfigFile;
 use crate::state::{self, StateDir};
 use crate::text;
@@ -35,7 +36,7 @@ pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
     }
     let settings = config.settings()?;
 
-    dir.become_owner()?;
+    let as_owner = dir.act_as_owner()?;
     let create = || {
         // Parents are not the node's, and stay as open as the umask leaves them.
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
@@ -56,6 +57,7 @@ pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
     config.save()?;
     Members::found(&dir.members(), &key, &settings)?;
     state::save(&dir.key(), &key)?;
+    drop(as_owner);
 
     let summary = json!({ "name": settings.name, "id": key.id().to_string(), "listen": settings.listen, "offer_bytes": settings.offer });
     out.print(&summary, |_| {
@@ -65,7 +67,16 @@ pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
             text::size(settings.offer)
         )
     })?;
-    out.hint(&format!("Start it with `p2pfs node{}`.", dir.flag()));
+    match Manager::of(dir) {
+        Some(manager) => {
+            manager.enable().context("the state directory is ready")?;
+            out.hint(match manager {
+                Manager::System => "It is running, and starts at boot.",
+                Manager::User { .. } => "It runs while you are logged in, or always after `loginctl enable-linger`.",
+            });
+        }
+        None => out.hint(&format!("Start it with `p2pfs node{}`.", dir.flag())),
+    }
     Ok(())
 }
 
@@ -88,6 +99,11 @@ fn free_port(address: SocketAddr) -> Result<SocketAddr> {
 
 pub fn config(dir: &StateDir, action: Config, out: Output) -> Result<()> {
     dir.ensure_initialised()?;
+    if let Config::Set { key, value } = &action
+        && key == "store.path"
+    {
+        super::install::provide_store(dir, value.trim().as_ref())?;
+    }
     dir.become_owner()?;
     match action {
         Config::Get { key } => {

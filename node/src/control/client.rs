@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 
 use super::protocol::{Answer, Command, Envelope, MAX_COMMAND, VERSION};
 use crate::node::BUSY;
+use crate::service::{self, Manager};
 use crate::state::{Lifetime, StateDir};
 use crate::text;
 
@@ -49,7 +50,8 @@ impl Client {
     }
 
     pub fn running(dir: &StateDir) -> Result<Self> {
-        Self::if_running(dir)?.with_context(|| format!("no node is running; start one with `p2pfs node{}`", dir.flag()))
+        Self::if_running(dir)?
+            .with_context(|| format!("no node is running; start one with `{}`", service::how_to_start(dir)))
     }
 
     /// For the running node, or else for one that runs as long as this client lives.
@@ -76,10 +78,14 @@ impl Client {
         }
     }
 
-    /// For the running node, or else for one that is started now and outlives this process.
+    /// For the running node, or else for the directory's service, or for a node that outlives this process.
     pub fn running_or_started(dir: &StateDir) -> Result<Self> {
         if let Some(client) = Self::if_running(dir)? {
             return Ok(client);
+        }
+        if let Some(manager) = Manager::of(dir) {
+            manager.start()?;
+            return Self::running(dir);
         }
         let mut log = open_log(dir).with_context(|| format!("cannot write {:?}", dir.log()))?;
         let start = log.seek(SeekFrom::End(0))?;

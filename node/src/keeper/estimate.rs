@@ -12,6 +12,7 @@ use super::Keeper;
 use super::ledger::{ContractState, Holding, Pack};
 use crate::identity::NodeId;
 use crate::node::{Node, blocking};
+use crate::service::sleep;
 
 /// The most sets of holders whose estimate one pass remembers.
 const MAX_REMEMBERED: usize = 65_536;
@@ -95,7 +96,7 @@ impl Peers for AsPeers {
     fn fetch(&self, pack: PackId, range: Range<u32>, done: Fetched) {
         let keeper = self.0.clone();
         self.0.node.runtime.spawn(async move {
-            let bytes = keeper.read(pack, range.start as usize..range.end as usize).await;
+            let bytes = sleep::while_awake(keeper.read(pack, range.start as usize..range.end as usize)).await;
             blocking(move || done(bytes)).await;
         });
     }
@@ -110,6 +111,10 @@ impl Peers for AsPeers {
 
     /// The cache is the node's, so any volume's uploads may make room in it.
     fn hurry(&self) -> bool {
+        // A writer that waited on would keep the machine awake.
+        if sleep::is_near() {
+            return false;
+        }
         let volumes = self.0.node.volumes.read();
         let hurry = |keeper: &Keeper| {
             if !keeper.hurried.swap(true, Ordering::AcqRel) {
