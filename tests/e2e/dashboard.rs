@@ -80,9 +80,10 @@ fn chromium_shows_volumes_peers_and_repair_and_a_hostile_name_stays_text_there_a
 
         // Once it is off, its name is in the advice too.
         lab.kill("peer02");
+        lab.until_seen("owner", &[HOSTILE.into()], false);
         lab.on("owner", "config set upload.limit 20K");
         lab.write("mnt/more", 2, 6 * MIB);
-        lab.on("owner", "volume create '<b>w' --data 2 --fragments 3");
+        lab.on("owner", "volume create '<b>w' --data 4 --fragments 4");
         until("it is missed", || lab.on("owner", "status").contains("off: <script>"));
         let page = dashboard.in_chromium();
         let advice = format!("off: {SHOWN}");

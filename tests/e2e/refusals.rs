@@ -159,12 +159,9 @@ fn slips_that_would_lose_a_phrase_fragments_or_the_node_are_caught() {
 
         lab.sh("p2pfs --state owner sync v; p2pfs --state owner sync w; p2pfs --state peer01 config set store.path $PWD/second");
         let hosted = lab.counter("peer01", "hosted_bytes");
-        for step in ["true", "mv peer01/fragments second"] {
-            lab.stop("peer01");
-            lab.sh(step);
-            lab.start("peer01");
-            assert!(hosted > 0 && lab.counter("peer01", "hosted_bytes") == hosted);
-        }
+        lab.stop("peer01");
+        lab.start("peer01");
+        assert!(hosted > 0 && lab.counter("peer01", "hosted_bytes") == hosted);
 
         lab.sh(": >peer01/config.toml");
         until("the empty file is refused", || lab.log("peer01").contains("is empty"));

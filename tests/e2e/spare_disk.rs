@@ -11,9 +11,14 @@ impl Lab {
         self.sh(&format!("truncate -s 200M disk.img; mkfs.ext4 -q disk.img; mkdir spare; {MOUNT}"));
         self.on("peer01", &format!("config set store.path $PWD/{path}"));
         self.write("mnt/file", 1, 3 * MIB);
-        self.on("owner", "sync v");
-        assert_eq!(self.sh("find peer01 -path '*/fragments/*'"), "");
+        self.on("owner", "sync v --timeout 100s");
+        self.until_moved("peer01/fragments");
         self.counter("peer01", "hosted_bytes")
+    }
+
+    fn until_moved(&self, from: &str) {
+        until("the old directory is emptied", || self.sh(&format!("ls -I p2pfs-store {from} || true")).is_empty());
+        until("all is well", || self.json("peer01", "status")["store_trouble"].is_null());
     }
 
     /// The node may be looking at the disk at that very moment.
@@ -96,36 +101,67 @@ fn a_disk_that_fails_while_mounted_is_away_until_it_is_given_up_and_is_then_refi
 }
 
 #[test]
-fn a_store_that_has_never_seen_its_disk_or_is_being_moved_to_it_waits_for_it() {
+fn a_store_that_has_never_seen_its_disk_waits_for_it_and_is_not_shared() {
     lab(|lab| {
-        lab.mounted(2, Some((1, 2)));
-        lab.sh("mkdir etc 'spare 1' spare; printf '%s\\n' \"none $PWD/spare\\\\0401 tmpfs nofail\" >etc/fstab
+        lab.group("owner", 1);
+        lab.sh("mkdir etc 'spare 1'; printf '%s\\n' \"none $PWD/spare\\\\0401 tmpfs nofail\" >etc/fstab
                 mount -t overlay etc -o lowerdir=$PWD/etc:/etc /etc
-                p2pfs --state peer01 config set store.path \"$PWD/spare 1/a/b\"");
+                p2pfs --state peer01 config set store.path \"$PWD/spare 1/p2pfs\"");
         lab.until_disk_is_missed();
         lab.refused("p2pfs --state peer01 store reset", "is in /etc/fstab, but is not mounted");
         assert_eq!(lab.sh("ls -A 'spare 1'"), "");
-        lab.sh("p2pfs --state peer01 config set store.path ''; echo data >mnt/file");
-        lab.on("owner", "sync v --timeout 100s");
+        lab.sh("mount -t tmpfs disk 'spare 1'");
+        lab.until_seen("owner", &["peer01".into()], true);
 
-        lab.sh("mkdir disk; mount --bind disk spare; p2pfs --state peer01 config set store.path $PWD/spare");
-        assert!(lab.on("peer01", "status").contains("store.path is not in use yet"));
+        lab.sh("p2pfs --state other init --listen 127.0.0.1:0
+                p2pfs --state other config set store.path \"$PWD/spare 1/p2pfs\"");
+        assert!(lab.diagnosis("other", "store")["finding"].as_str().unwrap().contains("another node's store"));
+    });
+}
+
+#[test]
+fn fragments_follow_store_path_and_none_is_lost_to_a_full_disk_an_absent_one_or_a_second_name() {
+    lab(|lab| {
+        lab.mounted(2, Some((1, 2)));
+        lab.write("mnt/file", 1, 3 * MIB);
+        lab.on("owner", "sync v");
+        let hosted = lab.counter("peer01", "hosted_bytes");
+        let point_at = |path: &str| lab.on("peer01", &format!("config set store.path $PWD/{path}"));
+        let assert_whole_in = |path: &str| {
+            until("the store is there", || {
+                lab.diagnosis("peer01", "store")["finding"].to_string().contains(&format!("{path}\\\" holds"))
+            });
+            lab.until_seen("owner", &["peer01".into()], true);
+            assert_eq!(lab.counter("peer01", "hosted_bytes"), hosted);
+            lab.assert_nothing_was_lost();
+        };
+
+        lab.sh("mkdir small spare disk; mount -t tmpfs -o size=2M small small; mount --bind disk spare");
+        point_at("small");
+        until("the move fails", || lab.on("peer01", "status").contains("its disk is full"));
+        lab.assert_nothing_was_lost();
+
+        // Set while the node is stopped, and the disk is gone by the time that it starts.
         lab.stop("peer01");
-        lab.sh("mv peer01/fragments/* spare; umount spare");
-        lab.start("peer01");
-        lab.until_disk_is_missed();
-        lab.sh("test -z \"$(ls -A spare)\"; mount --bind disk spare");
-        lab.until_seen("owner", &["peer01".into()], true);
-        lab.assert_nothing_was_lost();
-
-        // The same disk at another place.
+        point_at("spare");
         lab.unmount_spare();
-        lab.until_disk_is_missed();
-        lab.on("peer01", "config set store.path $PWD/disk");
-        lab.until_seen("owner", &["peer01".into()], true);
+        lab.start("peer01");
+        assert!(lab.on("peer01", "status").contains("takes no new fragments, because the disk at"));
         lab.assert_nothing_was_lost();
+        lab.sh("test -z \"$(ls -A spare)\"; mount --bind disk spare");
+        lab.until_moved("peer01/fragments");
+        assert_whole_in("spare");
 
-        lab.sh("p2pfs --state other init --listen 127.0.0.1:0; p2pfs --state other config set store.path $PWD/disk");
-        assert!(lab.diagnosis("other", "store")["finding"].as_str().unwrap().contains("holds another store"));
+        point_at("disk");
+        assert_whole_in("disk");
+        lab.unmount_spare();
+        lab.sh("mv disk renamed");
+        lab.until_disk_is_missed();
+        point_at("renamed");
+        assert_whole_in("renamed");
+
+        lab.on("peer01", "config set store.path ''");
+        lab.until_moved("renamed");
+        assert_whole_in("fragments");
     });
 }

@@ -3,6 +3,7 @@
 mod errands;
 mod gossip;
 pub mod leases;
+mod moving;
 pub mod root;
 pub mod spare;
 pub mod store;

@@ -21,16 +21,31 @@ use crate::state;
 const MARK_FILE: &str = "p2pfs-store";
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mark(pub [u8; 16]);
+pub struct Mark {
+    /// The same in every directory that one node has used.
+    pub node: [u8; 32],
+    /// Tells the store from one that it was, or is about to be.
+    pub place: [u8; 32],
+}
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Root {
     pub dir: OsString,
     pub mark: Mark,
-    /// The default directory needs no mark: it is there whenever the state directory is.
+    /// A node's first directory needs no mark: it is there whenever the state directory is.
     pub marked: bool,
-    /// `store.path` names another directory, to which the fragments have yet to be moved.
-    pub moving: bool,
+    /// The directory that has been marked to take over.
+    pub next: Option<OsString>,
+}
+
+/// What a directory may hold for it to be marked.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Claim {
+    /// It was marked before, so without this node's mark its disk is away.
+    Again,
+    /// No mark of another node.
+    Vacant,
+    Whatever,
 }
 
 records!(Mark => "the store's mark", Root => "the fragments' directory");
@@ -90,30 +105,41 @@ impl Root {
         }
     }
 
-    /// Makes the directory, but not its parents, and marks it. Another store's mark stops it, unless `overwrite` is set.
-    pub fn claim(&self, overwrite: bool) -> Result<()> {
-        let path = self.path();
-        if !self.marked {
-            return Ok(());
-        }
-        ensure_mounted(path)?;
-        if let Some(parent) = path.parent().filter(|parent| parent.try_exists().is_ok_and(|exists| !exists)) {
-            bail!("{parent:?} does not exist");
-        }
-        let unwritable = || format!("this node's user cannot write to {path:?}");
-        let opened = disk::create_durably(path).and_then(|()| Opened::of(path)).with_context(unwritable)?;
-        match if overwrite { None } else { opened.mark().with_context(|| format!("{path:?} cannot be read"))? } {
-            Some(mark) if mark == self.mark => Ok(()),
-            Some(_) => bail!("{path:?} holds another store than the one this node used"),
-            None => state::save(&opened.path.join(MARK_FILE), &self.mark)
-                .map_err(|error| anyhow!("{}: {}", unwritable(), error.root_cause())),
-        }
+    /// What the store becomes when it moves to `dir`. It is the same after a crash, so the move can go on.
+    pub fn successor(&self, dir: &Path) -> Self {
+        let place =
+            blake3::Hasher::new().update(&self.mark.place).update(dir.as_os_str().as_encoded_bytes()).finalize();
+        Self { mark: Mark { place: place.into(), ..self.mark }, ..self.found_at(dir) }
     }
 
-    /// Takes the mark off a directory that is no longer the store, so that a stale copy is never taken for it.
-    pub fn abandon(&self) {
-        if let Ok(opened) = self.open() {
-            let _ = fs::remove_file(opened.path.join(MARK_FILE));
+    /// This same store, if it has been moved by hand or its disk is mounted elsewhere.
+    pub fn found_at(&self, dir: &Path) -> Self {
+        Self { dir: dir.into(), mark: self.mark, marked: true, next: None }
+    }
+
+    /// Makes the directory, but not its parents, and marks it.
+    pub fn claim(&self, claim: Claim) -> Result<()> {
+        let path = self.path();
+        let unwritable = || format!("this node's user cannot write to {path:?}");
+        if claim != Claim::Again {
+            ensure_mounted(path)?;
+            if let Some(parent) = path.parent().filter(|parent| parent.try_exists().is_ok_and(|exists| !exists)) {
+                bail!("{parent:?} does not exist");
+            }
+            disk::create_durably(path).with_context(unwritable)?;
+        }
+        let absent = || anyhow!("the disk at {path:?} is not mounted");
+        let opened = match Opened::of(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(absent()),
+            opened => opened.with_context(unwritable)?,
+        };
+        let found = if claim == Claim::Whatever { Ok(None) } else { opened.mark() };
+        match found.with_context(|| format!("the disk at {path:?} cannot be read"))? {
+            Some(mark) if mark == self.mark => Ok(()),
+            Some(mark) if mark.node != self.mark.node => bail!("{path:?} holds another node's store"),
+            None if claim == Claim::Again => Err(absent()),
+            _ => state::save(&opened.path.join(MARK_FILE), &self.mark)
+                .map_err(|error| anyhow!("{}: {}", unwritable(), error.root_cause())),
         }
     }
 }

@@ -3,19 +3,18 @@
 //! While the disk is away the store takes nothing and says nothing of what it holds, and heartbeats have peers count
 //! this node as off. So they wait as they would for a sleeping machine, and repair only if it stays away.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::Mutex;
 
-use super::root::{Mark, Opened, Root, is_shortage};
+use super::root::{Claim, Mark, Opened, Root, is_shortage};
 use super::store::{Index, Store};
-use crate::identity::{NodeId, VolumeId};
+use crate::identity::NodeId;
 use crate::node::{Node, blocking};
 use crate::settings::Settings;
-use crate::state::{self, StateDir};
+use crate::state::{self, Lifetime, StateDir};
 use crate::text;
 use crate::wire::Refusal;
 
@@ -31,8 +30,15 @@ pub(super) struct Whereabouts {
     pub away: Option<String>,
     /// Whether the index has been built since the disk was last away.
     indexed: bool,
-    /// Why it keeps to the old directory, once it has looked into the wanted one.
-    staying: Option<String>,
+    /// Set while fragments are in another directory than the wanted one.
+    pub moving: Option<Move>,
+}
+
+pub(super) enum Move {
+    /// The wanted directory cannot be used, for this cause.
+    Blocked(String),
+    Due,
+    Failed(String, Instant),
 }
 
 /// What an administrator should know of the store.
@@ -46,7 +52,7 @@ pub struct Trouble {
 
 impl std::fmt::Display for Trouble {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let effect = if self.away { "Peers count this node as off" } else { "store.path is not in use yet" };
+        let effect = if self.away { "Peers count this node as off" } else { "This node takes no new fragments" };
         f.write_str(&text::plain(format!("{effect}, because {}: {}.", self.cause, self.fix)))
     }
 }
@@ -54,8 +60,8 @@ impl std::fmt::Display for Trouble {
 impl Store {
     /// Starts from the directory that was last used, and moves on to the one in the settings if it can.
     pub fn open(dir: &StateDir, node: NodeId, settings: &Settings) -> Result<Self> {
-        let mark = Mark(std::array::from_fn(|i| node.0[i]));
-        let first = Root { dir: dir.fragments().into(), mark, marked: false, moving: false };
+        let mark = Mark { node: node.0, ..Mark::default() };
+        let first = Root { dir: dir.fragments().into(), mark, marked: false, next: None };
         let mut root: Root = state::load_or_forget(&dir.store_root())?.unwrap_or(first);
         if !root.marked {
             // The state directory may have been moved.
@@ -75,13 +81,18 @@ impl Store {
         let changed = std::mem::replace(&mut index.place.wanted, wanted) != index.place.wanted;
         drop(index);
         if changed {
-            self.look_again();
+            self.index.lock().place.moving = None;
+            self.review();
         }
     }
 
-    /// Looks at both directories afresh, in case the fragments have been copied.
+    /// Tries a move that has failed afresh, on whichever disk is at the wanted directory now.
     pub fn look_again(&self) {
-        self.index.lock().place.staying = None;
+        let mut index = self.index.lock();
+        if index.used > 0 && index.place.moving.take().is_some() {
+            index.place.root.next = None;
+        }
+        drop(index);
         self.review();
     }
 
@@ -100,21 +111,23 @@ impl Store {
 
     pub fn trouble(&self) -> Option<Trouble> {
         let index = self.index.lock();
-        let Whereabouts { root, wanted, away, staying, .. } = &index.place;
-        let flag = self.dir.flag();
-        let away = away.clone().map(|cause| Trouble {
-            away: true,
-            cause,
-            fix: match root.path() == wanted || root.moving || !index.place.indexed {
-                true => format!("bring the disk back, or if it is dead run `p2pfs store reset{flag}` to start empty"),
-                false => format!("mount the disk and give this node's user {wanted:?}, or change store.path"),
-            },
-        });
-        away.or(staying.clone().map(|cause| Trouble {
-            away: false,
-            cause,
-            fix: format!("stop the node, move all that is in {:?} to {wanted:?}, and start it", root.path()),
-        }))
+        let Whereabouts { root, wanted, away, indexed, moving } = &index.place;
+        let reset = format!("if it is dead run `p2pfs store reset{}` to start empty", self.dir.flag());
+        let (cause, fix) = match (away, moving) {
+            (Some(cause), _) if !indexed || root.next.is_some() => {
+                (cause.clone(), format!("bring the disk back, or {reset}"))
+            }
+            (Some(cause), _) | (None, Some(Move::Blocked(cause))) => {
+                (cause.clone(), format!("mount the disk and give this node's user {wanted:?}, or change store.path"))
+            }
+            (None, Some(Move::Failed(cause, _))) => (cause.clone(), "mend that, or change store.path".into()),
+            (None, Some(Move::Due)) => (
+                format!("{} is being moved to {wanted:?}", text::size(index.used)),
+                "keep the node running until that is done".into(),
+            ),
+            (None, None) => return None,
+        };
+        Some(Trouble { away: away.is_some(), cause, fix })
     }
 
     /// The directory, for one operation.
@@ -156,38 +169,39 @@ impl Store {
         }
     }
 
-    fn settle(&self) -> Result<()> {
-        let (root, new) = {
-            let place = &self.index.lock().place;
-            (place.root.clone(), self.root_at(&place.wanted, place.root.mark))
-        };
-        let present = self.index_if_back(&root);
-        if new.dir == root.dir {
-            return present.and_then(|()| self.record(new));
-        }
-        if let Err(absence) = present {
-            // They were moved, mark and all, or the disk is now mounted elsewhere.
-            return if (Root { marked: true, ..new.clone() }).open().is_ok() { self.adopt(new) } else { Err(absence) };
-        }
-        if self.used() == 0 {
-            if root.moving && state::entries::<VolumeId>(new.path()).unwrap_or_default().is_empty() {
-                bail!("its fragments are neither in {:?} nor in {:?}", root.path(), new.path());
-            }
-            return self.adopt(new);
-        }
-        if self.index.lock().place.staying.is_none()
-            && let Err(error) = self.adopt(new)
-        {
-            self.index.lock().place.staying = Some(format!("{error:#}"));
-            if let Err(error) = self.record(Root { moving: true, ..root }) {
-                tracing::warn!("{error:#}");
-            }
-        }
-        Ok(())
+    fn root_and_wanted(&self) -> (Root, PathBuf) {
+        let place = &self.index.lock().place;
+        (place.root.clone(), place.wanted.clone())
     }
 
-    fn root_at(&self, path: &Path, mark: Mark) -> Root {
-        Root { dir: path.into(), mark, marked: path != self.dir.fragments(), moving: false }
+    fn settle(&self) -> Result<()> {
+        let (root, wanted) = self.root_and_wanted();
+        let present = self.index_if_back(&root);
+        if wanted == root.path() {
+            self.index.lock().place.moving = None;
+            return present.and_then(|()| self.record(Root { next: None, ..root }));
+        }
+        let new = root.successor(&wanted);
+        // If the mark that was put in the new directory shows in the old, they are one, and there is nothing to move.
+        let are_one = || new.found_at(root.path()).open().is_ok();
+        if let Err(absence) = present {
+            let moved = Some(root.found_at(&wanted)).filter(|moved| moved.open().is_ok());
+            return moved.or_else(|| are_one().then(|| new.clone())).map_or(Err(absence), |found| self.adopt(found));
+        }
+        let claimed = new.claim(if root.next.as_ref() == Some(&new.dir) { Claim::Again } else { Claim::Vacant });
+        let claimed = claimed.and_then(|()| self.record(Root { next: Some(new.dir.clone()), ..root.clone() }));
+        // No write starts while the directories differ, so a store that is quiet and then empty stays so.
+        let quiet = self.index.lock().is_quiet();
+        if quiet && (self.used() == 0 || are_one()) {
+            return claimed.and_then(|()| self.adopt(new));
+        }
+        let moving = &mut self.index.lock().place.moving;
+        match (claimed, &moving) {
+            (Err(error), _) => *moving = Some(Move::Blocked(format!("{error:#}"))),
+            (Ok(()), Some(Move::Failed(..))) => {}
+            (Ok(()), _) => *moving = quiet.then_some(Move::Due),
+        }
+        Ok(())
     }
 
     fn record(&self, root: Root) -> Result<()> {
@@ -215,35 +229,17 @@ impl Store {
         Ok(())
     }
 
-    /// Moves to another directory, unless that would leave behind a fragment which is in reach.
-    fn adopt(&self, new: Root) -> Result<()> {
-        let in_reach = self.index.lock().place.indexed;
-        let leaves_nothing = |index: &Index, found: &Index| !in_reach || index.is_within(found);
-        let behind = |index: &Index| format!("{} of fragments is not there", text::size(index.used));
-        if in_reach && self.used() > 0 {
-            let (found, index) = (scan(&new, new.path())?, self.index.lock());
-            ensure!(leaves_nothing(&index, &found), behind(&index));
-        }
-        new.claim(false)?;
+    /// Makes a directory that bears its mark the store, with whatever it holds. The caller holds `settling`.
+    pub(super) fn adopt(&self, new: Root) -> Result<()> {
+        let quiet = self.index.lock().is_quiet();
+        ensure!(quiet, "a write to {:?} has not returned", self.path());
         let found = scan(&new, &new.open()?.path)?;
-        let mut index = self.index.lock();
-        ensure!(index.is_quiet() && leaves_nothing(&index, &found), behind(&index));
-        let old = self.switch(&mut index, new, found)?;
-        drop(index);
-        // Both may be one directory, under two names.
-        let identity = |path: &Path| path.metadata().ok().map(|dir| (dir.dev(), dir.ino()));
-        if identity(old.path()) != identity(&self.path()) {
-            old.abandon();
-        }
-        Ok(())
-    }
-
-    /// Returns the old root.
-    fn switch(&self, index: &mut Index, new: Root, found: Index) -> Result<Root> {
         state::save(&self.dir.store_root(), &new)?;
+        let mut index = self.index.lock();
         index.replace_files(found);
-        (index.place.indexed, index.place.staying) = (true, None);
-        Ok(std::mem::replace(&mut index.place.root, new))
+        let wanted = std::mem::take(&mut index.place.wanted);
+        index.place = Whereabouts { root: new, wanted, away: None, indexed: true, moving: None };
+        Ok(())
     }
 
     /// Gives up a disk that is away, and makes the store of whatever `store.path` holds now.
@@ -252,14 +248,12 @@ impl Store {
         let _settling = self.settling.lock();
         ensure!(self.is_away(), "the store at {:?} is there and working, so there is nothing to reset", self.path());
         // With a new mark, the old disk is noticed if it is ever mounted here again.
-        let new = self.root_at(&self.index.lock().place.wanted, Mark(rand::random()));
-        new.claim(true).context("mount the disk that replaces the dead one, or change store.path, and try again")?;
-        let found = scan(&new, &new.open()?.path)?;
-        let mut index = self.index.lock();
-        ensure!(index.is_quiet(), "a write to the old disk has not returned; restart the node, and try again");
-        self.switch(&mut index, new, found)?;
-        index.place.away = None;
-        Ok(())
+        let (old, wanted) = self.root_and_wanted();
+        let mut new = old.found_at(&wanted);
+        new.mark.place = rand::random();
+        let advice = "mount the disk that replaces the dead one, or change store.path, and try again";
+        new.claim(Claim::Whatever).map_err(|error| anyhow!("{error:#}; {advice}"))?;
+        self.adopt(new)
     }
 }
 
@@ -270,6 +264,14 @@ fn scan(root: &Root, through: &Path) -> Result<Index> {
 impl Node {
     /// Tells the log and the peers whenever the store's disk goes or comes.
     pub async fn keep_watching_store(&'static self) {
+        if self.lifetime == Lifetime::Lasting {
+            tokio::spawn(async {
+                loop {
+                    tokio::time::sleep(LOOK_EVERY).await;
+                    blocking(|| self.store.move_if_due()).await;
+                }
+            });
+        }
         let mut told: Option<Trouble> = None;
         loop {
             let trouble = self.store.trouble();

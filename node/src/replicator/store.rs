@@ -75,7 +75,7 @@ impl Index {
     }
 
     fn free(&self) -> u64 {
-        if self.place.away.is_some() {
+        if self.place.away.is_some() || self.place.wanted != self.place.root.path() {
             return 0;
         }
         let room = self.place.root.path().ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
@@ -91,9 +91,15 @@ impl Index {
         (self.shelves, self.used) = (found.shelves, found.used);
     }
 
-    pub fn is_within(&self, other: &Self) -> bool {
-        let has = |volume, pack| other.shelves.get(volume).is_some_and(|shelf| shelf.packs.contains_key(pack));
-        self.shelves.iter().all(|(volume, shelf)| shelf.packs.keys().all(|pack| has(volume, pack)))
+    pub fn names(&self) -> Vec<FragmentName> {
+        let shelves =
+            self.shelves.iter().flat_map(|(&volume, shelf)| shelf.packs.iter().map(move |held| (volume, held)));
+        shelves.map(|(volume, (&pack, &(index, _)))| FragmentName { volume, pack, index }).collect()
+    }
+
+    pub fn has(&self, name: FragmentName) -> bool {
+        let held = self.shelves.get(&name.volume).and_then(|shelf| shelf.packs.get(&name.pack));
+        held.is_some_and(|(index, _)| *index == name.index)
     }
 
     pub fn is_quiet(&self) -> bool {
@@ -101,7 +107,7 @@ impl Index {
     }
 }
 
-fn file_name(name: FragmentName) -> String {
+pub(super) fn file_name(name: FragmentName) -> String {
     format!("{}/{:02x}/{}.{}", name.volume, name.pack.0[0], name.pack, name.index.0)
 }
 
@@ -168,10 +174,6 @@ impl Store {
         let size = (4 + front.len() + bytes.len()) as u64;
         let root = {
             let mut index = self.index.lock();
-            // The first fragment would tie it to the directory that it is about to leave.
-            if index.used == 0 && index.place.wanted != index.place.root.path() {
-                return Err(Refusal::Busy);
-            }
             if index.free() < size {
                 return Err(Refusal::Full);
             }
@@ -208,7 +210,11 @@ impl Store {
             if error.kind() != io::ErrorKind::NotFound {
                 return self.refusal(name, error.into());
             }
-            self.forget_if_missing(name).err().unwrap_or(Refusal::Missing)
+            match self.forget_if_missing(name) {
+                // The store has moved since it was entered.
+                Ok(()) if self.index.lock().has(name) => Refusal::Busy,
+                forgotten => forgotten.err().unwrap_or(Refusal::Missing),
+            }
         })?;
         let front = read_at(&file, 0, 4).and_then(|len| {
             let len = u32::from_le_bytes(std::array::from_fn(|i| len[i])) as usize;

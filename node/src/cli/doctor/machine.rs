@@ -133,7 +133,9 @@ pub fn store(dir: &StateDir, Overview { status, store_path, .. }: &Overview) -> 
         Some(trouble) if trouble.away => {
             return problem(format!("{}, so peers count this node as off", trouble.cause), &trouble.fix);
         }
-        Some(trouble) => return warning(format!("store.path is not in use yet: {}", trouble.cause), &trouble.fix),
+        Some(trouble) => {
+            return warning(format!("{}, so this node takes no new fragments", trouble.cause), &trouble.fix);
+        }
         None if status.offer_bytes == 0 => return ok("this node offers peers no space"),
         None => {}
     }
