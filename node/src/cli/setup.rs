@@ -111,7 +111,10 @@ pub fn config(dir: &StateDir, action: Config, out: Output) -> Result<()> {
             let values = ConfigFile::read(&dir.config())?.values(key.as_deref())?;
             out.print(&values, |values| match key {
                 Some(_) => values.values().map(|value| text::plain(value) + "\n").collect(),
-                None => values.iter().map(|(key, value)| format!("{key} = {value:?}\n")).collect(),
+                None => values
+                    .iter()
+                    .map(|(key, value)| format!("{key} = {}\n", text::plain_json(&json!(value).to_string())))
+                    .collect(),
             })
         }
         Config::Set { key, value } => {

@@ -50,8 +50,20 @@ impl ConfigFile {
     }
 
     fn parse(&self) -> Result<Document<&str>> {
-        Document::parse(self.text.as_str())
-            .map_err(|error| anyhow!("{}: {}", self.place(error.span().map(|span| span.start)), error.message().trim()))
+        Document::parse(self.text.as_str()).map_err(|error| {
+            let offset = error.span().map(|span| span.start);
+            let before = offset.and_then(|offset| self.text.get(..offset)).unwrap_or_default();
+            let line = self.text.lines().nth(before.matches('\n').count()).unwrap_or_default();
+            // Text pasted from a page or a word processor looks right, so the parser's own words would not help.
+            let cause = if line.contains(|space: char| space.is_whitespace() && !space.is_ascii()) {
+                "; the line has a no-break space, so type it again"
+            } else if line.contains(['\u{2018}', '\u{201c}', '\u{201e}']) {
+                "; the line has curly quotes, so use straight ones"
+            } else {
+                ""
+            };
+            anyhow!("{}: {}{cause}", self.place(offset), error.message().trim())
+        })
     }
 
     /// The settings, and each key's value as written or else its default.
@@ -168,6 +180,8 @@ mod tests {
         let wrong_value = error(SAMPLE.replace("1.5 TB", "lots"));
         assert!(wrong_value.contains("line 3") && wrong_value.contains("lots"), "{wrong_value}");
         assert!(error(SAMPLE.replace("\"1.5 TB\"", "1.5 TB")).contains("line 3"));
+        assert!(error(SAMPLE.replace("offer = ", "offer =\u{a0}")).contains("no-break space"));
+        assert!(error(SAMPLE.replace("\"1.5 TB\"", "\u{201c}1.5 TB\u{201d}")).contains("curly quotes"));
     }
 
     #[test]
