@@ -16,6 +16,7 @@ mod net;
 mod node;
 mod owner;
 mod process;
+mod rebalance;
 mod replicator;
 mod service;
 mod settings;

@@ -24,6 +24,7 @@ use crate::mail::Mail;
 use crate::net::swarm::{Event, Network};
 use crate::net::traffic::Traffic;
 use crate::owner::{Owned, Unopened};
+use crate::rebalance::Rebalancer;
 use crate::replicator::leases::Leases;
 use crate::replicator::store::Store;
 use crate::settings::{ConfigFile, Settings, parse_listen};
@@ -61,6 +62,7 @@ pub struct Node {
 
     pub store: Store,
     pub leases: Leases,
+    pub rebalancer: Rebalancer,
 
     pub ledgers: Db,
     pub cache: Arc<Cache>,
@@ -164,6 +166,7 @@ impl Node {
             lists_seen: Mutex::default(),
             store: Store::open(&dir, id, &settings)?,
             leases: Leases::open(dir.leases())?,
+            rebalancer: Rebalancer::open(dir.moves())?,
             ledgers: Db::open(&dir.ledgers(), true).with_context(|| format!("cannot open {:?}", dir.ledgers()))?,
             cache: Cache::new(settings.cache_size),
             keepers: Mutex::default(),
@@ -192,6 +195,7 @@ impl Node {
             tokio::spawn(node.keep_current());
             tokio::spawn(node.keep_gossiping());
             tokio::spawn(node.keep_auditing());
+            tokio::spawn(node.keep_rebalancing());
             tokio::spawn(node.keep_offering());
             tokio::spawn(node.keep_mailing());
             tokio::spawn(node.keep_ordering());

@@ -78,6 +78,10 @@ impl StateDir {
         self.0.join("history")
     }
 
+    pub fn moves(&self) -> PathBuf {
+        self.0.join("moves")
+    }
+
     pub fn ledgers(&self) -> PathBuf {
         self.0.join("ledgers")
     }

@@ -16,6 +16,7 @@ use crate::group::offers::Offer;
 use crate::head::{Head, Lease};
 use crate::identity::{Hash, NodeId, Signed, VolumeId};
 use crate::mail::letter::Letter;
+use crate::rebalance::{Rebalancing, Terms};
 
 pub const PROTOCOL: &str = "/p2pfs/1";
 
@@ -95,6 +96,7 @@ pub enum Request {
         letter: Box<Signed<Letter>>,
         unreached: Vec<NodeId>,
     },
+    Rebalancing(Rebalancing),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -114,6 +116,7 @@ pub enum Reply {
     Heads(Vec<Signed<Head>>),
     Offers(OfferReply<Offer>),
     Posted(Posted),
+    Terms(Terms),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -122,6 +125,9 @@ pub struct Pulse {
     pub members: Hash,
     /// The bytes that it can still take.
     pub free: u64,
+    /// The bytes that it holds for others, and its `upload.limit`.
+    pub held: u64,
+    pub bandwidth: Option<u64>,
     /// The disk with its fragments is not mounted, so it is to count as off.
     pub away: bool,
     /// Its clock, in seconds since 1970. Only `doctor` uses it.

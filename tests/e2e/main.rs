@@ -10,6 +10,7 @@ mod mail;
 mod main_job;
 mod mounting;
 mod offers;
+mod placement;
 mod posix;
 mod reading;
 mod refusals;

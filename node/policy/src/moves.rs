@@ -52,6 +52,7 @@ pub struct Move<P> {
 pub struct Moves<P, K: Ord> {
     open: BTreeMap<K, Move<P>>,
     /// The packs that a move could improve, worst first.
+    #[serde(skip, default = "Vec::new")]
     worst: Vec<K>,
 }
 

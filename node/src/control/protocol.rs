@@ -128,6 +128,8 @@ pub struct Status {
     pub name: String,
     pub id: String,
     pub hosted_bytes: u64,
+    /// Fragments that it has agreed to take over from other peers, and has not been sent yet.
+    pub promised_bytes: u64,
     pub offer_bytes: u64,
     pub cache_bytes: u64,
     pub cache_limit_bytes: u64,
@@ -173,6 +175,10 @@ pub struct VolumeStatus {
     pub advice: String,
     /// For new packs of file data.
     pub code: Option<Code>,
+    /// The share of the time that its worst pack can be fetched from peers, judged on a sample.
+    pub availability: Option<f64>,
+    /// Fragments that are agreed to move to better peers.
+    pub pending_moves: usize,
     pub stewards: Vec<String>,
     pub head_time: Option<String>,
     pub mounted_at: Option<String>,

@@ -245,16 +245,22 @@ impl Node {
             peers_online: peers.iter().filter(|&&peer| self.presence.is_online(peer)).count(),
             peers: peers.len(),
             offers: self.offers.makers().len(),
+            promised_bytes: self.promised_bytes(),
             store_trouble: self.store.trouble(),
             volumes,
         }
     }
 
-    fn plan(&self) -> Result<GroupPlan> {
+    fn plan(&'static self) -> Result<GroupPlan> {
         let (peers, peer_availability, target) =
             (self.living_peers().len(), self.presence.group_availability(), self.settings().target);
-        let code = p2pfs_policy::choose_code(peers, peer_availability, target)
-            .context("this group has no peer that offers space; add one with `p2pfs invite`")?;
+        let code = p2pfs_policy::choose_code_across(
+            &self.sites_of(self.living_peers()).census(),
+            peers,
+            peer_availability,
+            target,
+        )
+        .context("this group has no peer that offers space; add one with `p2pfs invite`")?;
         let availability = code.availability(peer_availability);
         Ok(GroupPlan { data: code.data, fragments: code.fragments, availability, peers, peer_availability, target })
     }
@@ -273,6 +279,8 @@ impl Unopened {
             min_online: 0,
             advice: format!("it cannot be opened: {}; what was on peers can be restored on a new node", self.cause),
             code: None,
+            availability: None,
+            pending_moves: 0,
             stewards: Vec::new(),
             head_time: None,
             mounted_at: None,

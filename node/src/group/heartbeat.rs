@@ -106,6 +106,8 @@ impl Node {
         Pulse {
             members: self.members.hash(),
             free: self.store.free(),
+            held: self.store.used(),
+            bandwidth: self.settings().upload_limit.map(|limit| limit as u64),
             away: self.store.is_away(),
             clock: Time::now().seconds,
         }
@@ -113,6 +115,7 @@ impl Node {
 
     fn take_pulse(&self, peer: NodeId, pulse: Pulse) {
         self.presence.set_free(peer, pulse.free);
+        self.presence.set_load(peer, pulse.held, pulse.bandwidth);
         self.presence.note_pulse(peer, pulse.away, pulse.clock.saturating_sub(Time::now().seconds));
         self.presence.note(peer, !pulse.away);
     }

@@ -43,6 +43,9 @@ pub struct Contact {
     /// Rises each time that it comes on. What was agreed with it in an earlier session may be out of date.
     pub session: u64,
     pub free: u64,
+    /// The bytes that it holds for others, once it has said, and its limit in bytes a second.
+    pub held: Option<u64>,
+    pub bandwidth: Option<f64>,
     pub heard: Option<Instant>,
     pub data_arrived: Option<Instant>,
     pub slow_until: Option<Instant>,
@@ -200,7 +203,20 @@ impl Presence {
     }
 
     pub fn note_stored(&self, peer: NodeId, bytes: u64) {
-        self.update(peer, |contact| (contact.free, contact.failed_stores) = (contact.free.saturating_sub(bytes), 0));
+        self.update(peer, |contact| {
+            (contact.free, contact.failed_stores) = (contact.free.saturating_sub(bytes), 0);
+            contact.held = contact.held.map(|held| held.saturating_add(bytes));
+        });
+    }
+
+    pub fn note_released(&self, peer: NodeId, bytes: u64) {
+        self.update(peer, |contact| contact.held = contact.held.map(|held| held.saturating_sub(bytes)));
+    }
+
+    pub fn set_load(&self, peer: NodeId, held: u64, bandwidth: Option<u64>) {
+        self.update(peer, |contact| {
+            (contact.held, contact.bandwidth) = (Some(held), bandwidth.map(|rate| rate as f64))
+        });
     }
 
     pub fn note_slow(&self, peer: NodeId) {
@@ -252,6 +268,10 @@ impl Presence {
         if self.seen.lock().contacts.contains_key(&peer) {
             self.weeks.take_report(peer, report);
         }
+    }
+
+    pub fn history_age(&self) -> Duration {
+        self.weeks.age()
     }
 
     pub fn group_availability(&self) -> f64 {

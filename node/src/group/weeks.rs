@@ -100,6 +100,11 @@ impl Weeks {
         tables.fitted.retain(|peer, _| peers.binary_search(peer).is_ok());
     }
 
+    /// For how long this node has kept a record, up to six weeks.
+    pub fn age(&self) -> Duration {
+        Duration::from_secs(self.tables.lock().register.own.watched())
+    }
+
     pub fn take_report(&self, peer: NodeId, report: WeekReport) {
         let tables = &mut *self.tables.lock();
         if tables.register.peers.entry(peer).or_default().1.replace(report) != Some(report) {

@@ -2,14 +2,15 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 
 use p2pfs_fs::{Fetched, PackId, PackState, Peers};
 use p2pfs_policy::{Estimate, Holder, Standing};
 
 use super::Keeper;
 use super::ledger::{ContractState, Holding, Pack};
+use super::sites::Sites;
 use crate::identity::NodeId;
 use crate::node::{Node, blocking};
 use crate::service::sleep;
@@ -24,6 +25,7 @@ pub struct Estimates {
     owner: NodeId,
     standings: HashMap<NodeId, Standing>,
     known: HashMap<Pack, Estimate>,
+    pub(super) sites: OnceLock<Sites>,
 }
 
 impl Estimates {
@@ -68,6 +70,7 @@ impl Keeper {
             owner: owner.unwrap_or(self.node.id),
             standings: HashMap::new(),
             known: HashMap::new(),
+            sites: OnceLock::new(),
         }
     }
 

@@ -232,7 +232,7 @@ impl Ledger {
         Ok(row.header)
     }
 
-    pub fn raise_fragments(&self, pack: PackId, fragments: usize) -> Result<()> {
+    pub fn set_fragments(&self, pack: PackId, fragments: usize) -> Result<()> {
         let _editing = self.editing.lock();
         self.put_pack(PackRow { header: self.header(pack)?, fragments }).map(drop)
     }

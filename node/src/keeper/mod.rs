@@ -8,17 +8,21 @@ mod estimate;
 mod fetch;
 mod gather;
 pub mod ledger;
+mod moving;
 mod orders;
 mod place;
 mod reach;
 mod repair;
+mod sites;
 mod survey;
+mod weigh;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use estimate::Estimates;
+pub use moving::Outcome;
 use p2pfs_fs::PackId;
 use parking_lot::Mutex;
 pub use place::Placing;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use p2pfs_fs::PackId;
-use p2pfs_policy::{Candidate, choose_holders, fresh_indices};
+use p2pfs_policy::{Candidate, fresh_indices};
 use tokio::sync::Semaphore;
 
 use super::ledger::{ContractState, Holding};
@@ -14,7 +14,7 @@ use crate::ask;
 use crate::coding::FragmentIndex;
 use crate::contract::{Fragment, FragmentName, PackHeader, Revocation};
 use crate::fragment::WholePack;
-use crate::identity::{NodeId, Signed};
+use crate::identity::{Hash, NodeId, Signed};
 use crate::net::ask::AskError;
 use crate::node::blocking;
 use crate::replicator::store::MAX_FRONT;
@@ -65,12 +65,7 @@ impl Keeper {
         while placed < count {
             let mut vacant = self.vacant(header.pack, &self.candidates(header.fragment_len()), owned.is_some());
             vacant.retain(|candidate| !tried.contains(&candidate.peer));
-            let (careless, careful): (Vec<_>, Vec<_>) =
-                vacant.into_iter().partition(|candidate| self.node.presence.contact(candidate.peer).careless);
-            let choose =
-                |among: &[_], count| choose_holders(among, header.fragment_len() as u64, count, &mut rand::rng());
-            let mut holders = choose(&careful, count - placed);
-            holders.extend(choose(&careless, count - placed - holders.len()));
+            let holders = self.scales().choose(header, &vacant, count - placed);
 
             // Only the owner that made a pack knows every low index in use. Anyone else might make a duplicate.
             let knows_all = owned.is_some_and(|owned| owned.epoch == header.epoch);
@@ -130,18 +125,30 @@ impl Keeper {
         }
         let _room = SENDING_KIB.acquire_many((header.fragment_len() >> 10) as u32).await;
         let whole = placing.whole.clone();
-        let (bytes, root) = blocking(move || whole.fragment(index)).await;
+        self.deliver(placing.authority, header, holder, index, blocking(move || whole.fragment(index)).await).await
+    }
+
+    /// The same for a fragment whose bytes and root are at hand.
+    pub(super) async fn deliver(
+        self: &Arc<Self>,
+        authority: &Authority,
+        header: &Signed<PackHeader>,
+        holder: NodeId,
+        index: FragmentIndex,
+        (bytes, root): (Bytes, Hash),
+    ) -> Result<bool, AskError> {
+        let node = self.node;
         let fragment = Fragment { header: header.clone(), index, root, steward: None };
-        let fragment = match placing.authority {
+        let fragment = match authority {
             Authority::Owner(owned) => owned.key.sign(fragment),
             Authority::Steward(_) => node.key.sign(Fragment { steward: Some(node.id), ..fragment }),
         };
         if let Some(pack) = self.ledger.pack(header.pack)
             && let Some(spent) = pack.holding(holder).filter(|&held| pack.is_spent(held, |peer| self.is_surveyed(peer)))
         {
-            self.revoke(placing.authority, header.pack, spent).await?;
+            self.revoke(authority, header.pack, spent).await?;
         }
-        let offer = Request::Offer { lease: placing.authority.lease(), fragment: fragment.clone() };
+        let offer = Request::Offer { lease: authority.lease(), fragment: fragment.clone() };
         let (mut reply, _) = node.ask(holder, offer, Bytes::new()).await?;
         if let Reply::Done = reply {
             (reply, _) = node.ask(holder, Request::Store(fragment.clone()), bytes).await?;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use p2pfs_fs::{PackId, PackState};
-use p2pfs_policy::{GONE_AFTER, fragments_for};
+use p2pfs_policy::GONE_AFTER;
 
 use super::ledger::{ContractState, Holding, Pack};
 use super::place::Placing;
@@ -155,12 +155,13 @@ impl Keeper {
         let forget = pack.holdings.iter().filter(|_| whole).find(long_gone).copied();
         let mut needs = Needs { replace: verdict.replace, urgency: verdict.urgency, forget, ..Needs::default() };
         let Some(owned) = owned else { return needs };
-        needs.replace_if_cached = judge(true).replace.max(verdict.replace);
+        needs.replace = verdict.replace.max(self.site_remedy(pack, owned, estimates));
+        needs.replace_if_cached = judge(true).replace.max(needs.replace);
         needs.check = pack.has(ContractState::Unchecked);
         needs.release = self.release(pack, estimates);
         if owned.fixed_code.is_none() {
             let availability = self.node.presence.group_availability();
-            let wanted = fragments_for(pack.code.data, self.node.living_peers().len(), availability, settings.target);
+            let wanted = self.fragments_wanted(pack.code.data);
             needs.grow_if_cached = wanted.min(crate::coding::MAX_FRAGMENTS).saturating_sub(pack.code.fragments);
             // Measured availability wavers, so only a clear shortfall is worth a download.
             let far_short = 1.0 - pack.code.availability(availability) > 2.0 * (1.0 - settings.target);
@@ -192,7 +193,7 @@ impl Keeper {
                 true,
                 &mut rand::rng(),
             );
-            checked.get(verdict.trim?).copied()
+            self.trim(pack, &checked, verdict.trim?, estimates)
         })
     }
 
@@ -227,7 +228,7 @@ impl Keeper {
             self.place(Placing { authority, header: &header, whole: &whole, repair: true }, replace + grow).await;
         self.node.traffic.repaired.fetch_add(made.min(replace) as u64, Ordering::Relaxed);
         if made > replace
-            && let Err(error) = self.ledger.raise_fragments(id, pack.code.fragments + made - replace)
+            && let Err(error) = self.ledger.set_fragments(id, pack.code.fragments + made - replace)
         {
             tracing::warn!("cannot update the ledger of {}: {error}", self.name());
         }

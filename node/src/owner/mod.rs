@@ -1,6 +1,7 @@
 //! The volumes that this node owns: their files in the state directory, and creating and opening them.
 
 mod mount;
+mod outlook;
 mod publish;
 mod report;
 mod restore;

@@ -152,6 +152,7 @@ impl Owned {
             .into_iter()
             .any(|peer| keeper.node.presence.is_online(peer) && self.is_behind(peer));
         let obstacle = self.obstacle().filter(|_| !idle);
+        let (site_risk, availability) = (self.site_risk(), self.availability(&live));
         let (protection, advice) = match obstacle {
             _ if self.fenced().is_some() && !idle => {
                 (Protection::AtRisk, format!("{unsent} only on this machine, and will not be sent"))
@@ -178,6 +179,7 @@ impl Owned {
                 true => (Protection::Syncing, "its newest head is on the way to peers".into()),
                 false => (Protection::Degraded, format!("too few peers have its newest head; {}", why())),
             },
+            None if site_risk.as_ref().is_some_and(|risk| risk.curable) => (Protection::Degraded, why()),
             None => (Protection::Protected, "all is on peers".into()),
         };
         let cramped = "writes get ENOSPC: unpin something, raise cache.size or free disk space";
@@ -185,6 +187,8 @@ impl Owned {
             self.fenced().map(|cause| format!("read-only, because {cause}")),
             self.fork().map(|fork| self.describe_fork(&fork)),
             Some(advice),
+            site_risk.map(|risk| risk.advice),
+            availability.filter(|_| protection <= Protection::Syncing).and_then(|reached| self.target_advice(reached)),
             (asleep > 0).then(|| format!("too few holders are on to fetch {} now", packs(asleep))),
             (idle && !self.volume.has_room()).then(|| cramped.into()),
         ];
@@ -200,6 +204,8 @@ impl Owned {
             min_online,
             advice: remarks.into_iter().flatten().collect::<Vec<_>>().join("; "),
             code: self.code(),
+            availability,
+            pending_moves: keeper.node.open_moves(keeper.id).len(),
             stewards: self.lease().stewards.iter().map(|&steward| keeper.node.members.given_name(steward)).collect(),
             head_time: self.head().map(|head| text::moment(head.time)),
             mounted_at: self.mounted_at().map(|dir| dir.to_string_lossy().into()),

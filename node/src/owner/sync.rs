@@ -113,7 +113,9 @@ impl Owned {
         let why = || self.absences().unwrap_or("repair is under way".into());
         let keepers = self.head_keepers().len();
         Ok(match short {
-            0 if keepers >= fragments => None,
+            0 if keepers >= fragments => {
+                self.site_risk().filter(|risk| risk.curable).map(|risk| format!("{}; {}", risk.advice, why()))
+            }
             0 => Some(format!("its head is on {keepers} of the {fragments} peers needed; {}", why())),
             _ => Some(format!("fragments are missing from {}; {}", text::count(short, "pack"), why())),
         })

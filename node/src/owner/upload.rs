@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_fs::{PackKind, PackState, Pending};
-use p2pfs_policy::{Code, choose_code};
+use p2pfs_policy::{Code, choose_code_across};
 use tokio::task::JoinSet;
 
 use super::Owned;
@@ -62,7 +62,12 @@ impl Owned {
         let node = self.keeper.node;
         self.fixed_code.or_else(|| {
             let (living, on) = (self.keeper.node.living_peers().len(), self.keeper.candidates(PACK_SIZE / 4).len());
-            choose_code(on.max(living.min(FEW_PEERS)), node.presence.group_availability(), node.settings().target)
+            choose_code_across(
+                &self.keeper.sites().census(),
+                on.max(living.min(FEW_PEERS)),
+                node.presence.group_availability(),
+                node.settings().target,
+            )
         })
     }
 

@@ -1,0 +1,138 @@
+//! Carrying out a committed move, and letting n follow the group. The new holder has its fragment on disk before the
+//! old one is released.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use p2pfs_fs::PackId;
+use p2pfs_policy::{Move, fewer_fragments, fragments_for};
+
+use super::ledger::{ContractState, Holding, Pack};
+use super::{Authority, Keeper};
+use crate::contract::PackHeader;
+use crate::fragment::BLOCK;
+use crate::identity::{NodeId, Signed};
+use crate::net::ask::AskError;
+use crate::node::blocking;
+use crate::owner::Owned;
+use crate::wire::{MAX_BLOCKS, Refusal};
+
+/// Until a node has watched this long, its measure of availability is mostly the priors, and justifies no lower n.
+const SEASONED: Duration = Duration::from_secs(7 * 86_400);
+
+/// What became of a contract that was due.
+#[derive(PartialEq, Eq)]
+pub enum Outcome {
+    Moved,
+    GivenUp,
+    /// Somebody is off or busy.
+    Postponed,
+}
+
+impl Keeper {
+    /// `commit` weighs the contract again, and says whether it is committed and on disk.
+    pub async fn fulfil(
+        self: &Arc<Self>,
+        id: PackId,
+        contract: Move<NodeId>,
+        commit: impl FnOnce() -> bool + Send + 'static,
+    ) -> Outcome {
+        let (Some(owned), Some(_claim)) = (self.working_owner(), self.claim(id)) else { return Outcome::Postponed };
+        let (authority, presence) = (Authority::Owner(owned), &self.node.presence);
+        let holding = |holder| self.ledger.pack(id).and_then(|pack| pack.holding(holder));
+        let old = holding(contract.from).filter(|old| old.state == ContractState::Stored);
+        let (Some(old), Ok(header), false) = (old, self.ledger.header(id), presence.contact(contract.to).careless)
+        else {
+            return Outcome::GivenUp;
+        };
+        if holding(contract.to).is_none() {
+            if !presence.is_online(contract.to) || presence.contact(contract.to).is_refusing() {
+                return Outcome::Postponed;
+            }
+            if !blocking(commit).await {
+                return Outcome::GivenUp;
+            }
+            match self.copy(&authority, &header, old, contract.to).await {
+                Ok(true) => presence.note_stored(contract.to, contract.len),
+                Ok(false) | Err(AskError::Unreachable) => return Outcome::Postponed,
+                Err(error) => {
+                    tracing::debug!("{}: cannot move a fragment of pack {id}: {error}", self.name());
+                    presence.note_refusing(contract.to, matches!(error, AskError::Refused(Refusal::Disk)));
+                    return if let AskError::Refused(_) = error { Outcome::GivenUp } else { Outcome::Postponed };
+                }
+            }
+        } else if !self.is_surveyed(contract.to) {
+            // A restart cut the move short, and the new holder must confirm that it still has the fragment.
+            return Outcome::Postponed;
+        }
+        let is_safe = |pack: Pack| {
+            pack.holding(contract.to) == Some(Holding { holder: contract.to, ..old })
+                && self.sites_allow_move(&pack, contract.from, contract.to)
+        };
+        if !self.ledger.pack(id).is_some_and(is_safe) {
+            return Outcome::GivenUp;
+        }
+        // If the old holder is off, repair tells it when it is back.
+        if let Err(error) = self.revoke(&authority, id, old).await {
+            tracing::debug!("{}: cannot release a fragment: {error}", self.name());
+        }
+        presence.note_released(contract.from, contract.len);
+        Outcome::Moved
+    }
+
+    /// Gives `to` the very fragment that `old` has, since a low index is read without decoding. False if it is out of reach.
+    async fn copy(
+        self: &Arc<Self>,
+        authority: &Authority,
+        header: &Signed<PackHeader>,
+        old: Holding,
+        to: NodeId,
+    ) -> Result<bool, AskError> {
+        let mut whole = self.assemble(header).await;
+        let mut fragment = None;
+        if whole.is_none() && self.node.presence.is_online(old.holder) {
+            fragment = self.read_fragment(header, old).await.zip(self.ledger.sound_contract(header.pack, old.holder));
+        }
+        if whole.is_none() && fragment.is_none() {
+            whole = self.download(header, Instant::now() + self.node.settings().transfer_timeout(), true).await;
+        }
+        let made = match (whole, fragment) {
+            (Some(whole), _) => blocking(move || whole.fragment(old.index)).await,
+            (None, Some((bytes, contract))) => (bytes, contract.fragment.root),
+            (None, None) => return Ok(false),
+        };
+        self.node.traffic.repair_limit.spend(header.fragment_len()).await;
+        self.deliver(authority, header, to, old.index, made).await.map(|_| true)
+    }
+
+    async fn read_fragment(&self, header: &PackHeader, source: Holding) -> Option<Bytes> {
+        let (blocks, mut bytes) = (header.fragment_len().div_ceil(BLOCK) as u32, Vec::new());
+        for first in (0..blocks).step_by(MAX_BLOCKS as usize) {
+            let part = self.read_blocks(header, source, first..blocks.min(first + MAX_BLOCKS), false).await?;
+            self.node.traffic.repair_limit.spend(part.len()).await;
+            bytes.extend(part);
+        }
+        Some(bytes.into())
+    }
+
+    /// The n that a pack with this k should grow to.
+    pub(super) fn fragments_wanted(&self, data: usize) -> usize {
+        let (node, peers) = (self.node, self.node.living_peers().len());
+        fragments_for(data, peers, node.presence.group_availability(), node.settings().target)
+    }
+
+    /// Lowers a pack's n if the group has become smaller or more available, and raises it over surplus that is wanted.
+    pub fn resize(self: &Arc<Self>, owned: &Owned, id: PackId) -> p2pfs_fs::Result<()> {
+        let (None, Some(_claim), Some(pack)) = (owned.fixed_code, self.claim(id), self.ledger.pack(id)) else {
+            return Ok(());
+        };
+        let (node, written) = (self.node, self.ledger.header(id)?.code.fragments);
+        let availability =
+            if node.presence.history_age() > SEASONED { node.presence.group_availability() } else { 0.0 };
+        let fewer =
+            fewer_fragments(pack.code, written, node.living_peers().len(), availability, node.settings().target);
+        let fragments = fewer.max(self.fragments_wanted(pack.code.data).min(self.estimates().of(&pack).online));
+        if fragments == pack.code.fragments { Ok(()) } else { self.ledger.set_fragments(id, fragments) }
+    }
+}

@@ -1,0 +1,204 @@
+//! Keeping every pack readable after the loss of any one site.
+
+use std::collections::{BTreeMap, HashMap};
+
+use p2pfs_fs::pack::PACK_SIZE;
+use p2pfs_policy::{Dispersal, Site, trim_across_sites};
+
+use super::ledger::{ContractState, Holding, Pack};
+use super::{Estimates, Keeper};
+use crate::group::presence::JUDGED_GONE;
+use crate::identity::{Hash, NodeId};
+use crate::node::Node;
+use crate::owner::Owned;
+use crate::replicator::store::MAX_FRONT;
+use crate::text;
+
+/// Where the peers that could hold a volume are. With fewer than two named sites, nobody is at any.
+pub struct Sites {
+    node: &'static Node,
+    /// Empty if sites have no say.
+    living: BTreeMap<NodeId, Option<Site>>,
+}
+
+/// A pack that the loss of some site would take with it.
+#[derive(Clone, Copy)]
+struct Exposed {
+    /// The peers that are not judged gone could end that.
+    curable: bool,
+    /// The fragments that would help, and that peers could take now.
+    remedy: usize,
+}
+
+/// What the loss of a site would cost a volume, in words.
+pub struct SiteRisk {
+    pub curable: bool,
+    pub advice: String,
+}
+
+impl Node {
+    fn site_name(&self, node: NodeId) -> String {
+        self.members.descriptor(node).map(|descriptor| descriptor.site.clone()).unwrap_or_default()
+    }
+
+    fn site(&self, node: NodeId) -> Option<Site> {
+        let name = Some(self.site_name(node)).filter(|name| !name.is_empty())?;
+        Hash::of(name.as_bytes()).0.first_chunk().map(|first| Site(u64::from_le_bytes(*first)))
+    }
+
+    pub fn sites_of(&'static self, peers: impl IntoIterator<Item = NodeId>) -> Sites {
+        let mut living: BTreeMap<_, _> = peers.into_iter().map(|peer| (peer, self.site(peer))).collect();
+        if !Dispersal::of(living.values().copied()).has_several() {
+            living.clear();
+        }
+        Sites { node: self, living }
+    }
+}
+
+impl Sites {
+    fn matter(&self) -> bool {
+        !self.living.is_empty()
+    }
+
+    pub fn of(&self, peer: NodeId) -> Option<Site> {
+        self.living.get(&peer).copied().unwrap_or_else(|| self.matter().then(|| self.node.site(peer)).flatten())
+    }
+
+    /// The peers that a code can count on. One that is off is taken to have room.
+    fn roomy(&self, fragment_len: usize) -> impl Iterator<Item = NodeId> {
+        self.living.keys().copied().filter(move |&peer| {
+            let contact = self.node.presence.contact(peer);
+            !contact.online || contact.free >= (fragment_len + MAX_FRONT) as u64
+        })
+    }
+
+    /// Where the peers with room are.
+    pub fn census(&self) -> Dispersal {
+        self.dispersal(self.roomy(PACK_SIZE / 4))
+    }
+
+    pub fn dispersal(&self, peers: impl IntoIterator<Item = NodeId>) -> Dispersal {
+        Dispersal::of(peers.into_iter().map(|peer| self.of(peer)))
+    }
+
+    fn fragments(&self, holdings: &[Holding]) -> Vec<(u8, Option<Site>)> {
+        holdings.iter().map(|holding| (holding.index.0, self.of(holding.holder))).collect()
+    }
+}
+
+impl Estimates {
+    /// The holdings that count, and whose holders are not judged gone.
+    pub(super) fn living(&mut self, pack: &Pack) -> Vec<Holding> {
+        let mut holdings = self.counted(pack, ContractState::Unchecked);
+        holdings.retain(|holding| self.standing(holding.holder).gone < JUDGED_GONE);
+        holdings
+    }
+}
+
+impl Keeper {
+    /// The peers that fragments may go to, on or off, unless they are judged gone.
+    pub(super) fn living_prospects(&self) -> Vec<NodeId> {
+        let (owner, mut peers) = (self.lease().map(|lease| lease.epoch.owner), self.prospects());
+        peers.retain(|&peer| Some(peer) != owner && self.node.presence.standing(peer).gone < JUDGED_GONE);
+        peers
+    }
+
+    pub fn sites(&self) -> Sites {
+        self.node.sites_of(self.living_prospects())
+    }
+
+    fn sites_in<'a>(&self, estimates: &'a Estimates) -> &'a Sites {
+        estimates.sites.get_or_init(|| self.sites())
+    }
+
+    fn exposed(&self, pack: &Pack, owned: &Owned, estimates: &mut Estimates) -> Option<Exposed> {
+        let holdings = self.sites_in(estimates).matter().then(|| estimates.living(pack))?;
+        let (sites, data) = (self.sites_in(estimates), pack.code.data);
+        let held = Dispersal::of_fragments(sites.fragments(&holdings));
+        if held.exposure(data) == 0 {
+            return None;
+        }
+        let vacant: Vec<NodeId> = sites.roomy(PACK_SIZE / data).filter(|&peer| pack.holding(peer).is_none()).collect();
+        let remedy = |wanted: &dyn Fn(NodeId) -> bool| {
+            held.remedy(
+                data,
+                &vacant.iter().filter(|&&peer| wanted(peer)).map(|&peer| sites.of(peer)).collect::<Vec<_>>(),
+            )
+        };
+        // A code that the user fixed gets no more than its n for good.
+        let curable = remedy(&|_| true).1 && owned.fixed_code.is_none_or(|_| sites.census().allows(pack.code));
+        let ready = |peer| curable && self.is_surveyed(peer) && !self.node.presence.contact(peer).is_refusing();
+        Some(Exposed { curable, remedy: remedy(&ready).0 })
+    }
+
+    /// How many fragments to add now so that the pack outlives any site. Trimming then takes from the crowded one.
+    pub(super) fn site_remedy(&self, pack: &Pack, owned: &Owned, estimates: &mut Estimates) -> usize {
+        self.exposed(pack, owned, estimates).map_or(0, |exposed| exposed.remedy)
+    }
+
+    /// The one of `holdings` to release in place of the `proposed` one, so that no site's loss hurts more.
+    pub(super) fn trim(
+        &self,
+        pack: &Pack,
+        holdings: &[Holding],
+        proposed: usize,
+        estimates: &Estimates,
+    ) -> Option<Holding> {
+        let position = trim_across_sites(pack.code.data, &self.sites_in(estimates).fragments(holdings), proposed)?;
+        let is_twin = holdings.iter().filter(|other| other.index == holdings[position].index).count() > 1;
+        // A restore, or a group that shrank for a while, leaves n below what is there and still wanted.
+        let is_wanted = self.owned().is_some_and(|owned| owned.fixed_code.is_none())
+            && holdings.len() <= self.fragments_wanted(pack.code.data);
+        (is_twin || !is_wanted).then_some(holdings[position])
+    }
+
+    /// Whether the pack is as safe from the loss of a site with `to` in place of `from`.
+    pub(super) fn sites_allow_move(&self, pack: &Pack, from: NodeId, to: NodeId) -> bool {
+        let (sites, holdings) = (self.sites(), self.estimates().living(pack));
+        let without = |peer| {
+            let rest: Vec<_> = holdings.iter().copied().filter(|holding| holding.holder != peer).collect();
+            Dispersal::of_fragments(sites.fragments(&rest))
+        };
+        without(from).is_as_safe_as(&without(to), pack.code.data)
+    }
+}
+
+impl Owned {
+    /// What the loss of one site would take with it, if anything.
+    pub fn site_risk(&self) -> Option<SiteRisk> {
+        let (keeper, mut estimates) = (&self.keeper, self.keeper.estimates());
+        if !keeper.sites_in(&estimates).matter() || self.fenced().is_some() {
+            return None;
+        }
+        let (mut packs, mut curable, mut example) = (0usize, false, None);
+        for (id, pack) in keeper.ledger.packs() {
+            // One that is all but lost is reported as that.
+            if let Some(exposed) = keeper.exposed(&pack, self, &mut estimates)
+                && estimates.living(&pack).len() >= pack.code.data
+                && self.maintains(id)
+            {
+                (packs, curable, example) = (packs + 1, curable || exposed.curable, Some(pack));
+            }
+        }
+        let Some(example) = example else {
+            let keepers = self.head_keepers();
+            let exposed = keeper.sites_in(&estimates).dispersal(keepers.iter().copied()).exposure(1) > 0;
+            let advice = format!("its newest head is only at site {}", self.most_crowded(keepers));
+            return exposed.then_some(SiteRisk { curable: true, advice });
+        };
+        let site = self.most_crowded(estimates.living(&example).iter().map(|holding| holding.holder));
+        let advice = format!("losing site {site} would lose {}", text::count(packs, "pack"));
+        let advice = match curable {
+            true => advice,
+            false => format!("{advice}, as {} needs more peers with room at other sites", example.code),
+        };
+        Some(SiteRisk { curable, advice })
+    }
+
+    fn most_crowded(&self, peers: impl IntoIterator<Item = NodeId>) -> String {
+        let mut counts = HashMap::<String, usize>::new();
+        let names = peers.into_iter().map(|peer| self.keeper.node.site_name(peer));
+        names.filter(|name| !name.is_empty()).for_each(|name| *counts.entry(name).or_default() += 1);
+        text::plain(counts.into_iter().map(|(name, count)| (count, name)).max().unwrap_or_default().1)
+    }
+}
