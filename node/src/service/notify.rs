@@ -45,7 +45,7 @@ fn keep_showing_health(node: &'static Node, limit: Duration) {
 /// Goes through every part that can hang, and so hangs with it. Absent peers and a full disk are not the node's
 /// illness, and a restart would not cure them.
 fn probe(node: &'static Node) -> Result<()> {
-    node.runtime.block_on(node.runtime.spawn(tokio::time::sleep(Duration::from_millis(1))))?;
+    node.runtime.block_on(node.runtime.spawn(async { tokio::time::sleep(Duration::from_millis(1)).await }))?;
     let volumes: Vec<_> = node.volumes.read().values().cloned().collect();
     volumes.iter().for_each(|owned| owned.volume.wait_until_responsive());
     let client = Client::if_running(&node.dir)?.context("its control socket is gone")?;

@@ -37,7 +37,7 @@ pub fn completions(shell: Shell) -> Vec<u8> {
 /// One page, with a subsection for each command.
 pub fn man_page() -> io::Result<Vec<u8>> {
     let command = Arguments::command().disable_help_subcommand(true);
-    let (man, mut page) = (Man::new(command.clone()).title("P2PFS").manual("User Commands"), Vec::new());
+    let (man, mut page) = (Man::new(command.clone()).title("P2PFS"), Vec::new());
     for section in [Man::render_title, Man::render_name_section, Man::render_synopsis_section] {
         section(&man, &mut page)?;
     }
