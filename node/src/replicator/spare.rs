@@ -76,12 +76,13 @@ impl Store {
 
     pub fn reconfigure(&self, settings: &Settings) {
         let wanted = settings.store_path.clone().unwrap_or_else(|| self.dir.fragments());
-        let mut index = self.index.lock();
-        index.offer = settings.offer;
-        let changed = std::mem::replace(&mut index.place.wanted, wanted) != index.place.wanted;
-        drop(index);
-        if changed {
-            self.index.lock().place.moving = None;
+        self.index.lock().offer = settings.offer;
+        if self.root_and_wanted().1 != wanted {
+            // Not in the middle of a change of directory, which counts on no write starting.
+            let settling = self.settling.lock();
+            let mut index = self.index.lock();
+            (index.place.wanted, index.place.moving) = (wanted, None);
+            drop((index, settling));
             self.review();
         }
     }
