@@ -47,6 +47,14 @@ pub struct Space {
 
 impl Volume {
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
+        if ino == Ino::SNAPSHOTS {
+            return self.snapshots_directory();
+        }
+        if ino.is_shelved() || self.is_follower() {
+            let db = self.db.handle()?;
+            let (tree, inner) = self.tree(db.live(), ino)?;
+            return Ok(Attributes { ino, inode: tree.inode(inner)? });
+        }
         // In this order, a write that lands in between is seen twice and not missed.
         let unstored = self.writers.unstored(ino);
         let mut inode = self.inode(ino)?;
@@ -60,7 +68,7 @@ impl Volume {
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: Changes) -> Result<Attributes> {
-        self.ensure_writable()?;
+        self.ensure_changeable(ino)?;
         // Earlier writes are stored first, or they would overwrite the time that is set here.
         self.with_settled_file(ino, || {
             let mut txn = self.txn()?;
@@ -89,6 +97,7 @@ impl Volume {
 
     /// Clears setuid and setgid ahead of a write by an unprivileged caller.
     pub fn drop_privileges(&self, ino: Ino, caller: Caller) -> Result<()> {
+        self.ensure_changeable(ino)?;
         let inode = self.inode(ino)?;
         if without_privileges(&inode, caller) != inode.mode {
             self.set_attributes(ino, Changes { drop_privileges: Some(caller), ..Changes::default() })?;
@@ -98,6 +107,7 @@ impl Volume {
 
     /// Notes a read: always if `strict`, else by the rule of `relatime`.
     pub fn note_access(&self, ino: Ino, strict: bool) -> Result<()> {
+        self.ensure_changeable(ino)?;
         let (inode, now) = (self.inode(ino)?, Time::now());
         let stale = inode.accessed <= inode.modified.max(inode.changed)
             || now.seconds.saturating_sub(inode.accessed.seconds) >= DAY;

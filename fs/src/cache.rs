@@ -174,7 +174,12 @@ impl Volume {
         sealed: Option<&[u8]>,
     ) -> Result<()> {
         let (cached, location) = txn.chunk(id)?.as_ref().map_or((None, None), |row| (row.cached, row.location));
-        let placed = location.is_some_and(|location| self.peers.state(location.pack) >= PackState::Placed);
+        let placed = match location {
+            Some(Location { pack, .. }) => {
+                self.peers.state(pack) >= PackState::Placed && txn.view().bytes(&layout::condemned(pack))?.is_none()
+            }
+            None => false,
+        };
         // Where the cached copy is the only one, these bytes are the last chance to replace it if it has decayed.
         let sound = cached.is_some_and(|cached| {
             placed

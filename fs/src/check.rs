@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::db::{View, go_on};
 use crate::extents::Extent;
+use crate::frozen::Tree;
 use crate::layout::{self, Part};
 use crate::record::Record;
 use crate::rows::{ChunkKind, ChunkRow, Entry, Listing};
@@ -57,45 +58,82 @@ impl Volume {
         self.flush_all()?;
         let total = self.counters().data_bytes;
         let db = self.db.handle()?;
-        let view = db.snapshot();
-        let mut report = CheckReport::default();
-        match check_structure(&view) {
+        let (tree, mut report) = (self.tree(db.snapshot(), Ino::ROOT)?.0, CheckReport::default());
+        match check_structure(&tree.view) {
             Err(error @ Error::Damaged(_)) => report.add(b"", error),
             outcome => outcome?,
         }
-        walk(&view, Ino::ROOT, |path, ino, inode| {
-            report.files += 1;
-            match inode {
-                None => report.add(path, Error::damaged("its inode")),
-                Some(inode) if inode.kind == FileKind::Regular => {
-                    report.bytes += inode.data_bytes;
-                    if let Err(error) = self.check_file(&view, ino, read_data) {
-                        report.add(path, error);
-                    }
+        self.check_tree(&tree, b"", read_data, &mut report, |report| progress(report.bytes, total))?;
+        // Snapshots share most of their chunks, so they are walked only to name the files that are affected.
+        let (files, bytes) = (report.files, report.bytes);
+        if self.spread_holds(true).and_then(|()| self.check_held(&db.snapshot(), read_data)).is_err() {
+            for (name, snapshot) in tree.snapshots()? {
+                let (tree, path) = (self.tree_at(db.snapshot(), Some(snapshot.root)), format!("/.snapshots/{name}"));
+                match self.check_tree(&tree, path.as_bytes(), read_data, &mut report, |_| progress(bytes, total)) {
+                    Err(error) if error != Error::stopping() => report.add(path.as_bytes(), error),
+                    outcome => outcome?,
                 }
-                Some(_) => {}
             }
-            if progress(report.bytes, total) { Ok(()) } else { Err(Error::stopping()) }
-        })?;
-        Ok(report)
+        }
+        Ok(CheckReport { files, bytes, ..report })
     }
 
-    fn check_file(self: &Arc<Self>, view: &View<'_>, ino: Ino, read_data: bool) -> Result<()> {
-        let fetch = |batch| self.fetch_and_wait(batch).into_values().next().map_or(Ok(()), Err);
+    fn check_tree(
+        self: &Arc<Self>,
+        tree: &Tree<'_>,
+        at: &[u8],
+        read_data: bool,
+        report: &mut CheckReport,
+        mut go_on: impl FnMut(&CheckReport) -> bool,
+    ) -> Result<()> {
+        walk(tree, Ino::ROOT, |path, ino, inode| {
+            report.files += 1;
+            let checked = match inode {
+                None => Err(Error::damaged("its inode")),
+                Some(inode) if inode.kind == FileKind::Regular => {
+                    report.bytes += inode.data_bytes;
+                    let mut batch = Vec::new();
+                    visit_file(tree, ino, |chunk| self.check_chunk(&tree.view, chunk.id, read_data, &mut batch))
+                        .and_then(|()| self.fetch_all(batch))
+                }
+                Some(_) => Ok(()),
+            };
+            checked.unwrap_or_else(|error| report.add(&[at, path].concat(), error));
+            if go_on(report) { Ok(()) } else { Err(Error::stopping()) }
+        })
+    }
+
+    /// Checks the chunks that only snapshots need.
+    fn check_held(self: &Arc<Self>, view: &View<'_>, read_data: bool) -> Result<()> {
         let mut batch = Vec::new();
-        visit_file(view, ino, |chunk| {
-            let row = crate::read::chunk_row(view, chunk.id)?;
-            if row.cached.is_some() && (!read_data || self.open_cached(view, chunk.id, &row)?.is_some()) {
-                return Ok(());
+        view.scan(layout::CHUNKS, &[], |key, value| {
+            let row = ChunkRow::decode(value)?;
+            if row.holds > 0 && row.references == 0 {
+                self.check_chunk(view, ChunkId(layout::tail(key)?), read_data, &mut batch)?;
             }
-            let location = self.best_location(&row).ok_or_else(|| Error::damaged("the only copy of a chunk"))?;
-            if !self.peers.can_reach(location.pack, location.range()) {
-                return Err(Error::Unreachable(format!("too few holders of pack {} are on", location.pack)));
-            }
-            batch.extend(read_data.then_some((chunk.id, row)));
-            if batch.len() >= FETCHED_AT_ONCE { fetch(std::mem::take(&mut batch)) } else { Ok(()) }
+            Ok(go_on(true))
         })?;
-        fetch(batch)
+        self.fetch_all(batch)
+    }
+
+    /// What has to be read from peers collects in `batch`, and the caller fetches the last of it.
+    fn check_chunk(
+        self: &Arc<Self>,
+        view: &View<'_>,
+        id: ChunkId,
+        read_data: bool,
+        batch: &mut Vec<(ChunkId, ChunkRow)>,
+    ) -> Result<()> {
+        let row = crate::read::chunk_row(view, id)?;
+        if row.cached.is_some() && (!read_data || self.open_cached(view, id, &row)?.is_some()) {
+            return Ok(());
+        }
+        let location = self.best_location(&row).ok_or_else(|| Error::damaged("the only copy of a chunk"))?;
+        if !self.peers.can_reach(location.pack, location.range()) {
+            return Err(Error::Unreachable(format!("too few holders of pack {} are on", location.pack)));
+        }
+        batch.extend(read_data.then_some((id, row)));
+        if batch.len() >= FETCHED_AT_ONCE { self.fetch_all(std::mem::take(batch)) } else { Ok(()) }
     }
 }
 
@@ -103,7 +141,7 @@ impl Volume {
 fn check_structure(view: &View<'_>) -> Result<()> {
     let [mut links, mut sizes, mut listings, mut references] = std::array::from_fn(|_| Balance::default());
     let mut current: Option<(Ino, Inode, u64)> = None;
-    view.scan(layout::ROWS, &[], |key, value| {
+    view.scan(layout::ROWS, &layout::inode(Ino::ROOT), |key, value| {
         let (ino, part, name) = layout::parse_row(key)?;
         if part == Part::Inode {
             let inode = Inode::decode(value)?;
@@ -137,7 +175,7 @@ fn check_structure(view: &View<'_>) -> Result<()> {
                 extent.chunk().inspect(|id| references.add(id, 1));
             }
             Part::Xattr => sizes.add((ino, 3usize), -(name.len() as i64 + 1)),
-            Part::Inode | Part::Target => {}
+            Part::Inode | Part::Target | Part::Snapshot | Part::Writer => {}
         }
         Ok(go_on(true))
     })?;

@@ -1,28 +1,38 @@
 //! Commits: turning the volume as it is at one moment into packs and a root.
 
+use parking_lot::MutexGuard;
+
 use crate::{Commit, PackKind, Result, Time, Volume, layout};
 
 impl Volume {
     /// Commits everything that has been closed. Work on the volume goes on meanwhile.
     pub fn commit(&self) -> Result<Commit> {
-        let _packing = self.packing.lock();
+        self.commit_with(&self.packing.lock())
+    }
+
+    pub(crate) fn commit_with(&self, _packing: &MutexGuard<'_, ()>) -> Result<Commit> {
         let db = self.db.handle()?;
         let mut txn = self.txn()?;
-        let (rows, time, generation) = (db.snapshot(), Time::now(), txn.counters.generation);
+        let (rows, time, origin) = (db.snapshot(), Time::now(), txn.counters.origin());
+        let generation = origin.generation;
+        txn.counters.writer_is_named = true;
         txn.counters.generation += 1;
-        txn.counters.changed = false;
+        if std::mem::take(&mut txn.counters.changed) {
+            txn.counters.last_changed = generation;
+        }
+        txn.counters.chores = false;
         txn.counters.committing = true;
         txn.commit()?;
 
-        self.pack_queue(&rows, PackKind::Data, true)?;
+        self.pack_queue(&rows, PackKind::Data, origin, true)?;
         if self.counters().lost_chunks > 0 {
             self.remake_missing_nodes(generation)?;
         }
         let root = self.update_tree(&rows, generation)?;
-        self.pack_queue(&db.snapshot(), PackKind::Metadata, true)?;
+        self.pack_queue(&db.snapshot(), PackKind::Metadata, origin, true)?;
 
         let mut txn = self.txn()?;
-        let commit = Commit { root, time, generation, packs_before: txn.counters.next_pack };
+        let commit = Commit { root, time, generation, writer: origin.writer, packs_before: txn.counters.next_pack };
         txn.put(layout::LAST_COMMIT, &commit);
         txn.counters.committing = false;
         txn.commit()?;

@@ -111,6 +111,19 @@ impl Db {
         slot.is_ok()
     }
 
+    /// Closes it for good, once its readers are done.
+    pub fn shut(&self) {
+        let mut open = self.open.write();
+        *open = Err(Error::stopping());
+        self.failed.store(false, Ordering::Release);
+    }
+
+    /// Drops every deleted row from the files.
+    pub(crate) fn compact_all(&self) -> Result<()> {
+        self.handle()?.0.compact_range(None::<&[u8]>, None::<&[u8]>);
+        Ok(())
+    }
+
     /// Gives back the space of the blob files in which every value under `prefix` is deleted.
     pub(crate) fn compact(&self, prefix: &[u8]) -> Result<()> {
         self.handle()?.0.compact_range(Some(prefix), Some(after(prefix)));
@@ -250,7 +263,9 @@ impl<'a> View<'a> {
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let mut options = self.options();
-        options.set_iterate_upper_bound(after(prefix));
+        if !prefix.is_empty() {
+            options.set_iterate_upper_bound(after(prefix));
+        }
         let mut rows = self.db.raw_iterator_opt(options);
         rows.seek(from.max(prefix));
         while let Some((key, value)) = rows.item() {

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::db::{View, go_on};
+use crate::db::go_on;
+use crate::frozen::Rows;
 use crate::layout::{self, Part};
 use crate::record::Record;
 use crate::rows::{ExtentRow, Source};
@@ -51,7 +52,7 @@ impl Extent {
 
 /// Visits, whole and in order, the extents that overlap `range`, while `visit` returns true.
 pub(crate) fn visit(
-    view: &View<'_>,
+    rows: &impl Rows,
     ino: Ino,
     range: Range<u64>,
     mut visit: impl FnMut(Extent) -> Result<bool>,
@@ -59,25 +60,25 @@ pub(crate) fn visit(
     if range.is_empty() {
         return Ok(());
     }
-    view.scan(&layout::row(ino, Part::Extent, &[]), &layout::extent(ino, range.start + 1), |key, value| {
+    rows.scan_rows(&layout::row(ino, Part::Extent, &[]), &layout::extent(ino, range.start + 1), &mut |key, value| {
         let extent = Extent::decode(key, value)?;
         Ok(go_on(extent.start < range.end && visit(extent)? && extent.end < range.end))
     })
 }
 
 /// The first `limit` extents that overlap `range`, whole.
-pub(crate) fn overlapping(view: &View<'_>, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+pub(crate) fn overlapping(rows: &impl Rows, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
     let mut found = Vec::new();
-    visit(view, ino, range, |extent| {
+    visit(rows, ino, range, |extent| {
         found.push(extent);
         Ok(found.len() < limit)
     })?;
     Ok(found)
 }
 
-/// How far into `range` one step gets, if `found` are the extents that it took from there.
-pub(crate) fn reach(found: &[Extent], range: &Range<u64>) -> u64 {
-    found.get(EXTENTS_PER_STEP - 1).map_or(range.end, |last| last.end.min(range.end))
+/// How far into `range` one step gets, if `found` are the extents, at most `limit`, that it took from there.
+pub(crate) fn reach(found: &[Extent], range: &Range<u64>, limit: usize) -> u64 {
+    found.get(limit - 1).map_or(range.end, |last| last.end.min(range.end))
 }
 
 /// Makes a hole of `range`, or of as much as `limit` extents cover, and returns where the hole ends.
@@ -90,7 +91,7 @@ pub(crate) fn clear(txn: &mut Txn<'_>, ino: Ino, range: Range<u64>, limit: usize
         return Ok(range.end);
     }
     let found = overlapping(&txn.view(), ino, range.clone(), limit)?;
-    let end = found.get(limit - 1).map_or(range.end, |last| last.end.min(range.end));
+    let end = reach(&found, &range, limit);
     for extent in found {
         txn.delete_row(&layout::extent(ino, extent.end));
         count(txn, ino, extent, -1)?;

@@ -69,26 +69,26 @@ impl Volume {
         }
     }
 
-    /// Fetches chunks into the cache, and returns those that could not be had.
-    pub(crate) fn fetch_and_wait(self: &Arc<Self>, chunks: Vec<(ChunkId, ChunkRow)>) -> HashMap<ChunkId, Error> {
-        let (sender, receiver) = mpsc::channel();
-        let mut failed: HashMap<_, _> = chunks.iter().map(|(id, _)| (*id, Error::stopping())).collect();
+    /// Fetches chunks into the cache, and fails if any could not be had.
+    pub(crate) fn fetch_all(self: &Arc<Self>, chunks: Vec<(ChunkId, ChunkRow)>) -> Result<()> {
+        let ((sender, receiver), count) = (mpsc::channel(), chunks.len());
         let wanted = chunks.into_iter().map(move |(id, row)| {
             let sender = sender.clone();
-            let waiter: Waiter = Box::new(move |plain| drop(sender.send((id, plain.err()))));
+            let waiter: Waiter = Box::new(move |plain| drop(sender.send(plain.map(drop))));
             (id, row, Some(waiter))
         });
         self.fetch(wanted.collect());
-        for (id, error) in receiver {
-            match error {
-                Some(error) => failed.insert(id, error),
-                None => failed.remove(&id),
-            };
-        }
-        failed
+        (0..count).try_for_each(|_| receiver.recv().unwrap_or_else(|_| Err(Error::stopping())))
     }
 
-    fn deliver(&self, run: &[(ChunkId, Location)], bytes: Result<Vec<u8>>) {
+    pub(crate) fn fetch_one(&self, id: ChunkId, row: ChunkRow) -> Result<Bytes> {
+        let (sender, receiver) = mpsc::channel();
+        let waiter: Waiter = Box::new(move |plain| drop(sender.send(plain)));
+        self.this.upgrade().ok_or_else(Error::stopping)?.fetch(vec![(id, row, Some(waiter))]);
+        receiver.recv().unwrap_or_else(|_| Err(Error::stopping()))
+    }
+
+    fn deliver(self: &Arc<Self>, run: &[(ChunkId, Location)], bytes: Result<Vec<u8>>) {
         let base = run[0].1.offset;
         let open = |&(id, location): &(ChunkId, Location)| {
             let start = (location.offset - base) as usize;
@@ -102,11 +102,21 @@ impl Volume {
         if let Err(error) = self.cache_fetched(&good.collect::<Vec<_>>()) {
             tracing::debug!("fetched chunks were not cached: {error}");
         }
-        for (&(id, _), opened) in run.iter().zip(opened) {
+        for (&(id, tried), opened) in run.iter().zip(opened) {
             let plain = opened.map(|(_, plain)| plain).inspect(|plain| self.readers.remember(id, plain.clone()));
             let waiters = self.fetches.0.lock().remove(&id);
-            waiters.into_iter().flatten().for_each(|waiter| waiter(plain.clone()));
+            let waiters = waiters.into_iter().flatten();
+            match plain.is_err().then(|| self.moved_from(id, tried)).flatten() {
+                Some(row) => self.fetch(waiters.map(|waiter| (id, row.clone(), Some(waiter))).collect()),
+                None => waiters.for_each(|waiter| waiter(plain.clone())),
+            }
         }
+    }
+
+    /// The chunk's row, if the pack that it was sought in has been collected meanwhile.
+    fn moved_from(&self, id: ChunkId, tried: Location) -> Option<ChunkRow> {
+        let row: ChunkRow = self.db.handle().ok()?.live().get(&crate::layout::chunk(id)).ok()??;
+        Some(row).filter(|row| row.locations().all(|at| at != tried))
     }
 
     fn cache_fetched(&self, chunks: &[(ChunkId, &[u8])]) -> Result<()> {

@@ -51,6 +51,8 @@ pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
+    /// No file. Its rows are about the volume as a whole: snapshots and lineage.
+    pub(crate) const CATALOGUE: Self = Self(0);
 }
 
 /// Where the cache keeps a chunk. Slots rise, so their order is the order of arrival.

@@ -9,12 +9,19 @@ pub type Key = Vec<u8>;
 
 pub const COUNTERS: &[u8] = b"#";
 pub const LAST_COMMIT: &[u8] = b"$";
+pub const FOLLOWED: &[u8] = b"%";
+pub const BURIED: &[u8] = b"b";
 pub const CHUNKS: &[u8] = b"c";
 pub const LISTINGS: &[u8] = b"d";
+pub const CONDEMNED: &[u8] = b"e";
 pub const GARBAGE: &[u8] = b"g";
+pub const SPREADING: &[u8] = b"h";
+pub const RETRACTING: &[u8] = b"i";
+pub const LINGERING: &[u8] = b"j";
 const PACKS: &[u8] = b"k";
 pub const LIVE: &[u8] = b"l";
 const CHANGES: &[u8] = b"m";
+pub const SUMMARIES: &[u8] = b"n";
 pub const UNFINISHED: &[u8] = b"o";
 pub const PINS: &[u8] = b"p";
 const QUEUES: &[u8] = b"q";
@@ -33,6 +40,8 @@ pub enum Part {
     Extent = 2,
     Xattr = 3,
     Target = 4,
+    Snapshot = 5,
+    Writer = 6,
 }
 
 pub fn row(ino: Ino, part: Part, rest: &[u8]) -> Key {
@@ -43,7 +52,7 @@ pub fn parse_row(key: &[u8]) -> Result<(Ino, Part, &[u8])> {
     let parsed = || {
         let (ino, rest) = key.strip_prefix(ROWS)?.split_first_chunk()?;
         let (&part, rest) = rest.split_first()?;
-        let parts = [Part::Inode, Part::Entry, Part::Extent, Part::Xattr, Part::Target];
+        let parts = [Part::Inode, Part::Entry, Part::Extent, Part::Xattr, Part::Target, Part::Snapshot, Part::Writer];
         Some((Ino(u64::from_be_bytes(*ino)), *parts.get(usize::from(part))?, rest))
     };
     parsed().ok_or_else(|| Error::damaged("a row's key"))
@@ -110,6 +119,29 @@ pub fn value(slot: Slot) -> Key {
 
 pub fn pack(id: PackId) -> Key {
     [PACKS, &id.0].concat()
+}
+
+/// What collection needs to know of a pack, apart from its long table of contents.
+pub fn summary(id: PackId) -> Key {
+    [SUMMARIES, &id.0].concat()
+}
+
+pub fn condemned(id: PackId) -> Key {
+    [CONDEMNED, &id.0].concat()
+}
+
+pub fn buried(id: PackId) -> Key {
+    [BURIED, &id.0].concat()
+}
+
+/// A node whose children have yet to gain its hold, or to lose it.
+pub fn unsettled(id: ChunkId, held: bool) -> Key {
+    [if held { SPREADING } else { RETRACTING }, &id.0].concat()
+}
+
+/// A deleted snapshot that still has its hold, by the inode number of its root.
+pub fn lingering(root: Ino) -> Key {
+    numbered(LINGERING, root.0)
 }
 
 /// How much of a pack the volume still refers to.

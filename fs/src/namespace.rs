@@ -6,7 +6,7 @@ use crate::layout::{self, Part};
 use crate::record::Record;
 use crate::rows::{Blob, Entry, Listing};
 use crate::txn::Txn;
-use crate::{Attributes, Error, FileKind, Ino, Inode, Result, Time, Volume, acl};
+use crate::{Attributes, Error, FileKind, Ino, Inode, Result, Time, Volume, acl, snapshots};
 
 pub(crate) const MAX_NAME: usize = 255;
 const MAX_TARGET: usize = 4095;
@@ -83,36 +83,51 @@ pub struct Listed<'a> {
 
 impl Volume {
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Attributes> {
-        self.attributes(self.child(parent, name)?)
+        match (parent, name) {
+            (Ino::ROOT, snapshots::DIRECTORY) => self.attributes(Ino::SNAPSHOTS),
+            (Ino::SNAPSHOTS, _) => self.attributes(self.snapshot_root(name)?),
+            _ => self.attributes(self.child(parent, name)?),
+        }
     }
 
     fn child(&self, parent: Ino, name: &[u8]) -> Result<Ino> {
-        Ok(find(&self.db.handle()?.live(), parent, name)?.ok_or(Error::NotFound)?.ino)
+        let db = self.db.handle()?;
+        let (tree, parent) = self.tree(db.live(), parent)?;
+        Ok(tree.outer(tree.get::<Entry>(&entry_key(parent, name)?)?.ok_or(Error::NotFound)?.ino))
     }
 
     /// Visits `.`, `..` and the entries in the order of their making, after `cookie`, while `visit` returns true.
     pub fn list(&self, dir: Ino, cookie: u64, mut visit: impl FnMut(Listed<'_>) -> Result<bool>) -> Result<()> {
-        let inode = self.inode(dir)?;
+        let inode = self.attributes(dir)?.inode;
         if !inode.is_directory() {
             return Err(Error::NotDirectory);
         }
-        for (name, ino, own) in [(&b"."[..], dir, 1), (b"..", inode.parent, 2)] {
+        let db = self.db.handle()?;
+        let tree = (dir != Ino::SNAPSHOTS).then(|| self.tree(db.live(), dir)).transpose()?;
+        let parent = tree.as_ref().map_or(Ino::ROOT, |(tree, _)| tree.outer(inode.parent));
+        for (name, ino, own) in [(&b"."[..], dir, 1), (b"..", parent, 2)] {
             if own > cookie && !visit(Listed { name, ino, kind: FileKind::Directory, cookie: own })? {
                 return Ok(());
             }
         }
+        match tree {
+            None => return self.list_snapshots((FIRST_COOKIE, cookie), visit),
+            Some((tree, dir)) if tree.is_frozen() => return tree.list(dir, (FIRST_COOKIE, cookie), visit),
+            Some(_) => {}
+        }
         if inode.entries == 0 || cookie >= inode.next_cookie - 1 {
             return Ok(());
         }
-        self.db.handle()?.live().scan(&layout::listings(dir), &layout::listing(dir, cookie + 1), |key, value| {
+        db.live().scan(&layout::listings(dir), &layout::listing(dir, cookie + 1), |key, value| {
             let Listing { ino, kind, name } = Listing::decode(value)?;
             Ok(go_on(visit(Listed { name: &name, ino, kind, cookie: layout::number(key)? })?))
         })
     }
 
     pub fn link_target(&self, ino: Ino) -> Result<Vec<u8>> {
-        let target = self.db.handle()?.live().get(&layout::row(ino, Part::Target, &[]))?;
-        target.map(|Blob(target)| target).ok_or(Error::Invalid)
+        let db = self.db.handle()?;
+        let (tree, ino) = self.tree(db.live(), ino)?;
+        tree.get(&layout::row(ino, Part::Target, &[]))?.map(|Blob(target)| target).ok_or(Error::Invalid)
     }
 
     pub fn make(&self, parent: Ino, name: &[u8], new: NewFile<'_>) -> Result<Attributes> {
@@ -163,14 +178,25 @@ impl Volume {
         self.remove(parent, name, true)
     }
 
+    fn ensure_name_is_changeable(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        self.ensure_changeable(if (parent, name) == (Ino::ROOT, snapshots::DIRECTORY) {
+            Ino::SNAPSHOTS
+        } else {
+            parent
+        })
+    }
+
     fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
-        let mut txn = self.change()?;
+        self.ensure_name_is_changeable(parent, name)?;
+        let mut txn = self.txn()?;
         let entry = find(&txn.view(), parent, name)?.ok_or(Error::NotFound)?;
         discard(&mut txn, parent, name, entry, directory, Time::now())?;
         txn.commit()
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.ensure_name_is_changeable(from.0, from.1)?;
+        self.ensure_name_is_changeable(to.0, to.1)?;
         // A file that replaces another must not turn up empty after a crash.
         self.flush(self.child(from.0, from.1)?)?;
         if how == Rename::Exchange {
@@ -209,17 +235,19 @@ impl Volume {
     }
 }
 
+fn entry_key(parent: Ino, name: &[u8]) -> Result<layout::Key> {
+    if name.len() > MAX_NAME { Err(Error::NameTooLong) } else { Ok(layout::row(parent, Part::Entry, name)) }
+}
+
 fn find(view: &View<'_>, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
-    if name.len() > MAX_NAME {
-        return Err(Error::NameTooLong);
-    }
-    view.get(&layout::row(parent, Part::Entry, name))
+    view.get(&entry_key(parent, name)?)
 }
 
 /// Checks that `parent` can take an entry called `name`.
 fn ensure_usable(txn: &mut Txn<'_>, parent: Ino, name: &[u8]) -> Result<()> {
     match txn.inode(parent)? {
         _ if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) => Err(Error::Invalid),
+        _ if (parent, name) == (Ino::ROOT, snapshots::DIRECTORY) => Err(Error::Exists),
         dir if !dir.is_directory() => Err(Error::NotDirectory),
         dir if dir.links == 0 => Err(Error::NotFound),
         _ => Ok(()),

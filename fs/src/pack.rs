@@ -16,17 +16,13 @@ pub(crate) const LISTED: usize = 32 + 1 + 5;
 /// The trailer holds the table's offset and length.
 pub(crate) const TRAILER: usize = 8 + SEAL_OVERHEAD;
 /// What the chunks and their entries in the table may take.
-pub(crate) const CAPACITY: usize = PACK_SIZE - TRAILER - SEAL_OVERHEAD - 64;
+pub(crate) const CAPACITY: usize = PACK_SIZE - TRAILER - SEAL_OVERHEAD - 96;
 
 /// Rounds a length up as Padmé does, so that it gives away only a few bits, at a cost of at most 12%.
 fn padded(len: usize) -> usize {
     let len = len.max(MIN_PACK);
     let exponent = len.ilog2();
     len.next_multiple_of(1 << (exponent - exponent.ilog2() - 1))
-}
-
-fn body_len(contents: &Contents) -> usize {
-    contents.chunks.iter().map(|chunk| chunk.len as usize).sum()
 }
 
 fn name(pack: PackId, part: &[u8]) -> Vec<u8> {
@@ -36,12 +32,12 @@ fn name(pack: PackId, part: &[u8]) -> Vec<u8> {
 impl Ending {
     pub(crate) fn new(keys: &Keys, contents: &Contents) -> Self {
         let sealed = keys.seal(&name(contents.pack, b"contents"), &contents.encode());
-        let place = [body_len(contents), sealed.len()].map(|number| (number as u32).to_le_bytes());
+        let place = [contents.bytes() as usize, sealed.len()].map(|number| (number as u32).to_le_bytes());
         Self { contents: sealed, trailer: keys.seal(&name(contents.pack, b"trailer"), place.as_flattened()) }
     }
 
     pub(crate) fn pack_len(&self, contents: &Contents) -> usize {
-        padded(body_len(contents) + self.contents.len() + TRAILER)
+        padded(contents.bytes() as usize + self.contents.len() + TRAILER)
     }
 
     /// Completes a pack whose chunks are in `bytes`.

@@ -6,9 +6,9 @@ use crate::db::{View, go_on};
 use crate::pack::{self, CAPACITY, LISTED, MAX_CHUNKS};
 use crate::read::chunk_row;
 use crate::record::Record;
-use crate::rows::{ChunkKind, ChunkRow, Contents, Ending, PackRow, Packed, Pending};
+use crate::rows::{ChunkKind, ChunkRow, Condemned, Contents, Ending, Origin, PackRow, Packed, Pending, Summary};
 use crate::txn::Txn;
-use crate::{ChunkId, Commit, Error, PackId, PackKind, Result, Time, Volume, layout};
+use crate::{ChunkId, Commit, Error, PackId, PackKind, PackState, Result, Time, Volume, layout};
 
 pub(crate) fn pending(view: &View<'_>, pack: PackId) -> Result<Option<Pending>> {
     view.get(&layout::pending_by_id(pack))
@@ -18,19 +18,19 @@ impl Volume {
     /// Makes as many full packs of file data as the queue gives, so that uploads need not wait for a commit.
     pub fn pack_full(&self) -> Result<()> {
         let _packing = self.packing.lock();
-        self.pack_queue(&self.db.handle()?.snapshot(), PackKind::Data, false)
+        self.pack_queue(&self.db.handle()?.snapshot(), PackKind::Data, self.counters().origin(), false)
     }
 
     /// Packs the queued chunks that `view` needs; with `all`, also those that fill no pack.
-    pub(crate) fn pack_queue(&self, view: &View<'_>, kind: PackKind, all: bool) -> Result<()> {
+    pub(crate) fn pack_queue(&self, view: &View<'_>, kind: PackKind, origin: Origin, all: bool) -> Result<()> {
         let (mut chunks, mut bytes) = (Vec::new(), 0);
         view.scan(&layout::queue(kind), &[], |_, value| {
             let id = ChunkId::decode(value)?;
             let row = chunk_row(view, id)?;
-            if let Some(cached) = row.cached.filter(|_| row.references > 0) {
+            if let Some(cached) = row.cached.filter(|_| row.is_needed()) {
                 let cost = cached.len as usize + LISTED;
                 if bytes + cost > CAPACITY || chunks.len() == MAX_CHUNKS {
-                    self.make_pack(kind, std::mem::take(&mut chunks))?;
+                    self.make_pack(kind, origin, std::mem::take(&mut chunks))?;
                     bytes = 0;
                 }
                 chunks.push(Packed { id, kind: row.kind, len: cached.len });
@@ -38,12 +38,12 @@ impl Volume {
             }
             Ok(go_on(true))
         })?;
-        if all { self.make_pack(kind, chunks) } else { Ok(()) }
+        if all { self.make_pack(kind, origin, chunks) } else { Ok(()) }
     }
 
-    fn make_pack(&self, kind: PackKind, listed: Vec<Packed>) -> Result<()> {
+    fn make_pack(&self, kind: PackKind, origin: Origin, listed: Vec<Packed>) -> Result<()> {
         let mut txn = self.txn()?;
-        let mut contents = Contents { pack: PackId(rand::random()), made: Time::now(), chunks: Vec::new() };
+        let mut contents = Contents { pack: PackId(rand::random()), made: Time::now(), origin, chunks: Vec::new() };
         for chunk in listed {
             let queued = |row: &ChunkRow| row.location.is_none() && row.cached.is_some_and(|at| at.len == chunk.len);
             if txn.chunk(chunk.id)?.as_ref().is_some_and(queued) {
@@ -71,7 +71,8 @@ impl Volume {
         txn.counters.pending_bytes += u64::from(len);
         txn.put(&layout::pending(pending.sequence), &pending);
         txn.put(&layout::pending_by_id(pending.pack), &pending);
-        txn.put(&layout::pack(pending.pack), &PackRow { contents, ending: Some(ending) });
+        txn.counters.writer_is_named = true;
+        put_pack(&mut txn, PackRow { contents, ending: Some(ending) });
         txn.commit()
     }
 
@@ -98,8 +99,12 @@ impl Volume {
 
     /// The packs that hold something which the volume needs now.
     pub fn live_packs(&self) -> Result<Vec<PackId>> {
+        self.packs_under(layout::LIVE)
+    }
+
+    pub(crate) fn packs_under(&self, prefix: &[u8]) -> Result<Vec<PackId>> {
         let mut packs = Vec::new();
-        self.db.handle()?.live().scan(layout::LIVE, &[], |key, _| {
+        self.db.handle()?.live().scan(prefix, &[], |key, _| {
             packs.push(PackId(layout::tail(key)?));
             Ok(go_on(true))
         })?;
@@ -144,32 +149,44 @@ impl Volume {
         Ok(Some(bytes))
     }
 
-    /// Gives up on a pack that can be neither assembled nor read. What the cache has of it goes into a new one.
+    /// Gives up on a pack. What is needed of it goes into a new one if it is cached, or else counts as being in another
+    /// pack that has it, should this one be lost.
     pub fn store_again(&self, pack: PackId) -> Result<()> {
         let _packing = self.packing.lock();
-        self.unpack(pack)
+        self.unpack(pack, false)
     }
 
-    /// The caller holds `packing`.
-    pub(crate) fn unpack(&self, pack: PackId) -> Result<()> {
+    /// The caller holds `packing`. It is a `chore` if the pack still keeps its chunks safe.
+    pub(crate) fn unpack(&self, pack: PackId, chore: bool) -> Result<()> {
+        self.spread_holds(false)?;
+        let is_lost = |pack| self.peers.state(pack) == PackState::Lost;
+        let lost = is_lost(pack);
         let mut txn = self.txn()?;
         let Some(PackRow { contents, .. }) = txn.view().get(&layout::pack(pack))? else { return Ok(()) };
         let pending = take_pending(&mut txn, pack)?;
         for chunk in &contents.chunks {
             let Some(row) = txn.chunk(chunk.id)? else { continue };
-            if row.location.is_none_or(|location| location.pack != pack) {
+            if !row.is_in(pack) {
                 continue;
             }
             if pending.is_some() {
                 row.location = None;
-            } else if row.cached.is_some() && row.references > 0 {
+            } else if row.cached.is_some() && row.is_needed() {
                 row.unpack();
-                txn.healed = true;
+                txn.counters.chores = true;
+                txn.healed |= !chore;
+            } else if let Some(place) = row.spares.iter().rposition(|spare| lost && !is_lost(spare.pack)) {
+                let better = row.spares.remove(place);
+                row.unpack();
+                row.location = Some(better);
             }
         }
         if let Some(pending) = pending {
             txn.healed = true;
             txn.delete(&layout::pack(pack));
+            txn.delete(&layout::summary(pack));
+            // No head has needed it, and some of its fragments may have been sent.
+            txn.put(&layout::buried(pack), &Condemned(txn.counters.generation));
             if pending.kind == PackKind::Data {
                 txn.reference(self.keys.chunk_id(ChunkKind::Contents, &contents.encode()), -1)?;
             }
@@ -183,7 +200,7 @@ impl Volume {
 
     /// Whether the index has this pack's table of contents.
     pub fn knows_pack(&self, pack: PackId) -> Result<bool> {
-        Ok(self.db.handle()?.live().bytes(&layout::pack(pack))?.is_some())
+        Ok(self.db.handle()?.live().bytes(&layout::summary(pack))?.is_some())
     }
 
     /// Indexes a data pack from its own table of contents, for when the metadata pack with the copy is out of reach.
@@ -198,8 +215,42 @@ impl Volume {
         txn.commit()
     }
 
+    /// Takes in the nodes and the tables of contents that another writer's metadata pack holds.
+    pub fn add_pack(&self, pack: PackId, bytes: &[u8]) -> Result<()> {
+        let slice = |range: std::ops::Range<u32>| {
+            bytes.get(range.start as usize..range.end as usize).ok_or_else(|| Error::damaged(format!("pack {pack}")))
+        };
+        let contents = pack::read_contents(&self.keys, pack, bytes.len() as u32, |at| slice(at).map(Vec::from))?;
+        let mut chunks = Vec::new();
+        for (chunk, location) in contents.locations() {
+            let sealed = slice(location.range())?;
+            let plain = self.keys.open(&chunk.id.0, sealed)?;
+            // These go first, so that a pack which the index has is one that was taken in whole.
+            if chunk.kind == ChunkKind::Contents {
+                let mut txn = self.txn()?;
+                self.index(&mut txn, Contents::decode(&plain)?)?;
+                txn.commit()?;
+            }
+            chunks.push((chunk, sealed));
+        }
+        let mut txn = self.txn_for(bytes.len())?;
+        self.index(&mut txn, contents.clone())?;
+        for (chunk, sealed) in chunks {
+            if txn.chunk(chunk.id)?.as_ref().is_none_or(|row| row.cached.is_none()) {
+                txn.cache(chunk.id, chunk.kind, sealed)?;
+            }
+            if let Some(table) = txn.chunk(chunk.id)?.as_mut().filter(|row| row.kind == ChunkKind::Contents) {
+                table.references = 1;
+            }
+        }
+        txn.commit()
+    }
+
     /// Notes where a pack has its chunks. Of two packs with one chunk, the better kept, then the newer, comes first.
     pub(crate) fn index(&self, txn: &mut Txn<'_>, contents: Contents) -> Result<()> {
+        if txn.view().bytes(&layout::summary(contents.pack))?.is_some() {
+            return Ok(());
+        }
         let rank = (self.peers.state(contents.pack), contents.made);
         let mut beaten = std::collections::HashMap::new();
         for (chunk, location) in contents.locations() {
@@ -227,9 +278,17 @@ impl Volume {
                 None => {}
             }
         }
-        txn.put(&layout::pack(contents.pack), &PackRow { contents, ending: None });
+        put_pack(txn, PackRow { contents, ending: None });
         Ok(())
     }
+}
+
+fn put_pack(txn: &mut Txn<'_>, row: PackRow) {
+    let contents = &row.contents;
+    let kind = contents.chunks.first().map_or(PackKind::Data, |chunk| chunk.kind.pack_kind());
+    let summary = Summary { kind, bytes: contents.bytes(), made: contents.origin, own: row.ending.is_some() };
+    txn.put(&layout::summary(contents.pack), &summary);
+    txn.put(&layout::pack(contents.pack), &row);
 }
 
 fn take_pending(txn: &mut Txn<'_>, pack: PackId) -> Result<Option<Pending>> {

@@ -46,12 +46,13 @@ impl Volume {
     }
 
     fn fetch_pinned(self: &Arc<Self>, ino: Ino, mut progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
+        self.spread_holds(false)?;
         let db = self.db.handle()?;
-        let view = db.snapshot();
+        let (tree, _) = self.tree(db.snapshot(), Ino::ROOT)?;
         let (mut seen, mut pinned_bytes, mut missing_bytes) = (Pinned::default(), 0, 0);
         for root in self.pins()? {
-            visit_chunks(&view, root, |chunk| {
-                let row = chunk_row(&view, chunk.id)?;
+            visit_chunks(&tree, root, |chunk| {
+                let row = chunk_row(&tree.view, chunk.id)?;
                 if seen.0.insert(Pinned::short(&chunk.id)) {
                     let len =
                         u64::from(row.cached.map(|cached| cached.len).or(row.location.map(|at| at.len)).unwrap_or(0));
@@ -68,9 +69,7 @@ impl Volume {
         let mut fetch = |batch: Vec<_>| {
             self.wait_for_room(std::time::Instant::now())?;
             let ids: Vec<ChunkId> = batch.iter().map(|(id, _)| *id).collect();
-            if let Some(error) = self.fetch_and_wait(batch).into_values().next() {
-                return Err(error);
-            }
+            self.fetch_all(batch)?;
             for id in ids {
                 fetched += u64::from(chunk_row(&db.live(), id)?.cached.ok_or(Error::NoSpace)?.len);
             }
@@ -78,9 +77,9 @@ impl Volume {
         };
         let batch_len = (self.cache.limit() >> 22).clamp(1, 128) as usize;
         let mut batch = Vec::new();
-        visit_chunks(&view, ino, |chunk| {
+        visit_chunks(&tree, ino, |chunk| {
             let row = db.live().get::<crate::rows::ChunkRow>(&layout::chunk(chunk.id))?;
-            batch.extend(row.filter(|row| row.cached.is_none() && row.references > 0).map(|row| (chunk.id, row)));
+            batch.extend(row.filter(|row| row.cached.is_none() && row.is_needed()).map(|row| (chunk.id, row)));
             if batch.len() >= batch_len { fetch(std::mem::take(&mut batch)) } else { Ok(()) }
         })?;
         if batch.is_empty() { Ok(()) } else { fetch(batch) }
@@ -90,7 +89,7 @@ impl Volume {
     pub fn unpin(&self, ino: Ino) -> Result<usize> {
         let pins: HashSet<Ino> = self.pins()?.into_iter().collect();
         let mut removed = 0;
-        walk(&self.db.handle()?.snapshot(), ino, |_, ino, _| {
+        walk(&self.tree(self.db.handle()?.snapshot(), Ino::ROOT)?.0, ino, |_, ino, _| {
             removed += usize::from(pins.contains(&ino) && self.set_pin(ino, false)?);
             Ok(())
         })?;
@@ -98,8 +97,12 @@ impl Volume {
     }
 
     fn set_pin(&self, ino: Ino, pinned: bool) -> Result<bool> {
+        // A snapshot's inode numbers do not outlive the node.
+        if ino.is_shelved() {
+            return Err(Error::Unsupported);
+        }
+        self.attributes(ino)?;
         let mut txn = self.txn()?;
-        txn.inode(ino)?;
         let key = layout::pin(ino);
         let was = txn.view().bytes(&key)?.is_some();
         if pinned {
@@ -124,7 +127,7 @@ impl Volume {
         let mut pinned = Pinned::default();
         let db = self.db.handle()?;
         for ino in self.pins()? {
-            visit_chunks(&db.snapshot(), ino, |chunk| {
+            visit_chunks(&self.tree(db.snapshot(), Ino::ROOT)?.0, ino, |chunk| {
                 pinned.0.insert(Pinned::short(&chunk.id));
                 Ok(())
             })?;
@@ -156,7 +159,8 @@ impl Volume {
             Ok(())
         };
         let mut batch = Vec::new();
-        visit_chunks(&db.snapshot(), ino, |chunk| {
+        let (tree, ino) = self.tree(db.snapshot(), ino)?;
+        visit_chunks(&tree, ino, |chunk| {
             batch.push(chunk);
             if batch.len() >= CHUNKS_PER_STEP { evict(&std::mem::take(&mut batch)) } else { Ok(()) }
         })?;

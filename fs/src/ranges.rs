@@ -68,7 +68,7 @@ impl Volume {
     }
 
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
-        self.ensure_writable()?;
+        self.ensure_changeable(ino)?;
         ensure_regular(&self.inode(ino)?)?;
         let range = file_range(offset, len)?;
         if how != Allocate::PunchHole && len > self.space()?.free_bytes + self.attributes(ino)?.allocated_bytes() {
@@ -80,7 +80,7 @@ impl Volume {
                 let mut txn = self.txn()?;
                 let (end, kept) = if let Allocate::Reserve { .. } = how {
                     let found = extents::overlapping(&txn.view(), ino, rest.clone(), EXTENTS_PER_STEP)?;
-                    (extents::reach(&found, &rest), found)
+                    (extents::reach(&found, &rest, EXTENTS_PER_STEP), found)
                 } else {
                     (extents::clear(&mut txn, ino, rest.clone(), EXTENTS_PER_STEP)?, Vec::new())
                 };
@@ -99,10 +99,10 @@ impl Volume {
 
     /// Makes a range of one file refer to the chunks of another, and returns how many bytes that covered.
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Result<u64> {
-        self.ensure_writable()?;
+        self.ensure_changeable(to.0)?;
         self.ensure_room_for_metadata()?;
         self.flush(from.0)?;
-        let source = self.inode(from.0)?;
+        let source = self.attributes(from.0)?.inode;
         ensure_regular(&source)?;
         ensure_regular(&self.inode(to.0)?)?;
         let len = len.min(source.size.saturating_sub(from.1));
@@ -120,9 +120,22 @@ impl Volume {
     }
 
     fn copy_step(&self, from: Ino, range: Range<u64>, to: Ino, offset: u64) -> Result<u64> {
+        let extents = || {
+            let db = self.db.handle()?;
+            let (tree, from) = self.tree(db.live(), from)?;
+            extents::overlapping(&tree, from, range.clone(), EXTENTS_PER_STEP)
+        };
+        // A snapshot's tree may have to be fetched, which must not happen under the write lock.
+        let shelved = from.is_shelved().then(extents).transpose()?;
         let mut txn = self.txn()?;
-        let found = extents::overlapping(&txn.view(), from, range.clone(), EXTENTS_PER_STEP)?;
-        let len = extents::reach(&found, &range) - range.start;
+        let found = shelved.map_or_else(extents, Ok)?;
+        for id in found.iter().filter_map(Extent::chunk) {
+            // The snapshot has been deleted, or its holds have not spread. The caller falls back on reading.
+            if txn.chunk(id)?.as_ref().is_none_or(|row| !row.is_needed()) {
+                return Err(Error::Unsupported);
+            }
+        }
+        let len = extents::reach(&found, &range, EXTENTS_PER_STEP) - range.start;
         let len = extents::clear(&mut txn, to, offset..offset + len, EXTENTS_PER_STEP)? - offset;
         let data = found.iter().filter(|extent| extent.chunk().is_some());
         for extent in data.filter_map(|extent| extent.clip(range.start..range.start + len)) {
@@ -139,7 +152,9 @@ impl Volume {
     /// `SEEK_DATA` and `SEEK_HOLE`, in blocks of 4 KiB as programs expect from a disk.
     pub fn seek(&self, ino: Ino, offset: u64, what: Seek) -> Result<u64> {
         self.flush(ino)?;
-        let inode = self.inode(ino)?;
+        let db = self.db.handle()?;
+        let (tree, ino) = self.tree(db.live(), ino)?;
+        let inode = tree.inode(ino)?;
         if offset >= inode.size {
             return Err(Error::PastEnd);
         }
@@ -147,7 +162,7 @@ impl Volume {
             return Ok(if what == Seek::Data { offset } else { inode.size });
         }
         let (mut data, mut hole) = (None, offset);
-        extents::visit(&self.db.handle()?.live(), ino, offset - offset % BLOCK..inode.size, |extent| {
+        extents::visit(&tree, ino, offset - offset % BLOCK..inode.size, |extent| {
             let start = extent.start - extent.start % BLOCK;
             if extent.chunk().is_some() {
                 data.get_or_insert(start.max(offset));

@@ -179,17 +179,20 @@ impl Volume {
         {
             self.flush(ino)?;
         }
-        let inode = self.inode(ino)?;
+        let db = self.db.handle()?;
+        let (mut tree, ino) = self.tree(db.live(), ino)?;
+        let inode = tree.inode(ino)?;
         ensure_regular(&inode)?;
         let range = offset..end.min(inode.size).max(offset);
         let mut partial = Partial { buffer: vec![0; (range.end - offset) as usize], missing: Vec::new() };
-        let db = self.db.handle()?;
-        let view = db.snapshot();
-        extents::visit(&view, ino, range.clone(), |extent| {
+        // Taken after the size was read, it has all the extents that the size promises.
+        tree.view = db.snapshot();
+        let view = &tree.view;
+        extents::visit(&tree, ino, range.clone(), |extent| {
             if let Some(piece) = extent.clip(range.clone()).and_then(|extent| Piece::of(&extent, offset)) {
-                match self.cached_chunk(&view, piece.id)? {
+                match self.cached_chunk(view, piece.id)? {
                     Some(plain) => piece.copy(&plain, &mut partial.buffer)?,
-                    None => partial.missing.push((piece, chunk_row(&view, piece.id)?)),
+                    None => partial.missing.push((piece, chunk_row(view, piece.id)?)),
                 }
             }
             Ok(true)
@@ -199,10 +202,10 @@ impl Volume {
 
     fn prefetch(self: &Arc<Self>, ino: Ino, range: Range<u64>) -> Result<()> {
         let db = self.db.handle()?;
-        let view = db.snapshot();
+        let (tree, ino) = self.tree(db.snapshot(), ino)?;
         let mut wanted = Vec::new();
-        for id in extents::overlapping(&view, ino, range, EXTENTS_PER_STEP)?.iter().filter_map(Extent::chunk) {
-            let row = chunk_row(&view, id)?;
+        for id in extents::overlapping(&tree, ino, range, EXTENTS_PER_STEP)?.iter().filter_map(Extent::chunk) {
+            let row = chunk_row(&tree.view, id)?;
             if row.cached.is_none() {
                 wanted.push((id, row, None));
             }

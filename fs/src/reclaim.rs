@@ -20,14 +20,21 @@ const COLLECTED_SHARE: f64 = 0.25;
 impl Volume {
     /// Notes that the kernel refers to an inode.
     pub fn hold(&self, ino: Ino) {
-        *self.held.lock().entry(ino).or_default() += 1;
+        match ino.is_shelved() {
+            true => self.shelves.count(ino, |held| held + 1),
+            false => *self.held.lock().entry(ino).or_default() += 1,
+        }
     }
 
     /// Holds an inode, or its `parent`, that was found by no name. One that is gone and not held stays gone.
     pub fn hold_by_number(&self, ino: Ino, parent: bool) -> Result<Attributes> {
+        if ino.is_shelved() {
+            // The number may have meant another snapshot before the node restarted.
+            return Err(Error::NotFound);
+        }
         // Removal decides under this lock too.
-        let _deciding = self.write_lock.lock();
-        let found = self.attributes(if parent { self.inode(ino)?.parent } else { ino })?;
+        let _deciding = (!self.is_follower()).then(|| self.write_lock.lock());
+        let found = self.attributes(if parent { self.attributes(ino)?.inode.parent } else { ino })?;
         if found.inode.links == 0 && !self.is_held(found.ino) {
             return Err(Error::NotFound);
         }
@@ -36,7 +43,9 @@ impl Volume {
     }
 
     pub fn release(&self, ino: Ino, count: u64) {
-        if let Entry::Occupied(mut held) = self.held.lock().entry(ino) {
+        if ino.is_shelved() {
+            self.shelves.count(ino, |held| held.saturating_sub(count));
+        } else if let Entry::Occupied(mut held) = self.held.lock().entry(ino) {
             *held.get_mut() = held.get().saturating_sub(count);
             if *held.get() == 0 {
                 held.remove();
@@ -47,6 +56,7 @@ impl Volume {
     /// For the end of a mount, when the kernel lets go of everything without saying so.
     pub fn release_all(&self) {
         *self.held.lock() = Default::default();
+        self.shelves.release_all();
     }
 
     pub(crate) fn is_held(&self, ino: Ino) -> bool {
@@ -61,6 +71,7 @@ impl Volume {
 
     /// Completes the removals and truncations that were begun, and says whether there were any.
     pub(crate) fn finish_unfinished(&self) -> Result<bool> {
+        self.release_deleted_snapshots()?;
         let (mut from, mut worked) = (Vec::new(), false);
         loop {
             let page = self.db.handle()?.live().page::<Mark>(layout::UNFINISHED, &from, CHUNKS_PER_STEP)?;
@@ -111,7 +122,10 @@ impl Volume {
     /// Those in a pack that is still being sent stay, since its fragments are made from them. But when room is `short`
     /// and uploads are stuck, such a pack is taken apart: deleting files must make room.
     pub(crate) fn sweep(&self, short: bool) -> Result<bool> {
+        // The long part, after a first snapshot, should keep no commit waiting.
+        self.spread_holds(false)?;
         let _packing = self.packing.lock();
+        self.spread_holds(false)?;
         let (mut from, mut worked, mut stuck) = (Vec::new(), false, HashSet::new());
         loop {
             let mut txn = self.txn()?;
@@ -130,13 +144,14 @@ impl Volume {
                 }
                 if let Some(row) = txn.chunk(id)? {
                     row.cached = None;
+                    row.location = row.location.or_else(|| row.spares.pop());
                     worked = true;
                 }
             }
             txn.commit()?;
         }
         if short && !stuck.is_empty() && !self.peers.hurry() {
-            stuck.into_iter().try_for_each(|pack| self.unpack(pack))?;
+            stuck.into_iter().try_for_each(|pack| self.unpack(pack, false))?;
             worked = true;
         }
         Ok(worked)

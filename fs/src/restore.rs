@@ -1,16 +1,15 @@
 //! Building a volume's database again from its metadata packs.
 
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::extents::Extent;
 use crate::layout::{self, Part};
 use crate::record::Record;
-use crate::rows::{Blob, ChunkKind, ChunkRow, Contents, Entry, Listing};
+use crate::rows::{Blob, ChunkKind, ChunkRow, Entry, Known, Listing, Snapshot, SnapshotKind};
 use crate::tree::{END, HEIGHT, Node};
 use crate::txn::Txn;
-use crate::{Cache, ChunkId, Commit, Error, Ino, Inode, PackId, Peers, Result, Secret, Time, Volume, pack};
+use crate::{Cache, ChunkId, Commit, Error, Foreign, Ino, Inode, Peers, Result, Secret, Volume};
 
 /// A volume in the making. Give it metadata packs until it [has the tree](Restore::has_tree), then finish it.
 pub struct Restore(Arc<Volume>);
@@ -20,34 +19,9 @@ impl Restore {
         Volume::empty(dir, secret, peers, cache).map(Self)
     }
 
-    /// Takes in the tree's nodes and the tables of contents that a metadata pack holds.
-    pub fn add_pack(&self, pack: PackId, bytes: &[u8]) -> Result<()> {
-        let volume = &self.0;
-        let slice = |range: Range<u32>| {
-            bytes.get(range.start as usize..range.end as usize).ok_or_else(|| Error::damaged(format!("pack {pack}")))
-        };
-        let contents = pack::read_contents(&volume.keys, pack, bytes.len() as u32, |at| slice(at).map(Vec::from))?;
-        let mut tables = Vec::new();
-        let mut txn = volume.txn_for(bytes.len())?;
-        volume.index(&mut txn, contents.clone())?;
-        for (chunk, location) in contents.locations() {
-            if txn.chunk(chunk.id)?.as_ref().is_some_and(|row| row.cached.is_some()) {
-                continue;
-            }
-            let sealed = slice(location.range())?;
-            let plain = volume.keys.open(&chunk.id.0, sealed)?;
-            txn.cache(chunk.id, chunk.kind, sealed)?;
-            if chunk.kind == ChunkKind::Contents {
-                txn.reference(chunk.id, 1)?;
-                tables.push(plain);
-            }
-        }
-        txn.commit()?;
-        tables.into_iter().try_for_each(|table| {
-            let mut txn = volume.txn()?;
-            volume.index(&mut txn, Contents::decode(&table)?)?;
-            txn.commit()
-        })
+    /// The volume so far, to [add packs](Volume::add_pack) to.
+    pub fn volume(&self) -> &Arc<Volume> {
+        &self.0
     }
 
     /// Whether every node under `root` has arrived.
@@ -71,20 +45,30 @@ impl Restore {
     }
 
     fn node(&self, id: ChunkId, level: u8) -> Result<Node> {
-        let db = self.0.db.handle()?;
-        let plain = self.0.open_cached(&db.live(), id, &crate::read::chunk_row(&db.live(), id)?)?;
-        Some(Node::decode(&plain.unwrap_or_default())?)
-            .filter(|node| node.level == level)
-            .ok_or_else(|| Error::damaged(Node::NAME))
+        self.0.load_node(id, false)?.filter(|node| node.level == level).ok_or_else(|| Error::damaged(Node::NAME))
     }
 
-    /// Makes the tree under `root` the volume's, on disk, ready for [`Volume::open`]. `progress` hears the files done.
-    pub fn finish(self, root: ChunkId, time: Time, mut progress: impl FnMut(u64)) -> Result<()> {
+    /// Makes `base` the volume's state, and keeps it as the snapshot `name`: on disk, ready for [`Volume::open`].
+    /// `progress` hears the files done.
+    pub fn finish(self, base: Foreign, name: &str, mut progress: impl FnMut(u64)) -> Result<()> {
+        let Foreign { root, time, origin } = base;
         self.load(root, HEIGHT - 1, END, &mut Vec::new(), &mut progress)?;
         self.0.inode(Ino::ROOT).map_err(|_| Error::damaged("the root directory"))?;
+        let taken = self.0.snapshots()?;
+        let name = crate::snapshots::free_name(name, |name| taken.iter().any(|(taken, _)| taken == name));
         let mut txn = self.0.txn()?;
-        txn.put(layout::LAST_COMMIT, &Commit { root, time, generation: 0, packs_before: 0 });
+        let (writer, generation) = (origin.writer, origin.generation);
+        txn.put(layout::LAST_COMMIT, &Commit { root, time, generation, writer, packs_before: 0 });
+        (txn.counters.generation, txn.counters.edited) = (generation + 1, generation);
+        txn.descend_from(origin)?;
+        txn.add_snapshot(&name, root, time, SnapshotKind::Restored)?;
         txn.commit()?;
+        self.0.db.sync()
+    }
+
+    /// Makes a volume that shows the tree under `root`, and [follows](Volume::follow) later ones.
+    pub fn finish_as_follower(self, root: ChunkId) -> Result<()> {
+        self.0.follow(root)?;
         self.0.db.sync()
     }
 
@@ -139,6 +123,8 @@ fn load_row(txn: &mut Txn<'_>, key: &[u8], value: &[u8]) -> Result<()> {
             }
         }
         Part::Xattr | Part::Target => drop(Blob::decode(value)?),
+        Part::Snapshot => txn.hold(Snapshot::decode(value)?.root, ChunkKind::Node, 1)?,
+        Part::Writer => drop(Known::decode(value)?),
     }
     txn.put_encoded(key, value);
     Ok(())

@@ -169,6 +169,10 @@ pub(crate) struct ChunkRow {
     pub kind: ChunkKind,
     /// How many extents, or nodes of the tree, refer to it.
     pub references: u64,
+    /// How many snapshots, or nodes that they hold, refer to it.
+    pub holds: u64,
+    /// Of a node: its children have its hold.
+    pub spread: bool,
     pub cached: Option<Cached>,
     pub location: Option<Location>,
     /// Other packs that have it, oldest first. One that seemed lost may yet be the one that comes back.
@@ -179,7 +183,16 @@ impl ChunkRow {
     const MAX_SPARES: usize = 4;
 
     pub fn new(kind: ChunkKind) -> Self {
-        Self { kind, references: 0, cached: None, location: None, spares: Vec::new() }
+        Self { kind, references: 0, holds: 0, spread: false, cached: None, location: None, spares: Vec::new() }
+    }
+
+    pub fn is_needed(&self) -> bool {
+        self.references > 0 || self.holds > 0 || self.spread
+    }
+
+    /// Whether this is the pack that it counts as being in.
+    pub fn is_in(&self, pack: PackId) -> bool {
+        self.location.is_some_and(|location| location.pack == pack)
     }
 
     pub fn locations(&self) -> impl DoubleEndedIterator<Item = Location> {
@@ -214,10 +227,15 @@ pub(crate) struct Packed {
 pub(crate) struct Contents {
     pub pack: PackId,
     pub made: Time,
+    pub origin: Origin,
     pub chunks: Vec<Packed>,
 }
 
 impl Contents {
+    pub fn bytes(&self) -> u64 {
+        self.chunks.iter().map(|chunk| u64::from(chunk.len)).sum()
+    }
+
     pub fn locations(&self) -> impl Iterator<Item = (Packed, Location)> {
         self.chunks.iter().scan(0u32, |offset, &chunk| {
             let location = Location { pack: self.pack, offset: *offset, len: chunk.len };
@@ -232,6 +250,54 @@ pub(crate) struct PackRow {
     pub contents: Contents,
     /// What this machine put after the chunks. A pack that another machine made has none.
     pub ending: Option<Ending>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Summary {
+    pub kind: PackKind,
+    pub bytes: u64,
+    pub made: Origin,
+    /// It was made from this database.
+    pub own: bool,
+}
+
+/// The first generation whose commit does not need a pack.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Condemned(pub u64);
+
+/// Who made a commit, a pack or a snapshot, and in which generation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Origin {
+    /// Random, and new each time that a database is opened.
+    pub writer: u64,
+    pub generation: u64,
+}
+
+/// The generations up to which a writer's commits, and its packs, are accounted for.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Known {
+    pub commits: u64,
+    pub packs: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SnapshotKind {
+    Named,
+    Automatic,
+    /// The head that a restore began from.
+    Restored,
+    /// Another machine's changes that a restore left out.
+    Fork,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub(crate) root: ChunkId,
+    pub time: Time,
+    pub kind: SnapshotKind,
+    /// Of the row, which is later than that of the root.
+    pub(crate) made: Origin,
 }
 
 /// The sealed parts at a pack's end. Their nonces are random, so they are kept to make the same pack again.
@@ -267,8 +333,15 @@ pub struct Commit {
     pub time: Time,
     /// It holds every change of this generation and before.
     pub generation: u64,
+    pub writer: u64,
     /// It needs no pack from this sequence number on.
     pub(crate) packs_before: u64,
+}
+
+impl Commit {
+    pub fn origin(&self) -> Origin {
+        Origin { writer: self.writer, generation: self.generation }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -280,8 +353,17 @@ pub(crate) struct Counters {
     pub generation: u64,
     /// This generation has a change that deserves a commit.
     pub changed: bool,
+    /// This generation needs a commit for collection's sake, though nothing would be lost without one.
+    pub chores: bool,
+    /// The last generation that was `changed` when its commit began.
+    pub last_changed: u64,
     /// An earlier generation's commit has not finished.
     pub committing: bool,
+    /// The last generation in which a file changed.
+    pub edited: u64,
+    pub writer: u64,
+    /// Some commit or pack bears the writer's name.
+    pub writer_is_named: bool,
     pub files: u64,
     pub data_bytes: u64,
     pub cached_bytes: u64,
@@ -291,7 +373,17 @@ pub(crate) struct Counters {
     pub lost_chunks: u64,
 }
 
+impl Counters {
+    pub fn origin(&self) -> Origin {
+        Origin { writer: self.writer, generation: self.generation }
+    }
+}
+
 records! {
+    Summary => "a pack's summary",
+    Condemned => "a condemned pack",
+    Known => "a writer's record",
+    Snapshot => "a snapshot",
     Inode => "an inode",
     Entry => "a directory entry",
     Listing => "a directory listing",

@@ -59,6 +59,11 @@ impl Volume {
         })
     }
 
+    /// Refuses changes to a read-only volume, and to anything in a snapshot.
+    pub(crate) fn ensure_changeable(&self, ino: Ino) -> Result<()> {
+        if ino.is_shelved() { Err(Error::ReadOnly) } else { self.ensure_writable() }
+    }
+
     /// A transaction on a user's behalf.
     pub(crate) fn change(&self) -> Result<Txn<'_>> {
         self.ensure_writable()?;
@@ -102,12 +107,16 @@ impl Txn<'_> {
         if self.tracked {
             self.put(&layout::change(0, self.counters.generation, &key[layout::ROWS.len()..]), &Mark);
             self.counters.changed = true;
+            if layout::parse_row(key).is_ok_and(|(ino, ..)| ino != Ino::CATALOGUE) {
+                self.counters.edited = self.counters.generation;
+            }
         }
     }
 
     fn inode_edit(&mut self, ino: Ino) -> Result<&mut Edit<Inode>> {
         Ok(match self.inodes.entry(ino) {
             MapEntry::Occupied(edit) => edit.into_mut(),
+            MapEntry::Vacant(_) if ino.is_shelved() => return Err(Error::ReadOnly),
             MapEntry::Vacant(place) => {
                 let before = Some(self.volume.inode(ino)?);
                 place.insert(Edit { after: before.clone(), before })
@@ -195,7 +204,7 @@ impl Txn<'_> {
 
     fn write_inode(&mut self, ino: Ino, Edit { before, after }: &Edit<Inode>) {
         let key = layout::inode(ino);
-        let was_changed = self.counters.changed;
+        let was_changed = (self.counters.changed, self.counters.edited);
         match after {
             Some(inode) => self.put_row(&key, inode),
             None => self.delete_row(&key),
@@ -204,7 +213,7 @@ impl Txn<'_> {
         if let (Some(before), Some(after)) = (before, after)
             && *after == (Inode { accessed: after.accessed, ..before.clone() })
         {
-            self.counters.changed = was_changed;
+            (self.counters.changed, self.counters.edited) = was_changed;
         }
         let sizes = |inode: &Option<Inode>| inode.as_ref().map_or((0, 0), |inode| (1, inode.data_bytes));
         shift(&mut self.counters.files, sizes(before).0, sizes(after).0);
@@ -214,7 +223,7 @@ impl Txn<'_> {
     }
 
     fn write_chunk(&mut self, id: ChunkId, edit: &Edit<ChunkRow>, live: &mut HashMap<PackId, i64>) {
-        match edit.after.as_ref().filter(|row| row.references > 0 || !is_nowhere(row)) {
+        match edit.after.as_ref().filter(|row| row.is_needed() || !is_nowhere(row)) {
             Some(row) => self.put(&layout::chunk(id), row),
             None => self.delete(&layout::chunk(id)),
         }
@@ -226,6 +235,11 @@ impl Txn<'_> {
         self.move_key(before.slot, after.slot, &id);
         self.move_key(before.queued, after.queued, &id);
         self.move_key(before.garbage, after.garbage, &id);
+        let unsettled = |row: &Option<ChunkRow>| {
+            let row = row.as_ref().filter(|row| row.kind == ChunkKind::Node && row.spread != (row.holds > 0))?;
+            Some(layout::unsettled(id, row.holds > 0))
+        };
+        self.move_key(unsettled(&edit.before), unsettled(&edit.after), &Mark);
         shift(&mut self.counters.cached_bytes, before.cached_bytes, after.cached_bytes);
         shift(&mut self.counters.queued_bytes, before.queued_bytes, after.queued_bytes);
         shift(&mut self.counters.lost_chunks, before.lost.into(), after.lost.into());
@@ -268,7 +282,7 @@ struct Derived {
 impl Derived {
     fn of(row: Option<&ChunkRow>) -> Self {
         let Some(row) = row else { return Self::default() };
-        let needed = row.references > 0;
+        let needed = row.is_needed();
         let data = row.cached.filter(|_| row.kind == ChunkKind::Data);
         let queued = row.cached.filter(|_| row.location.is_none());
         let bytes = |cached: Option<Cached>| cached.map_or(0, |cached| cached.len.into());
@@ -280,7 +294,7 @@ impl Derived {
             cached_bytes: bytes(data),
             queued_bytes: bytes(queued.filter(|_| needed)),
             // A table of contents is also in the pack that it lists.
-            lost: needed && is_nowhere(row) && row.kind != ChunkKind::Contents,
+            lost: row.references > 0 && is_nowhere(row) && row.kind != ChunkKind::Contents,
             live: row.location.filter(|_| needed).map(|location| (location.pack, location.len)),
         }
     }

@@ -3,20 +3,23 @@
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::cache::Eviction;
 use crate::crypto::Keys;
 use crate::db::Db;
 use crate::fetch::Fetches;
+use crate::follow::Followed;
+use crate::frozen::Frozen;
 use crate::pace::Pace;
 use crate::read::Readers;
 use crate::rechunk::RoughRegions;
 use crate::rows::Counters;
+use crate::shelves::Shelves;
 use crate::upkeep::Upkeep;
 use crate::write::Writers;
 use crate::{Cache, Error, FileKind, Ino, Inode, NewFile, Peers, Result, Secret, layout};
@@ -25,6 +28,7 @@ const CACHED_INODES: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
 /// One directory tree. Locks are taken in this order: `packing`, a file's writer, `write_lock`, any other.
 pub struct Volume {
+    pub(crate) this: Weak<Self>,
     pub(crate) db: Db,
     pub(crate) keys: Keys,
     pub(crate) peers: Arc<dyn Peers>,
@@ -40,6 +44,9 @@ pub struct Volume {
     pub(crate) writers: Writers,
     pub(crate) readers: Readers,
     pub(crate) fetches: Fetches,
+    pub(crate) frozen: Frozen,
+    pub(crate) shelves: Shelves,
+    pub(crate) followed: RwLock<Option<Followed>>,
     pub(crate) rough: RoughRegions,
     pub(crate) pace: Pace,
     pub(crate) upkeep: Upkeep,
@@ -57,10 +64,14 @@ pub struct Backlog {
     pub unplaced_bytes: u64,
     /// The part of that which is in no pack.
     pub queued_bytes: u64,
+    /// Whether some writes are only in memory.
+    pub buffered: bool,
     /// Whether the last commit is out of date.
     pub uncommitted: bool,
     /// A commit of this generation or later holds all that has been closed.
     pub generation: u64,
+    /// One of this generation also holds what collection has done.
+    pub chores_generation: u64,
     /// Chunks that files need and that are in no known pack, nor in the cache.
     pub lost_chunks: u64,
     /// Rises whenever a chunk leaves a failing pack for the queue, and so needs another commit to be safe.
@@ -90,6 +101,14 @@ impl Volume {
     pub fn open(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
         let volume = Self::with_database(Db::open(dir, false)?, secret, peers, cache);
         volume.reload(&mut volume.write_lock.lock())?;
+        let followed = volume.db.handle()?.live().get(layout::FOLLOWED)?;
+        match followed {
+            Some(root) => {
+                *volume.followed.write() = Some(Followed::new(root));
+                volume.make_read_only();
+            }
+            None => volume.release_deleted_snapshots().and_then(|()| volume.renew_writer())?,
+        }
         volume.start_upkeep()?;
         Ok(volume)
     }
@@ -100,13 +119,14 @@ impl Volume {
         if txn.view().bytes(layout::COUNTERS)?.is_some() {
             return Err(Error::Exists);
         }
-        txn.counters.generation = 1;
+        (txn.counters.generation, txn.counters.writer) = (1, rand::random());
         txn.commit()?;
         Ok(volume)
     }
 
     fn with_database(db: Db, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Arc<Self> {
-        Arc::new(Self {
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
             db,
             keys: Keys::new(secret),
             peers,
@@ -119,6 +139,9 @@ impl Volume {
             writers: Writers::default(),
             readers: Readers::default(),
             fetches: Fetches::default(),
+            frozen: Frozen::default(),
+            shelves: Shelves::default(),
+            followed: RwLock::default(),
             rough: RoughRegions::default(),
             pace: Pace::default(),
             upkeep: Upkeep::default(),
@@ -143,6 +166,15 @@ impl Volume {
         self.upkeep.stop();
         let flushed = self.flush_all();
         self.db.sync().and(flushed)
+    }
+
+    /// Closes the volume and lets go of its files, which may then be moved. Every later call fails.
+    pub fn shut(&self) {
+        self.make_read_only();
+        // It may be shut because its database is damaged.
+        let _ = self.close();
+        self.db.shut();
+        self.publish(Counters { cached_bytes: 0, ..self.counters() }, 0, []);
     }
 
     /// Shows readers the outcome of a transaction.
@@ -186,8 +218,10 @@ impl Volume {
         Backlog {
             unplaced_bytes: buffered + counters.queued_bytes + counters.pending_bytes,
             queued_bytes: counters.queued_bytes,
-            uncommitted: counters.changed || counters.committing,
-            generation: counters.generation - u64::from(!counters.changed),
+            buffered: buffered > 0,
+            uncommitted: counters.changed || counters.chores || counters.committing,
+            generation: if counters.changed { counters.generation } else { counters.last_changed },
+            chores_generation: counters.generation - u64::from(!counters.changed && !counters.chores),
             lost_chunks: counters.lost_chunks,
             healed,
         }

@@ -1,8 +1,10 @@
 //! Going through a tree, in memory that grows only with its depth.
 
-use crate::db::{View, successor};
+use crate::db::successor;
+use crate::frozen::Tree;
+use crate::layout::Part;
 use crate::read::chunk_row;
-use crate::rows::Listing;
+use crate::rows::Entry;
 use crate::{ChunkId, FileKind, Ino, Inode, PackId, Result, Volume, extents, layout};
 
 const ENTRIES_PER_STEP: usize = 64;
@@ -18,7 +20,7 @@ pub struct FileChunk {
 
 /// Visits `root` and all under it, parents first, with paths relative to `root`. A missing inode is passed as `None`.
 pub(crate) fn walk(
-    view: &View<'_>,
+    tree: &Tree<'_>,
     root: Ino,
     mut visit: impl FnMut(&[u8], Ino, Option<&Inode>) -> Result<()>,
 ) -> Result<()> {
@@ -26,7 +28,7 @@ pub(crate) fn walk(
         dir: Ino,
         path_len: usize,
         /// The entries read ahead, last first, and the key to go on from.
-        ahead: Vec<(Vec<u8>, Listing)>,
+        ahead: Vec<(Vec<u8>, Entry)>,
         from: Option<Vec<u8>>,
     }
     let mut path = Vec::new();
@@ -34,7 +36,7 @@ pub(crate) fn walk(
     let mut next = Some(root);
     loop {
         if let Some(ino) = next.take() {
-            let inode = view.get::<Inode>(&layout::inode(ino))?;
+            let inode = tree.get::<Inode>(&layout::inode(ino))?;
             visit(&path, ino, inode.as_ref())?;
             // A damaged tree may have a loop.
             if inode.is_some_and(|inode| inode.is_directory()) && levels.iter().all(|level| level.dir != ino) {
@@ -45,15 +47,15 @@ pub(crate) fn walk(
         if level.ahead.is_empty()
             && let Some(from) = level.from.take()
         {
-            level.ahead = view.page(&layout::listings(level.dir), &from, ENTRIES_PER_STEP)?;
+            level.ahead = tree.page(&layout::row(level.dir, Part::Entry, &[]), &from, ENTRIES_PER_STEP)?;
             level.from = level.ahead.get(ENTRIES_PER_STEP - 1).map(|(key, _)| successor(key));
             level.ahead.reverse();
         }
         match level.ahead.pop() {
-            Some((_, entry)) => {
+            Some((key, entry)) => {
                 path.truncate(level.path_len);
                 path.push(b'/');
-                path.extend(entry.name);
+                path.extend(layout::parse_row(&key)?.2);
                 next = Some(entry.ino);
             }
             None => drop(levels.pop()),
@@ -61,18 +63,18 @@ pub(crate) fn walk(
     }
 }
 
-pub(crate) fn visit_file(view: &View<'_>, ino: Ino, mut visit: impl FnMut(FileChunk) -> Result<()>) -> Result<()> {
-    extents::visit(view, ino, 0..u64::MAX, |extent| {
+pub(crate) fn visit_file(tree: &Tree<'_>, ino: Ino, mut visit: impl FnMut(FileChunk) -> Result<()>) -> Result<()> {
+    extents::visit(tree, ino, 0..u64::MAX, |extent| {
         if let Some(id) = extent.chunk() {
-            visit(FileChunk { ino, offset: extent.start, len: extent.len(), id })?;
+            visit(FileChunk { ino: tree.outer(ino), offset: extent.start, len: extent.len(), id })?;
         }
         Ok(true)
     })
 }
 
-pub(crate) fn visit_chunks(view: &View<'_>, root: Ino, mut visit: impl FnMut(FileChunk) -> Result<()>) -> Result<()> {
-    walk(view, root, |_, ino, inode| match inode {
-        Some(inode) if inode.kind == FileKind::Regular && inode.data_bytes > 0 => visit_file(view, ino, &mut visit),
+pub(crate) fn visit_chunks(tree: &Tree<'_>, root: Ino, mut visit: impl FnMut(FileChunk) -> Result<()>) -> Result<()> {
+    walk(tree, root, |_, ino, inode| match inode {
+        Some(inode) if inode.kind == FileKind::Regular && inode.data_bytes > 0 => visit_file(tree, ino, &mut visit),
         _ => Ok(()),
     })
 }
@@ -80,14 +82,13 @@ pub(crate) fn visit_chunks(view: &View<'_>, root: Ino, mut visit: impl FnMut(Fil
 impl Volume {
     /// Visits the chunks of the file or tree at `ino`, each with its pack if it has one.
     pub fn chunks_under(&self, ino: Ino, mut visit: impl FnMut(FileChunk, Option<PackId>)) -> Result<()> {
-        self.inode(ino)?;
+        self.attributes(ino)?;
         self.flush_all()?;
         let db = self.db.handle()?;
-        let view = db.snapshot();
-        visit_chunks(&view, ino, |chunk| {
-            let row = chunk_row(&view, chunk.id)?;
-            let queued = row.cached.is_some() && row.location.is_none();
-            visit(chunk, self.best_location(&row).filter(|_| !queued).map(|location| location.pack));
+        let (tree, ino) = self.tree(db.snapshot(), ino)?;
+        visit_chunks(&tree, ino, |chunk| {
+            let row = chunk_row(&tree.view, chunk.id)?;
+            visit(chunk, self.best_location(&row).map(|location| location.pack));
             Ok(())
         })
     }

@@ -107,7 +107,7 @@ impl Writers {
 impl Volume {
     /// Takes a write. The caller has waited for room with [`Volume::wait_for_room`].
     pub fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        self.ensure_writable()?;
+        self.ensure_changeable(ino)?;
         let range = file_range(offset, data.len() as u64)?;
         if data.is_empty() {
             return Ok(());

@@ -1,6 +1,7 @@
 //! Extended attributes.
 
 use crate::db::go_on;
+use crate::frozen::Rows;
 use crate::layout::{self, Part};
 use crate::rows::Blob;
 use crate::txn::Txn;
@@ -22,18 +23,21 @@ pub enum SetXattr {
 impl Volume {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        if self.inode(ino)?.xattr_list == 0 {
+        if self.attributes(ino)?.inode.xattr_list == 0 {
             return Err(Error::NoAttribute);
         }
-        let value = self.db.handle()?.live().get(&layout::row(ino, Part::Xattr, name))?;
-        value.map(|Blob(value)| value).ok_or(Error::NoAttribute)
+        let db = self.db.handle()?;
+        let (tree, ino) = self.tree(db.live(), ino)?;
+        tree.get(&layout::row(ino, Part::Xattr, name))?.map(|Blob(value)| value).ok_or(Error::NoAttribute)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let mut names = Vec::new();
-        if self.inode(ino)?.xattr_list > 0 {
+        if self.attributes(ino)?.inode.xattr_list > 0 {
+            let db = self.db.handle()?;
+            let (tree, ino) = self.tree(db.live(), ino)?;
             let prefix = layout::row(ino, Part::Xattr, &[]);
-            self.db.handle()?.live().scan(&prefix, &[], |key, _| {
+            tree.scan_rows(&prefix, &[], &mut |key, _| {
                 names.push(key[prefix.len()..].to_vec());
                 Ok(go_on(true))
             })?;

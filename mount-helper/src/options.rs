@@ -52,6 +52,8 @@ pub enum AccessTimes {
 pub struct Options {
     pub state: Option<PathBuf>,
     pub volume: Option<String>,
+    /// Mounts this snapshot of the volume, read-only.
+    pub snapshot: Option<String>,
     pub remount: bool,
     /// Shows the type as plain `fuse`, for tools that accept no other.
     pub nosubtype: bool,
@@ -80,7 +82,10 @@ impl Options {
             match (&*name, value.filter(|value| !value.is_empty())) {
                 ("state", Some(dir)) => self.state = Some(dir.into()),
                 ("volume", Some(volume)) => self.volume = Some(volume.to_string_lossy().into()),
-                ("state" | "volume", None) => return Err(Error::Usage(format!("the option {name} needs a value"))),
+                ("snapshot", Some(snapshot)) => self.snapshot = Some(snapshot.to_string_lossy().into()),
+                ("state" | "volume" | "snapshot", None) => {
+                    return Err(Error::Usage(format!("the option {name} needs a value")));
+                }
                 ("remount", None) => self.remount = true,
                 ("nosubtype", None) => self.nosubtype = true,
                 ("allow_other" | "noallow_other", None) => self.allow_other = Some(name == "allow_other"),
@@ -126,7 +131,9 @@ impl Options {
             AccessTimes::Relative => None,
             AccessTimes::Strict => Some(("strictatime", MsFlags::MS_STRICTATIME)),
         };
-        let set = self.flags.into_iter().zip(FLAGS).filter(|(flag, _)| *flag == Some(true));
+        let set = self.flags.into_iter().zip(FLAGS).filter(|(flag, (_, _, bit))| {
+            *flag == Some(true) || (*bit == MsFlags::MS_RDONLY && self.snapshot.is_some())
+        });
         set.map(|(_, (name, _, bit))| (name, bit)).chain(times)
     }
 

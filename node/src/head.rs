@@ -1,6 +1,6 @@
 //! What the owner signs about a volume as a whole: its heads and its lease.
 
-use p2pfs_fs::{ChunkId, Time, records};
+use p2pfs_fs::{ChunkId, Foreign, Origin, Time, records};
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,10 @@ pub struct Epoch {
     pub owner: NodeId,
 }
 
+/// Where a head or a lease stands among the volume's others. Greater is newer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Place(Epoch, u64);
+
 /// One committed state of a volume. It is signed only once all that it refers to is placed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
@@ -26,14 +30,20 @@ pub struct Head {
     pub parents: Vec<Hash>,
     pub root: ChunkId,
     pub time: Time,
+    pub origin: Origin,
+    /// It is a fenced owner's last state, which becomes a snapshot and is never restored from.
+    pub fork: bool,
     /// The code that the volume was created with, if it was given one.
     pub fixed_code: Option<Code>,
 }
 
 impl Head {
-    /// Greater is newer.
-    pub fn place(&self) -> (Epoch, u64) {
-        (self.epoch, self.sequence)
+    pub fn state(&self) -> Foreign {
+        Foreign { root: self.root, time: self.time, origin: self.origin }
+    }
+
+    pub fn place(&self) -> Place {
+        Place(self.epoch, self.sequence)
     }
 }
 
@@ -58,14 +68,15 @@ pub struct Lease {
     pub issued: Time,
     /// In order of succession.
     pub stewards: Vec<NodeId>,
-    /// The place of the head that this epoch was restored from. A later head of an earlier epoch is not part of it.
-    pub base: Option<(Epoch, u64)>,
+    /// Of the head that this epoch was restored from.
+    pub base: Option<Origin>,
+    /// The volume is deleted, and its fragments are to go.
+    pub deleted: bool,
 }
 
 impl Lease {
-    /// Greater is newer.
-    pub fn place(&self) -> (Epoch, u64) {
-        (self.epoch, self.sequence)
+    pub fn place(&self) -> Place {
+        Place(self.epoch, self.sequence)
     }
 }
 

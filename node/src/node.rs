@@ -167,7 +167,7 @@ impl Node {
             store: Store::open(&dir, id, &settings)?,
             leases: Leases::open(dir.leases())?,
             rebalancer: Rebalancer::open(dir.moves())?,
-            ledgers: Db::open(&dir.ledgers(), true).with_context(|| format!("cannot open {:?}", dir.ledgers()))?,
+            ledgers: crate::keeper::ledger::open_database(&dir.ledgers())?,
             cache: Cache::new(settings.cache_size),
             keepers: Mutex::default(),
             volumes: RwLock::default(),

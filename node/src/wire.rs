@@ -17,6 +17,7 @@ use crate::head::{Head, Lease};
 use crate::identity::{Hash, NodeId, Signed, VolumeId};
 use crate::mail::letter::Letter;
 use crate::rebalance::{Rebalancing, Terms};
+use crate::replicator::tombstones::Tombstone;
 
 pub const PROTOCOL: &str = "/p2pfs/1";
 
@@ -97,6 +98,7 @@ pub enum Request {
         unreached: Vec<NodeId>,
     },
     Rebalancing(Rebalancing),
+    Bury(Signed<Tombstone>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -139,6 +141,8 @@ pub struct Pulse {
 pub struct Survey {
     pub lease: Option<Signed<Lease>>,
     pub head: Option<Signed<Head>>,
+    /// The hashes of the heads that it keeps off the newest one's line: forks, and other writers' last.
+    pub other_heads: Vec<Hash>,
     /// The fragments that it holds itself.
     pub held: Digest,
     /// Whether it is the volume's working owner.

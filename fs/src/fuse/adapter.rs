@@ -64,6 +64,9 @@ macro_rules! answer {
 
 pub struct Adapter {
     volume: Arc<Volume>,
+    /// What is mounted: the volume's root or a snapshot's.
+    root: Ino,
+    follows: bool,
     times: Arc<Mutex<AccessTimes>>,
     health: Arc<Health>,
     waiting_for_room: Lane,
@@ -71,26 +74,42 @@ pub struct Adapter {
 }
 
 impl Adapter {
-    pub fn new(volume: Arc<Volume>, times: Arc<Mutex<AccessTimes>>, health: Health) -> io::Result<Self> {
+    pub fn new(volume: Arc<Volume>, root: Ino, times: Arc<Mutex<AccessTimes>>, health: Health) -> io::Result<Self> {
         let (waiting_for_room, reporting) = (Lane::new("room")?, Lane::new("health")?);
-        Ok(Self { volume, times, health: Arc::new(health), waiting_for_room, reporting })
+        let follows = volume.is_follower();
+        Ok(Self { volume, root, follows, times, health: Arc::new(health), waiting_for_room, reporting })
+    }
+
+    fn ino(&self, ino: INodeNo) -> Ino {
+        if ino == INodeNo::ROOT { self.root } else { Ino(ino.0) }
+    }
+
+    /// Snapshots come and go, and a follower's whole tree changes at once. Telling the kernel would take a message for
+    /// each name, and show half of the change meanwhile. So it may keep their pages, but asks again for all else.
+    fn ttl(&self, ino: Ino) -> Duration {
+        let changes_unseen =
+            if ino.is_shelved() { ino == Ino::SNAPSHOTS || ino.is_snapshot_root() } else { self.follows };
+        if changes_unseen { Duration::ZERO } else { TTL }
     }
 
     /// The attributes for a reply that gives the kernel a reference.
     fn hold(&self, attributes: &Attributes) -> FileAttr {
-        self.volume.hold(attributes.ino);
+        // A snapshot that is mounted by itself cannot be deleted, and needs no count.
+        if self.root == Ino::ROOT {
+            self.volume.hold(attributes.ino);
+        }
         attr(attributes)
     }
 
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
-        answer!(reply, made, made => reply.entry(&TTL, &self.hold(&made), generation(&made)));
+        answer!(reply, made, made => reply.entry(&self.ttl(made.ino), &self.hold(&made), generation(&made)));
     }
 
     fn note_access(&self, ino: INodeNo) {
         let times = *self.times.lock();
         if times != AccessTimes::Never {
             // A read does not fail because its time cannot be stored.
-            let _ = self.volume.note_access(Ino(ino.0), times == AccessTimes::Strict);
+            let _ = self.volume.note_access(self.ino(ino), times == AccessTimes::Strict);
         }
     }
 }
@@ -114,6 +133,10 @@ impl Filesystem for Adapter {
                 return Err(io::Error::other(format!("this kernel lacks {wanted:?}; p2pfs needs Linux 5.11 or later")));
             }
         }
+        if self.follows {
+            // The kernel then drops a changed file's pages before it reads them, and need not wait to be told.
+            let _ = config.add_capabilities(InitFlags::FUSE_AUTO_INVAL_DATA);
+        }
         // These only tune, so a kernel that wants less gets its way.
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(MAX_BACKGROUND);
@@ -124,31 +147,33 @@ impl Filesystem for Adapter {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         if name == "." || name == ".." {
             // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
-            let found = self.volume.hold_by_number(Ino(parent.0), name == "..");
-            return answer!(reply, found, found => reply.entry(&TTL, &attr(&found), generation(&found)));
+            let found = self.volume.hold_by_number(self.ino(parent), name == "..");
+            return answer!(reply, found, found => reply.entry(&self.ttl(found.ino), &attr(&found), generation(&found)));
         }
-        match self.volume.lookup(Ino(parent.0), name.as_bytes()) {
+        match self.volume.lookup(self.ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name is missing.
             Err(Error::NotFound) => {
                 let inode = NewFile::new(FileKind::Regular, 0, 0, 0).inode(Ino(0));
-                reply.entry(&TTL, &attr(&Attributes { ino: Ino(0), inode }), Generation(0));
+                reply.entry(&self.ttl(self.ino(parent)), &attr(&Attributes { ino: Ino(0), inode }), Generation(0));
             }
             found => self.entry(found, reply),
         }
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.volume.release(Ino(ino.0), count);
+        if self.root == Ino::ROOT {
+            self.volume.release(self.ino(ino), count);
+        }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.volume.attributes(Ino(ino.0)), found => reply.attr(&TTL, &attr(&found)));
+        answer!(reply, self.volume.attributes(self.ino(ino)), found => reply.attr(&self.ttl(found.ino), &attr(&found)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        answer!(reply, self.volume.attributes(Ino(ino.0)), found => {
+        answer!(reply, self.volume.attributes(self.ino(ino)), found => {
             let (attr, none) = (attr(&found), StatxAttributes::empty());
-            reply.statx(&TTL, &StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none });
+            reply.statx(&self.ttl(found.ino), &StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none });
         });
     }
 
@@ -182,12 +207,12 @@ impl Filesystem for Adapter {
             modified: modified.map(time),
             drop_privileges: (kill_suid_gid || empty).then(|| caller(request)),
         };
-        answer!(reply, self.volume.set_attributes(Ino(ino.0), changes), set => reply.attr(&TTL, &attr(&set)));
+        answer!(reply, self.volume.set_attributes(self.ino(ino), changes), set => reply.attr(&TTL, &attr(&set)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         self.note_access(ino);
-        answer!(reply, self.volume.link_target(Ino(ino.0)), target => reply.data(&target));
+        answer!(reply, self.volume.link_target(self.ino(ino)), target => reply.data(&target));
     }
 
     fn mknod(
@@ -202,7 +227,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = kind_of_mode(mode).map(|kind| NewFile { device, ..new_file(kind, mode, umask, owner) });
-        self.entry(new.and_then(|new| self.volume.make(Ino(parent.0), name.as_bytes(), new)), reply);
+        self.entry(new.and_then(|new| self.volume.make(self.ino(parent), name.as_bytes(), new)), reply);
     }
 
     fn mkdir(
@@ -216,12 +241,12 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = new_file(FileKind::Directory, mode, umask, owner);
-        self.entry(self.volume.make(Ino(parent.0), name.as_bytes(), new), reply);
+        self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let new = NewFile { target: target.as_os_str().as_bytes(), ..new_file(FileKind::Symlink, 0o777, 0, owner) };
-        self.entry(self.volume.make(Ino(parent.0), name.as_bytes(), new), reply);
+        self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
 
     fn create(
@@ -236,7 +261,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let made = self.volume.make(Ino(parent.0), name.as_bytes(), new_file(FileKind::Regular, mode, umask, owner));
+        let made = self.volume.make(self.ino(parent), name.as_bytes(), new_file(FileKind::Regular, mode, umask, owner));
         answer!(reply, made, made => {
             reply.created(&TTL, &self.hold(&made), generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
@@ -253,7 +278,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        answer!(reply, self.volume.make_unnamed(Ino(parent.0), new_file(FileKind::Regular, mode, umask, owner)), made => {
+        answer!(reply, self.volume.make_unnamed(self.ino(parent), new_file(FileKind::Regular, mode, umask, owner)), made => {
             // The kernel takes one link off a new temporary file.
             let attr = FileAttr { nlink: 1, ..attr(&made) };
             reply.created(&TTL, &attr, generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
@@ -261,15 +286,15 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.entry(self.volume.link(Ino(ino.0), Ino(parent.0), name.as_bytes()), reply);
+        self.entry(self.volume.link(self.ino(ino), self.ino(parent), name.as_bytes()), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.volume.unlink(Ino(parent.0), name.as_bytes()));
+        answer!(reply, self.volume.unlink(self.ino(parent), name.as_bytes()));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.volume.remove_directory(Ino(parent.0), name.as_bytes()));
+        answer!(reply, self.volume.remove_directory(self.ino(parent), name.as_bytes()));
     }
 
     fn rename(
@@ -290,7 +315,7 @@ impl Filesystem for Adapter {
             None if replace => Rename::Replace,
             None => Rename::NoReplace,
         };
-        let (from, to) = ((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()));
+        let (from, to) = ((self.ino(parent), name.as_bytes()), (self.ino(new_parent), new_name.as_bytes()));
         answer!(reply, self.volume.rename(from, to, how));
     }
 
@@ -321,7 +346,7 @@ impl Filesystem for Adapter {
             self.note_access(ino);
         }
         self.volume.read_then(
-            Ino(ino.0),
+            self.ino(ino),
             offset,
             size as usize,
             |data| answer!(reply, data, data => reply.data(&data)),
@@ -340,7 +365,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (volume, ino, caller) = (self.volume.clone(), Ino(ino.0), caller(request));
+        let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), caller(request));
         let write = move |data: &[u8], room: Result<()>| {
             let written = room.and_then(|()| {
                 if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -360,11 +385,11 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        answer!(reply, self.volume.flush(Ino(ino.0)));
+        answer!(reply, self.volume.flush(self.ino(ino)));
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(reply, self.volume.fsync(Ino(ino.0)));
+        answer!(reply, self.volume.fsync(self.ino(ino)));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -373,7 +398,7 @@ impl Filesystem for Adapter {
 
     fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
         self.note_access(dir);
-        let listed = self.volume.list(Ino(dir.0), cookie, |entry| {
+        let listed = self.volume.list(self.ino(dir), cookie, |entry| {
             Ok(!reply.add(INodeNo(entry.ino.0), entry.cookie, file_type(entry.kind), OsStr::from_bytes(entry.name)))
         });
         answer!(reply, listed);
@@ -382,11 +407,18 @@ impl Filesystem for Adapter {
     fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectoryPlus) {
         self.note_access(dir);
         let mut added = false;
-        let listed = self.volume.list(Ino(dir.0), cookie, |entry| {
+        let listed = self.volume.list(self.ino(dir), cookie, |entry| {
             let (found, name) = (self.volume.attributes(entry.ino)?, OsStr::from_bytes(entry.name));
-            let fits = !reply.add(INodeNo(entry.ino.0), entry.cookie, name, &TTL, &attr(&found), generation(&found));
+            let fits = !reply.add(
+                INodeNo(entry.ino.0),
+                entry.cookie,
+                name,
+                &self.ttl(found.ino),
+                &attr(&found),
+                generation(&found),
+            );
             if fits && name != "." && name != ".." {
-                self.volume.hold(entry.ino);
+                self.hold(&found);
                 added = true;
             }
             Ok(fits)
@@ -419,26 +451,26 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => SetXattr::Replace,
             _ => SetXattr::Either,
         };
-        answer!(reply, self.volume.set_xattr(Ino(ino.0), name.as_bytes(), value, how, caller(request)));
+        answer!(reply, self.volume.set_xattr(self.ino(ino), name.as_bytes(), value, how, caller(request)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         if name == HEALTH_XATTR {
-            let health = self.health.clone();
-            return self.reporting.run(move || sized(health(Ino(ino.0)), size, reply));
+            let (health, ino) = (self.health.clone(), self.ino(ino));
+            return self.reporting.run(move || sized(health(ino), size, reply));
         }
-        sized(self.volume.xattr(Ino(ino.0), name.as_bytes()), size, reply);
+        sized(self.volume.xattr(self.ino(ino), name.as_bytes()), size, reply);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        let names = self.volume.xattr_names(Ino(ino.0));
+        let names = self.volume.xattr_names(self.ino(ino));
         let list = names.map(|names| names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])));
         sized(list.map(Vec::from_iter), size, reply);
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.volume.remove_xattr(Ino(ino.0), name.as_bytes()));
+        answer!(reply, self.volume.remove_xattr(self.ino(ino), name.as_bytes()));
     }
 
     fn ioctl(
@@ -456,7 +488,7 @@ impl Filesystem for Adapter {
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
-        answer!(reply, allocation(mode).and_then(|how| self.volume.allocate(Ino(ino.0), offset, len, how)));
+        answer!(reply, allocation(mode).and_then(|how| self.volume.allocate(self.ino(ino), offset, len, how)));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -466,7 +498,7 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         // A negative offset becomes one past every file's end.
-        answer!(reply, self.volume.seek(Ino(ino.0), offset as u64, what), found => reply.offset(found as i64));
+        answer!(reply, self.volume.seek(self.ino(ino), offset as u64, what), found => reply.offset(found as i64));
     }
 
     fn copy_file_range(
@@ -482,7 +514,8 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let copied = self.volume.copy_range((Ino(from.0), from_offset), (Ino(to.0), to_offset), len.min(MAX_COPY));
+        let copied =
+            self.volume.copy_range((self.ino(from), from_offset), (self.ino(to), to_offset), len.min(MAX_COPY));
         answer!(reply, copied, copied => reply.written(copied as u32));
     }
 }

@@ -36,9 +36,10 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Serves `volume` on a mounted /dev/fuse descriptor, and calls `ended` once it is unmounted.
+    /// Serves the tree at `root` on a mounted /dev/fuse descriptor, and calls `ended` once it is unmounted.
     pub fn serve(
         volume: Arc<Volume>,
+        root: Ino,
         device: OwnedFd,
         times: AccessTimes,
         health: Health,
@@ -49,7 +50,7 @@ impl Mount {
         config.n_threads = Some((pool::cores() + 1).min(8));
         config.clone_fd = false;
         let times = Arc::new(parking_lot::Mutex::new(times));
-        let adapter = adapter::Adapter::new(volume.clone(), times.clone(), health)?;
+        let adapter = adapter::Adapter::new(volume.clone(), root, times.clone(), health)?;
         // The kernel decides who may enter, by `allow_other` and the permissions.
         let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
         let notifier = session.notifier();
@@ -60,7 +61,9 @@ impl Mount {
             if let Err(error) = volume.flush_all().and_then(|()| volume.sync()) {
                 tracing::error!("cannot store the last writes of a mount: {error}");
             }
-            volume.release_all();
+            if root == Ino::ROOT {
+                volume.release_all();
+            }
             ended();
         })?;
         Ok(Self { notifier, times })
@@ -68,6 +71,11 @@ impl Mount {
 
     pub fn set_access_times(&self, times: AccessTimes) {
         *self.times.lock() = times;
+    }
+
+    /// Makes the kernel let go of all but the open files of a snapshot that has been deleted.
+    pub fn drop_snapshot(&self, name: &str) {
+        let _ = self.notifier.inval_entry(INodeNo(Ino::SNAPSHOTS.0), name.as_ref());
     }
 
     /// Makes the kernel drop its pages of a file.

@@ -12,6 +12,7 @@
 mod attendance;
 mod budget;
 mod code;
+mod compaction;
 mod distribution;
 mod estimate;
 mod heartbeats;
@@ -23,6 +24,7 @@ mod moves;
 mod offers;
 mod placement;
 mod repair;
+mod retention;
 mod sites;
 mod stewards;
 mod sums;
@@ -34,6 +36,7 @@ mod worst;
 pub use attendance::Attendance;
 pub use budget::Budget;
 pub use code::{Code, MAX_FRAGMENTS, choose_code, choose_code_across, fewer_fragments, fragments_for, least_fragments};
+pub use compaction::{Fill, choose_compaction, worth_recoding};
 pub use estimate::{Estimate, Estimator, Holder, Method, Rule};
 pub use heartbeats::{Heartbeats, SMALL_GROUP, circle};
 pub use mail::{
@@ -45,6 +48,7 @@ pub use moves::{EXAMINED_PER_ROUND, MAX_MOVES, MAX_MOVES_TO_PEER, Move, Moves, P
 pub use offers::{OfferReply, OfferRequest, Offers, SAMPLE, Spread};
 pub use placement::{Candidate, choose_holders, fresh_indices, shortlist};
 pub use repair::{ParsePolicyError, RepairPolicy, Verdict};
+pub use retention::Retention;
 pub use sites::{Dispersal, Site, trim_across_sites};
 pub use stewards::{acting_steward, choose_stewards};
 pub use sums::{Share, Totals};

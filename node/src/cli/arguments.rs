@@ -52,7 +52,7 @@ pub enum Action {
     },
     /// List the other members, with the odds that each is gone for good
     Peers,
-    /// Create, restore or list volumes
+    /// Create, restore, follow, list or delete volumes
     #[command(subcommand)]
     Volume(Volume),
     /// Mount a volume, starting a node if none runs
@@ -111,6 +111,11 @@ pub enum Action {
     Uninstall,
     #[command(subcommand, hide = true)]
     Hook(super::hook::Hook),
+    /// Take, list or delete snapshots
+    #[command(subcommand)]
+    Snapshot(super::history::Snapshot),
+    /// Have the peers let go of what a volume no longer needs, now
+    Gc { name: String },
     /// Work out a code, or what a repair policy costs; without flags, for this group
     Plan(p2pfs_sim::Plan),
     /// Run the node's policies on modelled churn or a trace
@@ -166,6 +171,25 @@ pub enum Volume {
         /// Take an older state if the newest is out of reach
         #[arg(long)]
         accept_older: bool,
+    },
+    /// Show a volume read-only on this machine while its owner goes on, reading its recovery phrase from standard input
+    Follow {
+        #[arg(value_parser = check_name)]
+        name: String,
+    },
+    /// Fetch a volume afresh from the peers with the key that this node has, and own it: for a damaged database
+    Rebuild {
+        name: String,
+        /// Take an older state if the newest is out of reach
+        #[arg(long)]
+        accept_older: bool,
+    },
+    /// Delete a volume and its snapshots, here and on the peers. Any node but its owner drops only its own copy
+    Delete {
+        name: String,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
     },
     /// Print a volume's recovery phrase again
     Phrase { name: String },

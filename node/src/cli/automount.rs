@@ -116,7 +116,8 @@ fn add(wanted: &Automount, pair: &Pair, dir: &Path, state: &StateDir) -> Result<
     }
     ensure!(Path::new(HELPER).exists(), "{HELPER} is missing; run `p2pfs install` first");
     super::mount::ensure_hides_nothing(dir, state)?;
-    Client::running_or_own(state)?.call::<IgnoredAny>(Command::PrepareMount { name: wanted.name.clone() })?;
+    Client::running_or_own(state)?
+        .call::<IgnoredAny>(Command::PrepareMount { name: wanted.name.clone(), snapshot: None })?;
 
     let (name, path, place) = (units::value(&wanted.name)?, units::value(state.path())?, units::value(dir)?);
     ensure!(!path.contains('"'), "mount options cannot hold {:?}; move the state directory", state.path());

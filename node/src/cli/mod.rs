@@ -3,6 +3,7 @@
 mod arguments;
 mod automount;
 mod doctor;
+mod history;
 mod hook;
 mod install;
 pub mod mount;
@@ -26,7 +27,9 @@ use zeroize::Zeroizing;
 
 use self::arguments::{Action, Arguments, Volume};
 use crate::control::client::Client;
+use crate::control::history::VolumeCommand;
 use crate::control::protocol::{CheckOutcome, Command, Peer, Place, Status, VolumeStatus};
+use crate::owner::Purpose;
 use crate::state::{Lifetime, StateDir};
 use crate::text;
 
@@ -141,6 +144,8 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
                 }
             }
         }
+        Action::Snapshot(action) => history::snapshot(action, &dir, out),
+        Action::Gc { name } => history::collect(&name, &dir, out),
         Action::Plan(plan) if plan.is_bare() => out.print(&node()?.call(Command::Plan)?, show::plan),
         Action::Plan(plan) => simulated(plan.run(), out),
         Action::Simulate(simulation) => simulated(simulation.run(), out),
@@ -189,19 +194,25 @@ fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
         Volume::Phrase { name } => {
             print_phrase(&name, Client::running_or_own(dir)?.call(Command::Phrase { name: name.clone() })?, out)
         }
-        Volume::Restore { name, accept_older } => {
-            dir.ensure_initialised()?;
-            let phrase = read_phrase()?.phrase().to_string();
-            out.print(
-                &Client::running_or_own(dir)?.call(Command::Restore { name, phrase, accept_older })?,
-                show::restored,
-            )
-        }
+        Volume::Restore { name, accept_older } => fetch(name, Purpose::Restore { accept_older }, dir, out),
+        Volume::Rebuild { name, accept_older } => fetch(name, Purpose::Rebuild { accept_older }, dir, out),
+        Volume::Follow { name } => fetch(name, Purpose::Follow, dir, out),
+        Volume::Delete { name, yes } => history::delete(&name, yes, dir, out),
         Volume::List => {
             let Status { volumes, .. } = Client::running_or_own(dir)?.call(Command::Status)?;
             out.print(&volumes, |volumes| show::volumes(volumes))
         }
     }
+}
+
+fn fetch(name: String, purpose: Purpose, dir: &StateDir, out: Output) -> Result<()> {
+    dir.ensure_initialised()?;
+    let phrase = match purpose {
+        Purpose::Rebuild { .. } => None,
+        _ => Some(read_phrase()?.phrase().to_string()),
+    };
+    let command = Command::Volume { name, command: VolumeCommand::Fetch { phrase, purpose } };
+    out.print(&Client::running_or_own(dir)?.call(command)?, show::restored)
 }
 
 /// Unlike other results, a phrase that nobody has read is a failure.

@@ -91,13 +91,15 @@ pub(super) fn mount(
 
     ensure_hides_nothing(&dir, &state)?;
     let node = Client::running_or_started(&state)?;
-    if is_served(&node, &volume, &dir)? {
+    if is_served(&node, &volume, options.snapshot.clone(), &dir)? {
         return Ok(());
     }
     let started = Instant::now();
     let (existing, node_is_root) = loop {
-        let (existing, node_is_root) =
-            node.call::<(Option<_>, bool)>(Command::PrepareMount { name: volume.clone() })?;
+        let (existing, node_is_root) = node.call::<(Option<_>, bool)>(Command::PrepareMount {
+            name: volume.clone(),
+            snapshot: options.snapshot.clone(),
+        })?;
         if existing.is_none_or(|device| !helper::mounts_of(&volume, device).is_empty()) || started.elapsed() > LINGERING
         {
             break (existing, node_is_root);
@@ -125,7 +127,13 @@ pub(super) fn mount(
     }
     let fuse = helper::mount(&volume, &dir, &options)?;
     let served = helper::mounted_at(&dir).context("the new mount is not in the mount table").and_then(|mounted| {
-        let command = Command::Mount { name: volume.clone(), device: mounted.device, dir: dir.clone().into(), times };
+        let command = Command::Mount {
+            name: volume.clone(),
+            snapshot: options.snapshot.clone(),
+            device: mounted.device,
+            dir: dir.clone().into(),
+            times,
+        };
         node.call_with::<()>(command, Some(fuse.as_fd())).map(|()| mounted.device)
     });
     // Once this is closed, a mount that nobody serves fails its callers and does not hang them.
@@ -158,10 +166,10 @@ pub(super) fn ensure_hides_nothing(dir: &Path, state: &StateDir) -> Result<()> {
 }
 
 /// Whether the volume is mounted at `dir` already. Mounts that a dead node left there are cleared.
-fn is_served(node: &Client, volume: &str, dir: &Path) -> Result<bool> {
+fn is_served(node: &Client, volume: &str, snapshot: Option<String>, dir: &Path) -> Result<bool> {
     while let Some(mounted) = helper::mounted_at(dir).filter(|mounted| mounted.may_be_ours(volume)) {
         if !helper::is_dead(dir) {
-            return Ok(node.call::<Option<String>>(Command::Serves(mounted.device))?.as_deref() == Some(volume));
+            return Ok(node.call::<Option<_>>(Command::Serves(mounted.device))? == Some((volume.to_owned(), snapshot)));
         }
         helper::detach(dir)?;
     }

@@ -5,7 +5,7 @@ use crate::control::protocol::{
 };
 use crate::text::{count, names, percent, plain, size};
 
-fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> =
         [heading.map(String::from)].into_iter().chain(rows.map(|row| row.map(plain))).collect();
     let widths: [usize; N] = std::array::from_fn(|i| rows.iter().map(|row| row[i].chars().count()).max().unwrap_or(0));
@@ -121,9 +121,20 @@ pub fn evicted(evicted: &Evicted) -> String {
 }
 
 pub fn restored(restored: &Restored) -> String {
-    let Restored { name, head_time, files, silent_peers, skipped_head_time, unreachable_packs, unlocated_chunks } =
-        restored;
-    let mut text = format!("Restored {name} as it was at {head_time}, with {}.\n", count(*files, "file"));
+    let Restored {
+        name,
+        head_time,
+        files,
+        follows,
+        silent_peers,
+        skipped_head_time,
+        unreachable_packs,
+        unlocated_chunks,
+    } = restored;
+    let mut text = match follows {
+        true => format!("Following {name}, as it was at {head_time}.\n"),
+        false => format!("Restored {name} as it was at {head_time}, with {}.\n", count(*files, "file")),
+    };
     text += &match silent_peers.len() {
         0 => "0 peers did not answer.\n".into(),
         silent => format!("{} did not answer: {}.\n", count(silent, "peer"), names(silent_peers.iter().map(plain))),

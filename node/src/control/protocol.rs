@@ -10,6 +10,7 @@ use p2pfs_mount_helper::Device;
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
+use super::history::VolumeCommand;
 use crate::replicator::spare::Trouble;
 
 pub const VERSION: u32 = 1;
@@ -50,10 +51,9 @@ pub enum Command {
         name: String,
         code: Option<Code>,
     },
-    Restore {
+    Volume {
         name: String,
-        phrase: String,
-        accept_older: bool,
+        command: VolumeCommand,
     },
     Phrase {
         name: String,
@@ -73,15 +73,17 @@ pub enum Command {
     Evict(Place),
     Pin(Place),
     Unpin(Place),
-    /// Answers with the name of the volume that the node serves as this device, if any.
+    /// Answers with the name of the volume, and of the snapshot, that the node serves as this device, if any.
     Serves(Device),
     /// Answers with the device number of the volume's mount if it has one, and whether the node runs as root.
     PrepareMount {
         name: String,
+        snapshot: Option<String>,
     },
     /// Comes with the /dev/fuse descriptor.
     Mount {
         name: String,
+        snapshot: Option<String>,
         device: Device,
         dir: OsString,
         times: AccessTimes,
@@ -148,6 +150,7 @@ pub struct Status {
 #[serde(rename_all = "kebab-case")]
 pub enum Role {
     Owner,
+    Follower,
     Fenced,
 }
 
@@ -217,7 +220,9 @@ pub struct Health {
 pub struct Restored {
     pub name: String,
     pub head_time: String,
+    /// A follower does not count them.
     pub files: u64,
+    pub follows: bool,
     pub silent_peers: Vec<String>,
     /// The time of a newer head that was out of reach.
     pub skipped_head_time: Option<String>,

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
-use p2pfs_fs::{Ino, Secret};
+use p2pfs_fs::Ino;
 use parking_lot::Mutex;
 use serde_json::{Value, to_value};
 use tokio::sync::Semaphore;
@@ -146,52 +146,64 @@ impl Node {
             Command::Create { name, code } => {
                 to_value(&*self.create_volume(&name, code, (caller.uid(), caller.gid()))?.phrase())
             }
-            Command::Restore { name, phrase, accept_older } => {
-                let secret = Secret::from_phrase(&Zeroizing::new(phrase))?;
-                to_value(self.restore_volume(&name, secret, accept_older, reporter)?)
-            }
-            Command::Phrase { name } => to_value(&*self.volume_named(&name)?.secret()?.phrase()),
+            Command::Volume { name, command } => Ok(self.obey_for_volume(&name, command, reporter)?),
+            Command::Phrase { name } => to_value(&*self.secret_of(&name)?.phrase()),
             Command::Sync { name, timeout } => {
                 let owned = self.volume_named(&name)?;
                 self.runtime.block_on(owned.sync(timeout, reporter))?;
                 to_value(owned.status()?)
             }
             Command::Check { name, read_data } => to_value(self.volume_named(&name)?.check(read_data, reporter)?),
-            Command::Health { place, chunks } => to_value(self.volume_at(place)?.health(Ino(place.inode), chunks)?),
+            Command::Health { place, chunks } => {
+                to_value(self.volume_at(place)?.health(self.inode_at(place)?, chunks)?)
+            }
             Command::Evict(place) => {
                 let p2pfs_fs::Evicted { freed_bytes, pinned_bytes, unsafe_bytes } =
-                    self.volume_at(place)?.evict(Ino(place.inode))?;
+                    self.volume_at(place)?.evict(self.inode_at(place)?)?;
                 to_value(Evicted { freed_bytes, pinned_bytes, unsafe_bytes })
             }
             Command::Pin(place) => {
                 let progress = |done, total| reporter.progress("fetching", done, total).is_ok();
-                match self.volume_at(place)?.volume.pin(Ino(place.inode), progress) {
+                match self.volume_at(place)?.volume.pin(self.inode_at(place)?, progress) {
                     Err(p2pfs_fs::Error::NoSpace) => {
                         bail!("it does not fit in the cache; raise cache.size, or unpin something")
                     }
+                    Err(p2pfs_fs::Error::Unsupported) => bail!("a snapshot cannot be pinned; copy the files out of it"),
                     pinned => to_value(pinned.context("it is pinned, but not all of it could be fetched")?),
                 }
             }
-            Command::Unpin(place) => to_value(self.volume_at(place)?.volume.unpin(Ino(place.inode))?),
-            Command::Serves(device) => to_value(self.volume_mounted_as(device).map(|owned| owned.name.clone())),
-            Command::PrepareMount { name } => {
-                to_value((self.volume_named(&name)?.settled_mount(), geteuid().is_root()))
+            Command::Unpin(place) => to_value(self.volume_at(place)?.volume.unpin(self.inode_at(place)?)?),
+            Command::Serves(device) => {
+                to_value(self.volume_mounted_as(device).map(|(owned, snapshot)| (owned.name.clone(), snapshot)))
             }
-            Command::Mount { name, device, dir, times } => to_value(self.volume_named(&name)?.serve(
+            Command::PrepareMount { name, snapshot } => {
+                to_value((self.volume_named(&name)?.settled_mount(snapshot.as_deref())?, geteuid().is_root()))
+            }
+            Command::Mount { name, snapshot, device, dir, times } => to_value(self.volume_named(&name)?.serve(
+                snapshot,
                 fuse.context("no descriptor came")?,
                 device,
                 dir.into(),
                 times,
             )?),
             Command::Remount { device, times } => {
-                self.volume_at(Place { device, inode: 0 })?.set_access_times(times);
+                self.volume_at(Place { device, inode: 0 })?.set_access_times(device, times);
                 Ok(Value::Null)
             }
         }?)
     }
 
+    /// The kernel may know the root of a snapshot's mount as inode 1.
+    fn inode_at(&self, place: Place) -> Result<Ino> {
+        match self.volume_mounted_as(place.device) {
+            Some((owned, snapshot)) if Ino(place.inode) == Ino::ROOT => owned.root(snapshot.as_deref()),
+            _ if Ino(place.inode) == Ino::SNAPSHOTS => bail!("name one snapshot, or something in it"),
+            _ => Ok(Ino(place.inode)),
+        }
+    }
+
     fn volume_at(&self, place: Place) -> Result<Arc<Owned>> {
-        self.volume_mounted_as(place.device).ok_or_else(|| {
+        self.volume_mounted_as(place.device).map(|(owned, _)| owned).ok_or_else(|| {
             anyhow!("that is not in a mount of the node at {:?}; check the path and --state", self.dir.path())
         })
     }
@@ -277,7 +289,10 @@ impl Unopened {
             packs: 0,
             min_estimate: 0,
             min_online: 0,
-            advice: format!("it cannot be opened: {}; what was on peers can be restored on a new node", self.cause),
+            advice: format!(
+                "it cannot be opened: {}; `p2pfs volume rebuild {}` fetches it again from the peers",
+                self.cause, self.name
+            ),
             code: None,
             availability: None,
             pending_moves: 0,

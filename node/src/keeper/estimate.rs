@@ -64,7 +64,7 @@ impl Estimates {
 
 impl Keeper {
     pub fn estimates(&self) -> Estimates {
-        let owner = if self.owned().is_some() { None } else { self.lease().map(|lease| lease.epoch.owner) };
+        let owner = if self.is_writer() { None } else { self.lease().map(|lease| lease.epoch.owner) };
         Estimates {
             node: self.node,
             owner: owner.unwrap_or(self.node.id),

@@ -92,7 +92,7 @@ impl Keeper {
             }
             let need = self.need(pack);
             self.complain(&need);
-            if Instant::now() >= deadline {
+            if Instant::now() >= deadline || self.node.is_buried(self.id, pack) {
                 let mut failures = self.reads.failures.lock();
                 failures.retain(|_, failed| failed.elapsed() < KERNEL_RETRY);
                 failures.insert(pack, Instant::now());

@@ -4,7 +4,9 @@
 //! disk; memory has only what estimates need.
 
 use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
 
+use anyhow::Context;
 use p2pfs_fs::db::{self, Batch, Db, go_on};
 use p2pfs_fs::record::Record;
 use p2pfs_fs::{Error, PackId, PackKind, Result, records};
@@ -15,7 +17,9 @@ use serde::{Deserialize, Serialize};
 use crate::coding::FragmentIndex;
 use crate::contract::{Contract, PackHeader};
 use crate::digest::{self, Digest, Digests};
-use crate::identity::{Hash, NodeId, Signed, VolumeId};
+use crate::head::Epoch;
+use crate::identity::{NodeId, Signed, VolumeId};
+use crate::replicator::tombstones;
 
 /// Ordered from the best source of bytes to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -84,11 +88,11 @@ struct Ended(FragmentIndex);
 
 records!(Ended => "an ended contract");
 
-/// The peers that are known to have a head.
+/// The generation of the newest of an epoch's heads that each peer is known to have.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Confirmed {
-    pub head: Hash,
-    pub peers: Vec<NodeId>,
+    pub epoch: Option<Epoch>,
+    pub generations: BTreeMap<NodeId, u64>,
 }
 
 records!(PackRow => "a pack in a ledger", ContractRow => "a contract in a ledger", Confirmed => "a head's keepers");
@@ -122,13 +126,31 @@ impl Index {
 }
 
 /// Keys are the volume and then: `h` for [`Confirmed`]; `p` and a pack, and for a contract its holder after that; or `x`,
-/// a pack and a holder for [`Ended`].
+/// a pack and a holder for [`Ended`]. Tombstones are under `t`.
 pub struct Ledger {
     db: &'static Db,
     volume: VolumeId,
     index: Mutex<Index>,
     /// Keeps the database and the index in step, without making readers wait for the disk.
     editing: Mutex<()>,
+}
+
+/// Opens the database of all ledgers. A damaged one is set aside, and surveys fill a new one.
+pub fn open_database(path: &Path) -> anyhow::Result<Db> {
+    let read_through = |db: Db| {
+        db.handle()?.live().scan(&[], &[], |_, _| Ok(go_on(true)))?;
+        Ok(db)
+    };
+    let opened = match Db::open(path, true).and_then(read_through) {
+        Err(error @ Error::Damaged(_)) => {
+            let aside = path.with_extension("damaged");
+            tracing::warn!("{error}; the contracts are fetched again from their holders, and {aside:?} can be deleted");
+            let _ = std::fs::remove_dir_all(&aside);
+            std::fs::rename(path, aside).map_err(Error::from).and_then(|()| Db::open(path, true))
+        }
+        opened => opened,
+    };
+    opened.with_context(|| format!("cannot open {path:?}"))
 }
 
 impl Ledger {
@@ -242,7 +264,8 @@ impl Ledger {
         let editing = self.editing.lock();
         let (holder, fragment) = (contract.holder, &contract.fragment);
         let (pack, index) = (fragment.header.pack, fragment.index);
-        if self.pack(pack).and_then(|pack| pack.holding(holder)).is_some_and(|known| known.index == index) {
+        let known = self.pack(pack).and_then(|pack| pack.holding(holder)).is_some_and(|known| known.index == index);
+        if known || tombstones::has(self.db, self.volume, pack) {
             return Ok(false);
         }
         if !self.ensure_pack(fragment.header.clone(), &editing)?.agrees_with(&fragment.header) {
@@ -269,6 +292,23 @@ impl Ledger {
         self.put(&self.contract_key(pack, holding.holder), row.as_ref())?;
         self.index.lock().set(pack, holding.holder, row.map(|row| Holding { state: row.state, ..holding }));
         Ok(true)
+    }
+
+    /// Forgets a pack and all its contracts.
+    pub fn remove(&self, id: PackId) -> Result<()> {
+        let (_editing, mut batch) = (self.editing.lock(), Batch::default());
+        for prefix in [self.pack_key(id), [&self.volume.0[..], b"x", &id.0].concat()] {
+            self.db.handle()?.live().scan(&prefix, &[], |key, _| {
+                batch.delete(key);
+                Ok(go_on(true))
+            })?;
+        }
+        self.db.write(batch)?;
+        let holdings = self.pack(id).map(|pack| pack.holdings).unwrap_or_default();
+        let mut index = self.index.lock();
+        holdings.into_iter().for_each(|holding| index.set(id, holding.holder, None));
+        index.packs.remove(&id);
+        Ok(())
     }
 
     pub fn holders(&self) -> Vec<(NodeId, Digest)> {
@@ -304,7 +344,9 @@ impl Ledger {
     pub fn erase(&self) -> Result<()> {
         let _editing = self.editing.lock();
         let mut batch = Batch::default();
-        batch.delete_range(&self.volume.0[..], &db::after(&self.volume.0));
+        for prefix in [b"h", b"p", b"x"].map(|part| [&self.volume.0[..], part].concat()) {
+            batch.delete_range(&prefix, &db::after(&prefix));
+        }
         *self.index.lock() = Index::default();
         self.db.write(batch)
     }

@@ -154,13 +154,19 @@ impl Keeper {
         self.node.owned(self.id)
     }
 
+    /// Whether this node has the volume as its owner, fenced or not.
+    fn is_writer(&self) -> bool {
+        self.owned().is_some_and(|owned| !owned.volume.is_follower())
+    }
+
     /// The owner, unless it is fenced.
     fn working_owner(&self) -> Option<Arc<Owned>> {
         self.owned().filter(|owned| owned.fenced().is_none())
     }
 
     fn lease(&self) -> Option<Signed<Lease>> {
-        self.working_owner().map(|owned| owned.lease()).or_else(|| self.node.leases.lease(self.id))
+        let kept = || self.node.leases.lease(self.id).into_iter().chain(self.owned().map(|owned| owned.lease()));
+        self.working_owner().map(|owned| owned.lease()).or_else(|| kept().max_by_key(|lease| lease.place()))
     }
 
     pub fn is_steward_for(&self, owner: NodeId) -> bool {
@@ -236,7 +242,10 @@ impl Keeper {
             let (name, what) =
                 (self.node.members.name(holding.holder), if damaged { "a damaged copy of" } else { "lost" });
             tracing::warn!("{}: {name} has {what} fragment {} of pack {pack}", self.name(), holding.index.0);
-            self.node.presence.note_careless(holding.holder);
+            // To a follower, what the owner has collected looks the same.
+            if damaged || self.authority().is_some() {
+                self.node.presence.note_careless(holding.holder);
+            }
             self.suspects.lock().insert(holding.holder);
             self.repair_due.notify_one();
         }

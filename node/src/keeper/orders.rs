@@ -23,6 +23,7 @@ use crate::mail::letter::{Contents, Errand, MAX_ERRANDS, MAX_SOURCES, Orders, Re
 use crate::node::{Node, blocking};
 use crate::owner::Owned;
 use crate::replicator::store::MAX_FRONT;
+use crate::wire::Survey;
 
 /// The most peers that have errands of one volume at once.
 const MAX_RUNNERS: usize = 32;
@@ -111,7 +112,7 @@ impl Keeper {
         }
         let mut runners: Vec<Runner> = situation.absent.iter().map(|&(peer, _)| self.runner(peer)).collect();
         let fragments = self.assign_errands(owned, &mut runners);
-        let head_keepers = owned.head_keepers();
+        let head_keepers = owned.newest_head_keepers();
         let backlog = owned.volume.backlog();
         let changing = backlog.uncommitted || backlog.unplaced_bytes > 0;
         let (mut heads_needed, mut finished) = (fragments.saturating_sub(head_keepers.len()), true);
@@ -192,7 +193,8 @@ impl Keeper {
     /// Takes in what a replicator says by mail. The letter may be weeks old, so it must not undo what is known since.
     pub fn take_receipt(&self, holder: NodeId, receipt: &Receipt) {
         let Some(owned) = self.working_owner().filter(|_| !self.is_surveyed(holder)) else { return };
-        owned.note_survey(holder, Some(&receipt.lease), receipt.head.as_ref());
+        let said = Survey { lease: Some(receipt.lease.clone()), head: receipt.head.clone(), ..Survey::default() };
+        owned.note_survey(holder, &said, receipt.head.as_slice());
         let recorded = self.ledger.digests(holder).buckets;
         let mut lost = 0;
         // Only what was recorded before the replicator looked can be called lost.

@@ -40,7 +40,10 @@ impl Keeper {
             let contact = node.presence.contact(peer);
             let free = if peer == node.id { node.store.free() } else { contact.free };
             // Until a peer is surveyed, it may hold what an earlier run of this node sent it.
-            let usable = Some(peer) != owner && self.is_surveyed(peer) && !contact.is_refusing();
+            let usable = Some(peer) != owner
+                && !(peer == node.id && self.is_writer())
+                && self.is_surveyed(peer)
+                && !contact.is_refusing();
             (usable && free >= (fragment_len + MAX_FRONT) as u64).then(|| Candidate {
                 peer,
                 free,

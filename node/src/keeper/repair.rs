@@ -121,6 +121,11 @@ impl Keeper {
                 judged.clear();
             }
             let mut needs = *judged.entry(pack).or_insert_with_key(|pack| self.judge(pack, owned, &mut estimates));
+            if owned.is_none() && self.ledger.pack(id).is_some_and(|pack| pack.holdings.is_empty()) {
+                // The owner collected it while this steward was off. Were the write to fail, it would only stay listed.
+                let _ = self.ledger.remove(id);
+                continue;
+            }
             if let Some(holding) = needs.forget {
                 self.change(id, holding, None);
             }
@@ -250,7 +255,7 @@ impl Owned {
     }
 
     /// Stores again what the cache has of packs that are lost, and indexes packs that a restore could not reach.
-    fn heal(&self) {
+    pub fn heal(&self) {
         let heal = || {
             for pack in self.volume.live_packs()? {
                 if self.keeper.state(pack) == PackState::Lost

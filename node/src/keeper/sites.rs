@@ -181,7 +181,7 @@ impl Owned {
             }
         }
         let Some(example) = example else {
-            let keepers = self.head_keepers();
+            let keepers = self.head_keepers(self.volume.backlog().generation.min(self.published_generation()?));
             let exposed = keeper.sites_in(&estimates).dispersal(keepers.iter().copied()).exposure(1) > 0;
             let advice = format!("its newest head is only at site {}", self.most_crowded(keepers));
             return exposed.then_some(SiteRisk { curable: true, advice });

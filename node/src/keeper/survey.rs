@@ -16,7 +16,7 @@ use super::ledger::ContractState;
 use crate::ask;
 use crate::contract::Contract;
 use crate::digest::{BUCKETS, Digest};
-use crate::identity::{NodeId, Signed};
+use crate::identity::{Hash, NodeId, Signed};
 use crate::net::ask::AskError;
 use crate::node::blocking;
 use crate::wire::{MAX_CONTRACTS_SENT, MAX_HEADS_SENT, MAX_LISTED, Refusal, Reply, Request};
@@ -31,6 +31,7 @@ pub struct Surveys {
     /// The peer's session in which it was last surveyed in full.
     session: AtomicU64,
     disowns: AtomicBool,
+    other_heads: parking_lot::Mutex<Vec<Hash>>,
     /// For each holder, the pair of digests last reconciled through this peer: some differences cannot be removed.
     running: tokio::sync::Mutex<HashMap<NodeId, (Digest, Digest)>>,
 }
@@ -84,7 +85,7 @@ impl Keeper {
             let mut unfinished = false;
             for &peer in &sources {
                 let regular = due && (small || watched.binary_search(&peer).is_ok());
-                let behind = self.working_owner().is_some_and(|owned| owned.is_behind(peer));
+                let behind = self.owned().is_some_and(|owned| owned.is_behind(peer));
                 let again = regular || !self.is_surveyed(peer);
                 unfinished |= behind || !self.is_surveyed(peer);
                 // A peer that hangs must hold up no other.
@@ -128,7 +129,7 @@ impl Keeper {
                 self.survey(peer, recount, &mut reconciled).await?;
                 surveys.session.store(session + 1, Ordering::Release);
             }
-            match self.working_owner() {
+            match self.owned() {
                 Some(owned) => owned.inform(peer).await,
                 None => Ok(()),
             }
@@ -156,17 +157,15 @@ impl Keeper {
         self.surveys(peer).disowns.store(!survey.owns, Ordering::Release);
         match self.owned() {
             Some(owned) => {
-                // A peer that was off during the restore may have a head that it missed.
-                let heads = match owned.lease().base.is_some() && !self.is_surveyed(peer) {
-                    true => ask!(self.node, peer, Request::Heads(self.id), Reply::Heads(heads) => heads)?,
-                    false => Vec::new(),
-                };
-                let (lease, head) = (survey.lease.clone(), survey.head.clone());
-                blocking(move || {
-                    owned.note_forks(&owned.lease(), heads.into_iter().take(MAX_HEADS_SENT));
-                    owned.note_survey(peer, lease.as_ref(), head.as_ref());
-                })
-                .await;
+                // A peer that was off during a restore, or that a fenced owner has met, may have a head that we lack.
+                let (surveys, mut heads) = (self.surveys(peer), Vec::from_iter(survey.head.clone()));
+                if !self.is_surveyed(peer) || *surveys.other_heads.lock() != survey.other_heads {
+                    let all = ask!(self.node, peer, Request::Heads(self.id), Reply::Heads(heads) => heads)?;
+                    heads.extend(all.into_iter().take(MAX_HEADS_SENT));
+                }
+                let theirs = survey.clone();
+                blocking(move || owned.note_survey(peer, &theirs, &heads)).await;
+                *surveys.other_heads.lock() = survey.other_heads.iter().copied().take(MAX_HEADS_SENT).collect();
             }
             None if peer != self.node.id => drop(self.node.exchange_heads(self.id, peer, &survey).await),
             None => {}
@@ -225,7 +224,13 @@ impl Keeper {
             let is_new = |&(pack, index): &(PackId, _)| {
                 known.get(&pack).is_none_or(|known| source == holder && known.index != index)
             };
-            let new: Vec<PackId> = listed.into_iter().filter(is_new).map(|(pack, _)| pack).collect();
+            let new = listed.into_iter().filter(is_new).map(|(pack, _)| pack);
+            let (buried, new): (Vec<PackId>, Vec<PackId>) = new.partition(|&pack| self.node.is_buried(volume, pack));
+            // This is how a holder or a steward that was off hears of a collection.
+            if let Some(owned) = self.working_owner().filter(|_| !buried.is_empty()) {
+                owned.send_tombstones(source, &buried).await?;
+                smooth = false;
+            }
             for packs in new.chunks(MAX_CONTRACTS_SENT) {
                 let request = Request::Contracts { volume, holder, packs: packs.to_vec() };
                 let contracts = ask!(self.node, source, request, Reply::Contracts(contracts) => contracts)?;

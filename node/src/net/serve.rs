@@ -119,6 +119,7 @@ impl Node {
                 self.take_current_publication(peer, lease, head).map(|()| Reply::Done)?
             }
             Request::Rebalancing(message) => self.answer_about_moves(peer, message)?,
+            Request::Bury(tombstone) => self.obey_tombstone(&tombstone).map(|()| Reply::Done)?,
             Request::Heads(volume) => Reply::Heads(self.leases.heads(volume)),
             Request::Post { letter, unreached } => self.take_letter(peer, *letter, unreached)?,
             Request::Ping(_) | Request::Offers(_) | Request::CatchUp(_) => return Err(Refusal::Unreadable),

@@ -1,24 +1,32 @@
 //! The volumes that this node owns: their files in the state directory, and creating and opening them.
 
+mod collect;
+mod delete;
+mod fence;
+mod follow;
 mod mount;
 mod outlook;
 mod publish;
 mod report;
 mod restore;
+mod snapshots;
 mod sync;
 mod upload;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use p2pfs_fs::{Secret, Time, Volume, disk, records};
 use p2pfs_policy::Code;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use self::publish::Published;
-use crate::head::{Epoch, Lease};
+use self::publish::{Part, Published};
+pub use self::restore::Purpose;
+use crate::head::{Epoch, Head, Lease};
 use crate::identity::{VolumeId, VolumeKey};
 use crate::keeper::Keeper;
 use crate::node::Node;
@@ -53,7 +61,11 @@ pub struct Owned {
     publishing: publish::Publishing,
     /// Each running `sync` holds a clone.
     syncing: Arc<()>,
-    mount: Mutex<Option<mount::Mounted>>,
+    /// By snapshot. `None` is the volume itself.
+    mounts: Mutex<BTreeMap<Option<String>, mount::Mounted>>,
+    collector: Mutex<collect::Collector>,
+    collection_due: tokio::sync::Notify,
+    following: follow::Following,
 }
 
 /// A volume that is there but cannot be used. It is left untouched, and the node serves the others.
@@ -85,10 +97,12 @@ impl Arrival {
         let mut arriving = node.arriving.lock();
         let mut known: Vec<_> = node.volumes.read().iter().map(|(id, owned)| (*id, owned.name.clone())).collect();
         known.extend(node.unopened.lock().iter().map(|unopened| (unopened.id, unopened.name.clone())));
+        // The same volume under the same name is replaced.
+        known.retain(|(known, known_name)| *known != id || (known_name != name && *known_name != id.to_string()));
         known.extend(arriving.clone());
         ensure!(known.len() < MAX_VOLUMES, "this node has {MAX_VOLUMES} volumes, which is the most it can");
         if let Some((_, other)) = known.iter().find(|(known, _)| *known == id) {
-            bail!("this node already has that volume, as {other:?}; to restore it afresh, use a new state directory");
+            bail!("this node already has that volume, as {other:?}");
         }
         ensure!(
             known.iter().all(|(_, known)| known != name),
@@ -106,10 +120,32 @@ impl Arrival {
         state::save(&self.dir.join(IDENTITY_FILE), identity)?;
         state::save(&self.dir.join(PUBLISHED_FILE), published)?;
         let dir = self.dir.with_extension("");
-        std::fs::rename(&self.dir, &dir)
-            .and_then(|()| disk::sync_parent(&dir))
-            .with_context(|| format!("cannot create {dir:?}"))?;
+        self.node.cancel_deletion(self.id)?;
+        if dir.exists() {
+            self.replace(&dir)?;
+        } else {
+            std::fs::rename(&self.dir, &dir)
+                .and_then(|()| disk::sync_parent(&dir))
+                .with_context(|| format!("cannot create {dir:?}"))?;
+        }
         self.node.open_volume(&dir)
+    }
+
+    /// Takes the place of the copy that this node has, in one step. That is kept aside, unless peers have all of it.
+    fn replace(&self, dir: &Path) -> Result<()> {
+        let old = self.node.owned(self.id);
+        old.iter().try_for_each(|old| old.ensure_unmounted())?;
+        let needless = old.is_some_and(|old| old.has_nothing_of_its_own());
+        self.node.retire_volume(self.id);
+        let aside = dir.with_extension(format!("old-{}-{:04x}", Time::now().seconds, rand::random::<u16>()));
+        std::fs::rename(&self.dir, &aside)
+            .and_then(|()| Ok(renameat2(AT_FDCWD, &aside, AT_FDCWD, dir, RenameFlags::RENAME_EXCHANGE)?))
+            .and_then(|()| disk::sync_parent(dir))
+            .with_context(|| format!("cannot replace {dir:?}; restart the node, and try again"))?;
+        if !needless || std::fs::remove_dir_all(&aside).is_err() {
+            tracing::warn!("the volume's former database is kept at {aside:?}; delete it once nothing is missed");
+        }
+        Ok(())
     }
 }
 
@@ -127,7 +163,10 @@ impl Node {
 
     pub fn volume_named(&self, name: &str) -> Result<Arc<Owned>> {
         if let Some(unopened) = self.unopened.lock().iter().find(|unopened| unopened.name == name) {
-            bail!("volume {name:?} cannot be opened: {}", unopened.cause);
+            bail!(
+                "volume {name:?} cannot be opened: {}; `p2pfs volume rebuild {name}` fetches it again",
+                unopened.cause
+            );
         }
         let volumes = self.volumes.read();
         volumes.values().find(|owned| owned.name == name).cloned().with_context(|| {
@@ -138,6 +177,15 @@ impl Node {
                 known => format!("there is no volume {name:?}; this node has {known}"),
             }
         })
+    }
+
+    /// Also of a volume whose database cannot be opened.
+    pub fn secret_of(&self, name: &str) -> Result<Secret> {
+        let unopened = self.unopened.lock().iter().find(|unopened| unopened.name == name).map(|unopened| unopened.id);
+        let id = unopened.map_or_else(|| self.volume_named(name).map(|owned| owned.keeper.id), Ok)?;
+        let identity = state::load::<Identity>(&self.dir.volumes().join(id.to_string()).join(IDENTITY_FILE));
+        let identity = identity.and_then(|identity| identity.context("it is missing"));
+        Ok(identity.context("the volume's key cannot be read; use `p2pfs volume restore` with its phrase")?.secret)
     }
 
     pub fn create_volume(&'static self, name: &str, fixed_code: Option<Code>, owner: (u32, u32)) -> Result<Secret> {
@@ -155,15 +203,19 @@ impl Node {
             issued: Time::now(),
             stewards: Vec::new(),
             base: None,
+            deleted: false,
         });
         let identity = Identity { name: name.into(), secret: secret.clone(), fixed_code };
-        arrival.finish(&identity, &Published { lease, head: None, generation: 0, fenced: None, fork: None })?;
+        arrival.finish(&identity, &Published::new(Part::Owner, lease, None))?;
         Ok(secret)
     }
 
     pub fn open_volumes(&'static self) -> Result<()> {
         let volumes = self.dir.volumes();
-        for (file, dir) in state::entries::<String>(&volumes).with_context(|| format!("cannot read {volumes:?}"))? {
+        let entries = || state::entries::<String>(&volumes).with_context(|| format!("cannot read {volumes:?}"));
+        let deleted = entries()?.into_iter().filter_map(|(file, _)| file.strip_suffix(".deleted")?.parse().ok());
+        deleted.into_iter().try_for_each(|volume| self.resume_deletion(volume))?;
+        for (file, dir) in entries()? {
             let Ok(id) = file.parse::<VolumeId>() else {
                 // A create or restore that was cut short. Nothing has been written to it.
                 if file.ends_with(disk::PARTIAL) {
@@ -193,25 +245,30 @@ impl Node {
         let keeper = self.keep(key.id())?;
         let confirmed = keeper.ledger.confirmed()?;
         let volume = Volume::open(&dir.join(DATABASE), &secret, keeper.as_peers(), self.cache.clone())?;
-        if published.fenced.is_some() {
-            volume.make_read_only();
-        }
         let owned = Arc::new(Owned {
             name,
             key,
-            epoch: published.lease.epoch,
+            epoch: Epoch { owner: self.id, ..published.epoch },
             fixed_code,
             volume,
             keeper,
             dir: dir.into(),
             publishing: publish::Publishing::new(published, confirmed),
             syncing: Arc::default(),
-            mount: Mutex::default(),
+            mounts: Mutex::default(),
+            collector: Mutex::default(),
+            collection_due: Default::default(),
+            following: Default::default(),
         });
-        owned.fence_if_rolled_back();
+        owned.fence_if_unfit();
         self.volumes.write().insert(owned.keeper.id, owned.clone());
         if self.lifetime == Lifetime::Lasting {
-            self.runtime.spawn(owned.clone().keep_uploading());
+            match owned.volume.is_follower() {
+                true => self.runtime.spawn(owned.clone().keep_following()),
+                false => self.runtime.spawn(owned.clone().keep_uploading()),
+            };
+            self.runtime.spawn(owned.clone().keep_collecting());
+            self.runtime.spawn(owned.clone().keep_snapshots());
         }
         owned.keeper.resurvey();
         Ok(owned)
@@ -219,13 +276,16 @@ impl Node {
 }
 
 impl Owned {
-    pub fn secret(&self) -> Result<Secret> {
-        Ok(state::load::<Identity>(&self.dir.join(IDENTITY_FILE))?.context("the volume's key has vanished")?.secret)
+    /// Whether peers have all that was written here.
+    fn has_nothing_of_its_own(&self) -> bool {
+        let sent =
+            |head: crate::identity::Signed<Head>| !head.fork || !self.head_keepers(head.origin.generation).is_empty();
+        self.is_safe() && self.head().is_some_and(sent) && !self.lease().deleted
     }
 
     /// Refuses further writes, and puts those that were taken on disk.
     pub fn close(&self) -> Result<()> {
-        if !self.is_idle() {
+        if !self.is_safe() {
             tracing::warn!("{} has changes that are only on this machine; the next start sends them", self.name);
         }
         self.detach();

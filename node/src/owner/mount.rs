@@ -32,34 +32,57 @@ impl Mounted {
 }
 
 impl Node {
-    pub fn volume_mounted_as(&self, device: Device) -> Option<Arc<Owned>> {
+    /// The volume that is served as this device, and the snapshot if it is one.
+    pub fn volume_mounted_as(&self, device: Device) -> Option<(Arc<Owned>, Option<String>)> {
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
         // The kernel gives the number of a mount that has just ended to the next, so a volume may be stale here.
         let serves = |mounted: &Mounted| mounted.device == device && mounted.is_live();
-        volumes.into_iter().find(|owned| owned.mount.lock().as_ref().is_some_and(serves))
+        volumes.into_iter().find_map(|owned| {
+            let snapshot = owned.mounts.lock().iter().find(|(_, mounted)| serves(mounted))?.0.clone();
+            Some((owned, snapshot))
+        })
     }
 }
 
 impl Owned {
-    pub fn mounted_at(&self) -> Option<PathBuf> {
-        Some(self.mount.lock().as_ref()?.dir.clone())
+    fn mounted<T>(&self, snapshot: Option<&str>, look: impl FnOnce(&Mounted) -> T) -> Option<T> {
+        self.mounts.lock().get(&snapshot.map(String::from)).map(look)
     }
 
-    /// The device number of the volume's mount, once one that is ending has ended.
-    pub fn settled_mount(&self) -> Option<Device> {
-        let started = Instant::now();
-        loop {
-            let (device, live) = self.mount.lock().as_ref().map(|mounted| (mounted.device, mounted.is_live()))?;
-            if live || started.elapsed() > ENDING {
-                return Some(device);
-            }
-            std::thread::sleep(ENDING / 2000);
+    pub fn mounted_at(&self, snapshot: Option<&str>) -> Option<PathBuf> {
+        self.mounted(snapshot, |mounted| mounted.is_live().then(|| mounted.dir.clone()))?
+    }
+
+    pub(super) fn ensure_unmounted(&self) -> Result<()> {
+        match self.mounts.lock().values().find(|mounted| mounted.is_live()) {
+            Some(mounted) => bail!("{} is mounted at {:?}; unmount it first", self.name, mounted.dir),
+            None => Ok(()),
         }
     }
 
-    pub fn serve(self: &Arc<Self>, fuse: OwnedFd, device: Device, dir: PathBuf, times: AccessTimes) -> Result<()> {
-        let mut slot = self.mount.lock();
-        if let Some(mounted) = &*slot {
+    /// The device number of the mount of the volume or of a snapshot, once one that is ending has ended.
+    pub fn settled_mount(&self, snapshot: Option<&str>) -> Result<Option<Device>> {
+        self.root(snapshot)?;
+        let started = Instant::now();
+        loop {
+            match self.mounted(snapshot, |mounted| (mounted.device, mounted.is_live())) {
+                Some((_, false)) if started.elapsed() < ENDING => std::thread::sleep(ENDING / 2000),
+                found => return Ok(found.map(|(device, _)| device)),
+            }
+        }
+    }
+
+    pub fn serve(
+        self: &Arc<Self>,
+        snapshot: Option<String>,
+        fuse: OwnedFd,
+        device: Device,
+        dir: PathBuf,
+        times: AccessTimes,
+    ) -> Result<()> {
+        let root = self.root(snapshot.as_deref())?;
+        let mut mounts = self.mounts.lock();
+        if let Some(mounted) = mounts.get(&snapshot) {
             bail!("{} is already mounted at {:?}", self.name, mounted.dir);
         }
         let owned = self.clone();
@@ -68,30 +91,36 @@ impl Owned {
                 owned.health(ino, false).map_err(|error| error.downcast().unwrap_or(p2pfs_fs::Error::Invalid))?;
             serde_json::to_vec(&health).map_err(|_| p2pfs_fs::Error::Invalid)
         });
-        let owned = self.clone();
+        let (owned, key) = (self.clone(), snapshot.clone());
         let ended = move || {
-            *owned.mount.lock() = None;
+            owned.mounts.lock().remove(&key);
             tracing::info!("{} was unmounted", owned.name);
         };
-        let mount = Mount::serve(self.volume.clone(), fuse.try_clone()?, times, health, ended)
+        let mount = Mount::serve(self.volume.clone(), root, fuse.try_clone()?, times, health, ended)
             .context("cannot serve the mount")?;
         tracing::info!("{} is mounted at {dir:?}", self.name);
-        *slot = Some(Mounted { mount: Arc::new(mount), device, dir, fuse });
+        mounts.insert(snapshot, Mounted { mount: Arc::new(mount), device, dir, fuse });
         Ok(())
     }
 
-    fn served(&self) -> Option<Arc<Mount>> {
-        Some(self.mount.lock().as_ref()?.mount.clone())
+    /// Makes the kernel drop what it has cached of a file's or a directory's contents.
+    pub(super) fn drop_pages(&self, ino: Ino) {
+        let mounts: Vec<_> = self.mounts.lock().values().map(|mounted| mounted.mount.clone()).collect();
+        mounts.iter().for_each(|mount| mount.drop_pages(ino));
     }
 
-    pub fn set_access_times(&self, times: AccessTimes) {
-        self.served().inspect(|mount| mount.set_access_times(times));
+    pub(super) fn drop_snapshot(&self, name: &str) {
+        self.mounted(None, |mounted| mounted.mount.clone()).inspect(|mount| mount.drop_snapshot(name));
+    }
+
+    pub fn set_access_times(&self, device: Device, times: AccessTimes) {
+        let mounts = self.mounts.lock();
+        mounts.values().filter(|mounted| mounted.device == device).for_each(|at| at.mount.set_access_times(times));
     }
 
     /// Evicts from the cache and from the kernel's pages alike, so that the memory is free too.
     pub fn evict(&self, ino: Ino) -> p2pfs_fs::Result<p2pfs_fs::Evicted> {
-        let mount = self.served();
-        self.volume.evict(ino, |file| mount.iter().for_each(|mount| mount.drop_pages(file)))
+        self.volume.evict(ino, |file| self.drop_pages(file))
     }
 
     /// Unmounts if this process may. If not, the next mount clears what is left.
@@ -100,8 +129,8 @@ impl Owned {
         if std::env::var_os("P2PFS_KEEP_MOUNTS").is_some() {
             return;
         }
-        let device = self.mount.lock().as_ref().map(|mounted| mounted.device);
-        for mounted in device.into_iter().flat_map(|device| mounts_of(&self.name, device)) {
+        let devices: Vec<Device> = self.mounts.lock().values().map(|mounted| mounted.device).collect();
+        for mounted in devices.into_iter().flat_map(|device| mounts_of(&self.name, device)) {
             let on_top = p2pfs_mount_helper::mounted_at(&mounted.dir).as_ref() == Some(&mounted);
             if let Some(Err(error)) = on_top.then(|| p2pfs_mount_helper::detach(&mounted.dir)) {
                 tracing::info!("{} stays in the mount table: {error}", self.name);

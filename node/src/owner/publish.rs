@@ -1,44 +1,65 @@
-//! The owner's word to its peers: heads and leases. And their word back, which may fence it.
+//! The owner's word to its peers: heads and leases. And which peers have them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use p2pfs_fs::{Commit, Time, records};
 use p2pfs_policy::{Candidate, choose_stewards};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Owned, PUBLISHED_FILE};
-use crate::head::{Head, Lease, MAX_STEWARDS};
+use crate::head::{Epoch, Head, Lease, MAX_STEWARDS};
 use crate::identity::{Hash, NodeId, Signed};
 use crate::keeper::ledger::Confirmed;
 use crate::net::ask::AskError;
 use crate::node::blocking;
-use crate::wire::Request;
-use crate::{ask, state, text};
+use crate::wire::{Request, Survey};
+use crate::{ask, state};
 
 const RENEW_AFTER_SECONDS: u64 = 86_400;
 const MIN_STEWARDS: usize = 3;
+/// However long `repair.interval` is, the small packs of this many commits are looked at.
+const HEADS_PER_COLLECTION: u64 = 16;
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Part {
+    Owner,
+    /// With the reason why this node may no longer change the volume.
+    Fenced(String),
+    Follower,
+}
 
 /// What the owner has signed last. It is on disk before any peer sees it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Published {
+    pub part: Part,
+    pub epoch: Epoch,
+    /// Of a node that is not the owner, the newest that it has seen.
     pub lease: Signed<Lease>,
+    /// Of a follower, the one that it shows.
     pub head: Option<Signed<Head>>,
     /// The generation of the commit that the head names.
     pub generation: u64,
-    /// Why this node may no longer change the volume.
-    pub fenced: Option<String>,
-    /// The newest known head that a restore left out: another machine's, or once fenced this one's.
-    pub fork: Option<Signed<Head>>,
+    /// Others' heads that are to become snapshots.
+    pub forks: Vec<Signed<Head>>,
 }
 
 records!(Published => "a volume's published state");
 
+impl Published {
+    pub fn new(part: Part, lease: Signed<Lease>, head: Option<Signed<Head>>) -> Self {
+        let generation = head.as_ref().map_or(0, |head| head.origin.generation);
+        Self { part, epoch: lease.epoch, lease, head, generation, forks: Vec::new() }
+    }
+}
+
 pub struct Publishing {
-    published: Mutex<Published>,
+    published: Mutex<Arc<Published>>,
     saving: Mutex<()>,
+    retired: AtomicBool,
     confirmed: Mutex<Confirmed>,
     /// The lease that each peer is known to have.
     leases: Mutex<HashMap<NodeId, Hash>>,
@@ -46,65 +67,75 @@ pub struct Publishing {
 
 impl Publishing {
     pub fn new(published: Published, confirmed: Confirmed) -> Self {
+        let confirmed = Some(confirmed).filter(|confirmed| confirmed.epoch == Some(published.epoch));
         Self {
-            published: published.into(),
+            published: Arc::new(published).into(),
             saving: Mutex::default(),
-            confirmed: confirmed.into(),
+            retired: false.into(),
+            confirmed: confirmed.unwrap_or_default().into(),
             leases: Mutex::default(),
         }
+    }
+
+    /// Takes effect at once, even if the disk fails. Says whether this node was the owner until now.
+    pub fn step_down(&self, cause: &str) -> bool {
+        let mut published = self.published.lock();
+        let owner = published.part == Part::Owner;
+        if owner {
+            Arc::make_mut(&mut published).part = Part::Fenced(cause.into());
+        }
+        owner
     }
 }
 
 impl Owned {
+    pub(super) fn published(&self) -> Arc<Published> {
+        self.publishing.published.lock().clone()
+    }
+
     pub fn lease(&self) -> Signed<Lease> {
-        self.publishing.published.lock().lease.clone()
+        self.published().lease.clone()
     }
 
     pub fn head(&self) -> Option<Signed<Head>> {
-        self.publishing.published.lock().head.clone()
+        self.published().head.clone()
     }
 
     /// The generation of the newest commit that has a head.
     pub fn published_generation(&self) -> Option<u64> {
-        let published = self.publishing.published.lock();
+        let published = self.published();
         published.head.as_ref().map(|_| published.generation)
     }
 
-    pub fn fenced(&self) -> Option<String> {
-        self.publishing.published.lock().fenced.clone()
-    }
-
-    pub fn fork(&self) -> Option<Signed<Head>> {
-        self.publishing.published.lock().fork.clone()
-    }
-
-    /// Remembers the newest of `heads` that the restore behind `lease` left out, so that `status` can say so.
-    pub fn note_forks(&self, lease: &Lease, heads: impl IntoIterator<Item = Signed<Head>>) {
-        let known = self.fork().map(|fork| fork.place()).max(lease.base);
-        let left_out = |head: &Signed<Head>| head.epoch < lease.epoch && Some(head.place()) > known;
-        let forks = heads.into_iter().filter(|head| head.volume == self.keeper.id && left_out(head) && head.is_valid());
-        if let Some(fork) = forks.max_by_key(|head| head.place()) {
-            tracing::warn!("{}: {}", self.name, self.describe_fork(&fork));
-            let saved = self.publish(|published| published.fork = Some(fork));
-            saved.unwrap_or_else(|error| tracing::warn!("{}: {error:#}", self.name));
-        }
-    }
-
-    pub(super) fn describe_fork(&self, fork: &Head) -> String {
-        let (writer, time) = (self.keeper.node.members.name(fork.epoch.owner), text::moment(fork.time));
-        format!("the restore left out changes that {writer} made up to {time}; copy them from its mount")
-    }
-
-    fn publish(&self, edit: impl FnOnce(&mut Published)) -> Result<()> {
+    pub(super) fn publish(&self, edit: impl FnOnce(&mut Published)) -> Result<()> {
         let _saving = self.publishing.saving.lock();
-        let mut published = self.publishing.published.lock().clone();
+        ensure!(!self.is_retired(), "{} has been removed from this node", self.name);
+        let mut published = (*self.published()).clone();
         edit(&mut published);
         state::save(&self.dir.join(PUBLISHED_FILE), &published)?;
         let mut current = self.publishing.published.lock();
-        *current = Published { fenced: current.fenced.take(), ..published };
+        *current = Arc::new(Published { part: current.part.clone(), ..published });
         drop(current);
         self.keeper.stir();
         self.keeper.changed();
+        Ok(())
+    }
+
+    pub(super) fn publish_or_warn(&self, edit: impl FnOnce(&mut Published)) {
+        self.publish(edit).unwrap_or_else(|error| tracing::warn!("{}: {error:#}", self.name));
+    }
+
+    /// Whether the volume has been deleted from this node, or replaced. Its tasks then end.
+    pub(super) fn is_retired(&self) -> bool {
+        self.publishing.retired.load(Ordering::Acquire)
+    }
+
+    /// Signs nothing more, once `last` has succeeded with what was signed last.
+    pub(super) fn retire_after(&self, last: impl FnOnce(&Published) -> Result<()>) -> Result<()> {
+        let _saving = self.publishing.saving.lock();
+        last(&self.published())?;
+        self.publishing.retired.store(true, Ordering::Release);
+        self.collection_due.notify_one();
         Ok(())
     }
 
@@ -112,16 +143,22 @@ impl Owned {
     pub(super) fn sign_head(&self, commit: Commit) -> Result<()> {
         self.publish(|published| {
             let parent = published.head.take();
+            let sequence = parent.as_ref().map_or(0, |parent| parent.sequence + 1);
             published.generation = commit.generation;
             published.head = Some(self.key.sign(Head {
                 volume: self.keeper.id,
                 epoch: self.epoch,
-                sequence: parent.as_ref().map_or(0, |parent| parent.sequence + 1),
+                sequence,
                 parents: Vec::from_iter(parent.map(|parent| parent.hash())),
                 root: commit.root,
                 time: commit.time,
+                origin: commit.origin(),
+                fork: published.part != Part::Owner,
                 fixed_code: self.fixed_code,
             }));
+            if sequence.is_multiple_of(HEADS_PER_COLLECTION) {
+                self.collection_due.notify_one();
+            }
         })
     }
 
@@ -145,9 +182,12 @@ impl Owned {
         }
         let owned = self.clone();
         let renew = move || {
+            node.forget_old_tombstones(owned.keeper.id);
             owned.publish(|published| {
-                let sequence = published.lease.sequence + 1;
-                published.lease = owned.key.sign(Lease { sequence, issued, stewards, ..(*old).clone() });
+                if published.part == Part::Owner && published.lease.epoch == old.epoch {
+                    let sequence = published.lease.sequence + 1;
+                    published.lease = owned.key.sign(Lease { sequence, issued, stewards, ..(*old).clone() });
+                }
             })
         };
         if let Err(error) = blocking(renew).await {
@@ -155,106 +195,87 @@ impl Owned {
         }
     }
 
-    /// The living peers that are known to have the newest head.
-    pub fn head_keepers(&self) -> Vec<NodeId> {
-        let (head, confirmed) = (self.head().map(|head| head.hash()), self.publishing.confirmed.lock().clone());
+    /// The generation of the newest head of this node's that a peer has accepted.
+    pub(super) fn generation_at(&self, peer: NodeId) -> Option<u64> {
+        self.publishing.confirmed.lock().generations.get(&peer).copied()
+    }
+
+    /// The living peers that are known to have a head with all the changes up to `generation`.
+    pub fn head_keepers(&self, generation: u64) -> Vec<NodeId> {
         let mut keepers = self.keeper.node.living_peers();
-        keepers.retain(|peer| head == Some(confirmed.head) && confirmed.peers.contains(peer));
+        keepers.retain(|&peer| self.generation_at(peer) >= Some(generation));
         keepers
     }
 
-    fn confirm(&self, peer: NodeId, lease: Option<&Signed<Lease>>, head: Option<&Signed<Head>>) {
-        self.publishing.leases.lock().insert(peer, lease.map(Signed::hash).unwrap_or_default());
-        let Some(own) = self.head().map(|own| own.hash()) else { return };
+    pub fn newest_head_keepers(&self) -> Vec<NodeId> {
+        self.published_generation().map_or_else(Vec::new, |generation| self.head_keepers(generation))
+    }
+
+    pub(super) fn edit_confirmed(&self, edit: impl FnOnce(&mut BTreeMap<NodeId, u64>)) {
         let mut confirmed = self.publishing.confirmed.lock();
-        let has_it = head.is_some_and(|head| head.hash() == own);
-        if confirmed.head != own {
-            *confirmed = Confirmed { head: own, peers: Vec::new() };
-        }
-        if confirmed.peers.contains(&peer) != has_it {
-            confirmed.peers.retain(|known| *known != peer);
-            confirmed.peers.extend(has_it.then_some(peer));
+        let before = confirmed.generations.clone();
+        edit(&mut confirmed.generations);
+        if confirmed.generations != before && !self.is_retired() {
+            confirmed.epoch = Some(self.published().epoch);
             // Were this lost, the peers would only be asked again.
             let _ = self.keeper.ledger.set_confirmed(&confirmed);
         }
     }
 
-    /// Whether a peer should have the newest lease and head, and is not known to.
+    fn confirm(&self, peer: NodeId, lease: Option<&Signed<Lease>>, head: Option<&Signed<Head>>) {
+        self.publishing.leases.lock().insert(peer, lease.map(Signed::hash).unwrap_or_default());
+        let own = self.published();
+        let is_ours = |head: &&Signed<Head>| match own.part {
+            Part::Owner => {
+                let signed_here = || {
+                    head.volume == self.keeper.id && self.volume.explains(head.origin) == Ok(true) && head.is_valid()
+                };
+                let in_our_epoch = head.epoch == own.epoch && lease.is_some_and(|lease| lease.epoch == own.epoch);
+                in_our_epoch && (own.head.as_ref() == Some(head) || signed_here())
+            }
+            _ => head.fork && own.head.as_ref() == Some(head),
+        };
+        let generation = head.filter(is_ours).map(|head| head.origin.generation);
+        self.edit_confirmed(|generations| match generation {
+            Some(generation) => drop(generations.insert(peer, generation)),
+            None => drop(generations.remove(&peer)),
+        });
+    }
+
+    /// Whether a peer gets the volume's heads. In a small group every replicator does.
+    pub(super) fn takes_part(&self, peer: NodeId) -> bool {
+        let node = self.keeper.node;
+        self.published().lease.stewards.contains(&peer)
+            || self.keeper.ledger.digests(peer).whole.count > 0
+            || (node.is_in_small_group() && node.members.replicators().contains(&peer))
+    }
+
+    /// Whether a peer should have the newest lease and head, and is not known to. A fenced owner sends only its fork.
     pub fn is_behind(&self, peer: NodeId) -> bool {
-        let (node, lease, head) = (self.keeper.node, self.lease(), self.head().map(|head| head.hash()));
-        let confirmed = self.publishing.confirmed.lock().clone();
-        let current = self.publishing.leases.lock().get(&peer) == Some(&lease.hash())
-            && head.is_none_or(|head| head == confirmed.head && confirmed.peers.contains(&peer));
-        if current || peer == node.id {
-            return false;
-        }
-        let takes_part = lease.stewards.contains(&peer) || self.keeper.ledger.digests(peer).whole.count > 0;
-        // In a small group every replicator gets each head.
-        takes_part || (node.is_in_small_group() && node.members.replicators().contains(&peer))
+        let own = self.published();
+        let lacks_head = own.head.as_ref().is_some_and(|head| self.generation_at(peer) != Some(head.origin.generation));
+        let behind = match own.part {
+            Part::Owner => lacks_head || self.publishing.leases.lock().get(&peer) != Some(&own.lease.hash()),
+            Part::Fenced(_) => lacks_head && !own.lease.deleted && own.head.as_ref().is_some_and(|head| head.fork),
+            Part::Follower => false,
+        };
+        behind && peer != self.keeper.node.id && !self.is_retired() && self.takes_part(peer)
     }
 
     /// Sends a surveyed peer the newest lease and head, until it has them.
     pub async fn inform(&self, peer: NodeId) -> Result<(), AskError> {
-        while self.is_behind(peer) && self.fenced().is_none() {
-            let (lease, head) = (self.lease(), self.head());
+        while self.is_behind(peer) {
+            let Published { lease, head, .. } = &*self.published();
             ask!(self.keeper.node, peer, Request::Publish { lease: lease.clone(), head: head.clone() })?;
-            self.confirm(peer, Some(&lease), head.as_ref());
+            self.confirm(peer, Some(lease), head.as_ref());
             self.keeper.changed();
         }
         Ok(())
     }
 
-    pub fn note_survey(&self, peer: NodeId, lease: Option<&Signed<Lease>>, head: Option<&Signed<Head>>) {
-        self.heed(lease, head);
-        self.confirm(peer, lease, head);
-    }
-
-    /// Fences this node if a peer shows that another has written the volume since.
-    pub fn heed(&self, lease: Option<&Signed<Lease>>, head: Option<&Signed<Head>>) {
-        let (id, own_lease, own_head) = (self.keeper.id, self.lease(), self.head());
-        let lease = lease.filter(|lease| lease.volume == id && lease.place() > own_lease.place() && lease.is_valid());
-        let unknown =
-            |head: &Signed<Head>| own_head.as_ref().is_none_or(|own| head.place() >= own.place() && head != own);
-        let head =
-            head.filter(|head| head.volume == id && head.epoch >= self.epoch && unknown(head) && head.is_valid());
-        match lease.map(|lease| lease.epoch).max(head.map(|head| head.epoch)) {
-            Some(epoch) if epoch > self.epoch => {
-                lease.inspect(|newer| self.note_forks(newer, own_head.clone()));
-                self.fence(format!(
-                    "it was restored on {}, which owns it now",
-                    self.keeper.node.members.name(epoch.owner)
-                ));
-            }
-            _ if head.is_some() => self.fence("peers have a newer state than this copy of the state directory".into()),
-            // An older copy that has missed only leases has missed no data. It must count on from there.
-            _ => {
-                if let Some(newer) = lease.cloned() {
-                    let renewed = self.publish(|published| {
-                        if newer.place() > published.lease.place() {
-                            published.lease = newer;
-                        }
-                    });
-                    renewed.unwrap_or_else(|error| tracing::warn!("{}: {error:#}", self.name));
-                }
-            }
-        }
-    }
-
-    /// A database that lost its tail is older than its own head, and committing it would undo what was published.
-    pub(super) fn fence_if_rolled_back(&self) {
-        if self.published_generation().is_some_and(|published| published > self.volume.backlog().generation) {
-            self.fence("its local database is older than what it published".into());
-        }
-    }
-
-    fn fence(&self, cause: String) {
-        self.volume.make_read_only();
-        let mut published = self.publishing.published.lock();
-        if published.fenced.is_none() {
-            tracing::error!("{} is now read-only: {cause}", self.name);
-            published.fenced = Some(cause);
-            drop(published);
-            self.publish(|_| {}).unwrap_or_else(|error| tracing::warn!("{}: {error:#}", self.name));
-        }
+    pub fn note_survey(&self, peer: NodeId, survey: &Survey, heads: &[Signed<Head>]) {
+        self.heed(survey.lease.as_ref(), heads);
+        let fork = self.head().filter(|own| own.fork && survey.other_heads.contains(&own.hash()));
+        self.confirm(peer, survey.lease.as_ref(), fork.as_ref().or(survey.head.as_ref()));
     }
 }

@@ -7,6 +7,7 @@ use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_fs::{Ino, PackId, PackKind};
 
 use super::Owned;
+use super::publish::Part;
 use crate::control::protocol::{ChunkHealth, Health, PackHealth, Protection, Role, VolumeStatus};
 use crate::group::presence::JUDGED_GONE;
 use crate::keeper::Estimates;
@@ -118,15 +119,44 @@ impl Owned {
         }
         let worst =
             packs.into_values().reduce(PackHealth::worse).unwrap_or_else(|| self.pack_health(None, &mut estimates));
-        Ok(Health { worst, unsent_changes: !self.is_idle(), chunks: list.then_some(chunks) })
+        Ok(Health { worst, unsent_changes: !self.is_safe(), chunks: list.then_some(chunks) })
+    }
+
+    /// How far a fenced owner has got with handing over its last changes.
+    fn parting(&self, safe: bool) -> Option<(Protection, String)> {
+        let (published, name) = (self.published(), &self.name);
+        let Part::Fenced(_) = published.part else { return None };
+        let next = format!(
+            "`p2pfs volume rebuild {name}` takes it over here, and `p2pfs volume delete {name}` drops this copy"
+        );
+        let why = || self.obstacle().unwrap_or("they are on the way to peers".into());
+        Some(match published.head.as_ref().filter(|head| head.fork) {
+            _ if published.lease.deleted => {
+                (Protection::AtRisk, "the peers no longer keep it; copy out what is cached".into())
+            }
+            fork if !safe || fork.is_some_and(|fork| self.head_keepers(fork.origin.generation).is_empty()) => {
+                (Protection::AtRisk, format!("its last changes may be only on this machine; {}", why()))
+            }
+            Some(fork) => {
+                let snapshot = self.fork_name(fork);
+                (
+                    Protection::Protected,
+                    format!("the owner gets whatever only this copy had as .snapshots/{snapshot}; {next}"),
+                )
+            }
+            None => (Protection::Protected, format!("the owner has all that was written here; {next}")),
+        })
     }
 
     pub fn status(&self) -> Result<VolumeStatus> {
-        let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.is_idle());
+        let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.is_safe());
         let (live, mut estimates) = (self.volume.live_packs()?, self.keeper.estimates());
         let (mut least, mut lost, mut bare, mut short, mut asleep) = (None::<(usize, usize)>, 0, 0, 0, 0);
         let mut fragments = 0;
         for &id in &live {
+            if idle && self.volume.is_pending(id)? {
+                continue;
+            }
             let known = keeper.ledger.pack(id).map(|pack| (pack.code, estimates.of(&pack)));
             let (remaining, online) = known.map_or((0, 0), |(_, estimate)| (estimate.remaining, estimate.online));
             least = Some(least.map_or((remaining, online), |least| (least.0.min(remaining), least.1.min(online))));
@@ -154,12 +184,7 @@ impl Owned {
         let obstacle = self.obstacle().filter(|_| !idle);
         let (site_risk, availability) = (self.site_risk(), self.availability(&live));
         let (protection, advice) = match obstacle {
-            _ if self.fenced().is_some() && !idle => {
-                (Protection::AtRisk, format!("{unsent} only on this machine, and will not be sent"))
-            }
-            _ if self.fenced().is_some() && self.fork().is_some_and(|fork| fork.epoch == self.epoch) => {
-                (Protection::AtRisk, "keep this machine's state directory".into())
-            }
+            _ if let Some(parting) = self.parting(idle) => parting,
             Some(obstacle) if self.head().is_none() => {
                 (Protection::Unprotected, format!("it is only on this machine; {obstacle}"))
             }
@@ -175,20 +200,25 @@ impl Owned {
                 (Protection::Degraded, format!("fragments are missing from {}; {}", packs(short), why()))
             }
             None if !idle => (Protection::Syncing, format!("{unsent} not yet safe, and on the way to peers")),
-            None if self.fenced().is_none() && self.head_keepers().len() < fragments => match informing {
-                true => (Protection::Syncing, "its newest head is on the way to peers".into()),
-                false => (Protection::Degraded, format!("too few peers have its newest head; {}", why())),
-            },
+            None if self.fenced().is_none() && self.head_keepers(backlog.generation).len() < fragments => {
+                match informing {
+                    true => (Protection::Syncing, "its newest head is on the way to peers".into()),
+                    false => (Protection::Degraded, format!("too few peers have its newest head; {}", why())),
+                }
+            }
             None if site_risk.as_ref().is_some_and(|risk| risk.curable) => (Protection::Degraded, why()),
             None => (Protection::Protected, "all is on peers".into()),
         };
         let cramped = "writes get ENOSPC: unpin something, raise cache.size or free disk space";
         let remarks = [
             self.fenced().map(|cause| format!("read-only, because {cause}")),
-            self.fork().map(|fork| self.describe_fork(&fork)),
             Some(advice),
             site_risk.map(|risk| risk.advice),
             availability.filter(|_| protection <= Protection::Syncing).and_then(|reached| self.target_advice(reached)),
+            self.forks().first().map(|fork| self.describe_awaited_fork(fork)),
+            self.following
+                .awaited()
+                .map(|head| format!("a newer state, of {}, is being fetched", text::moment(head.time))),
             (asleep > 0).then(|| format!("too few holders are on to fetch {} now", packs(asleep))),
             (idle && !self.volume.has_room()).then(|| cramped.into()),
         ];
@@ -196,19 +226,23 @@ impl Owned {
         Ok(VolumeStatus {
             name: self.name.clone(),
             id: keeper.id.to_string(),
-            role: if self.fenced().is_some() { Role::Fenced } else { Role::Owner },
+            role: match self.published().part {
+                Part::Owner => Role::Owner,
+                Part::Fenced(_) => Role::Fenced,
+                Part::Follower => Role::Follower,
+            },
             protection,
-            unplaced_bytes: backlog.unplaced_bytes,
+            unplaced_bytes: if idle { 0 } else { backlog.unplaced_bytes },
             packs: live.len(),
             min_estimate,
             min_online,
-            advice: remarks.into_iter().flatten().collect::<Vec<_>>().join("; "),
+            advice: remarks.into_iter().flatten().chain(self.describe_kept()?).collect::<Vec<_>>().join("; "),
             code: self.code(),
             availability,
             pending_moves: keeper.node.open_moves(keeper.id).len(),
             stewards: self.lease().stewards.iter().map(|&steward| keeper.node.members.given_name(steward)).collect(),
             head_time: self.head().map(|head| text::moment(head.time)),
-            mounted_at: self.mounted_at().map(|dir| dir.to_string_lossy().into()),
+            mounted_at: self.mounted_at(None).map(|dir| dir.to_string_lossy().into()),
         })
     }
 }

@@ -1,15 +1,17 @@
-//! Restoring a volume from its phrase: find its heads, fetch its metadata, and take it over.
+//! Getting a volume from the peers: find its heads, fetch its metadata, and take it over or follow it.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use futures::StreamExt;
-use p2pfs_fs::{PackId, PackKind, PackState, Restore, Secret, Time};
+use p2pfs_fs::{PackId, PackKind, PackState, Restore, Secret, Time, Volume};
+use serde::{Deserialize, Serialize};
 
-use super::publish::Published;
-use super::{Arrival, DATABASE, Identity, Owned};
+use super::publish::{Part, Published};
+use super::snapshots::timed_name;
+use super::{Arrival, DATABASE, Identity, Owned, PUBLISHED_FILE};
 use crate::control::protocol::Restored;
 use crate::control::server::Reporter;
 use crate::head::{Epoch, Head, Lease};
@@ -17,64 +19,116 @@ use crate::identity::{NodeId, Signed, VolumeId, VolumeKey};
 use crate::keeper::Keeper;
 use crate::node::{Node, blocking};
 use crate::wire::{MAX_HEADS_SENT, Reply, Request};
-use crate::{ask, text};
+use crate::{ask, state, text};
 
 const PACKS_AT_ONCE: usize = 6;
 const ASKED_AT_ONCE: usize = 64;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    Restore {
+        accept_older: bool,
+    },
+    /// A restore that may also replace the database of a working owner.
+    Rebuild {
+        accept_older: bool,
+    },
+    Follow,
+}
+
 /// What the group says of a volume.
+#[derive(Default)]
 struct Found {
-    /// Newest first.
+    /// Newest first, without forks.
     heads: Vec<Signed<Head>>,
-    newest_epoch: u64,
+    lease: Option<Signed<Lease>>,
     silent: Vec<NodeId>,
 }
 
+impl Found {
+    fn add(&mut self, volume: VolumeId, lease: Option<Signed<Lease>>, heads: impl IntoIterator<Item = Signed<Head>>) {
+        for head in heads {
+            if !head.fork && !self.heads.contains(&head) && head.volume == volume && head.is_valid() {
+                self.heads.push(head);
+            }
+        }
+        self.heads.sort_by_key(|head| std::cmp::Reverse((head.place(), head.hash())));
+        let lease = lease.filter(|lease| lease.volume == volume && lease.is_valid());
+        self.lease = self.lease.take().into_iter().chain(lease).max_by_key(|lease| lease.place());
+    }
+
+    fn newest_epoch(&self) -> Option<Epoch> {
+        self.lease.as_ref().map(|lease| lease.epoch).max(self.heads.first().map(|head| head.epoch))
+    }
+}
+
 impl Node {
-    pub fn restore_volume(
+    pub fn fetch_volume(
         &'static self,
         name: &str,
         secret: Secret,
-        accept_older: bool,
+        purpose: Purpose,
         reporter: &Reporter,
     ) -> Result<Restored> {
         let key = VolumeKey::of(&secret);
-        let arrival = Arrival::begin(self, name, key.id())?;
-        let keeper = self.keep(key.id())?;
-        let restore =
-            Arc::new(Restore::begin(&arrival.dir.join(DATABASE), &secret, keeper.as_peers(), self.cache.clone())?);
-        let (found, base) = self.runtime.block_on(self.fetch_tree(&keeper, &restore, accept_older, reporter))?;
-        let restore = Arc::into_inner(restore).context("the restore is still in use")?;
-        let mut files = 0;
-        restore.finish(base.root, base.time, |done| {
-            files = done;
-            // Stopping now would save little.
-            let _ = reporter.count("restoring files", done, 0);
-        })?;
-
-        let (volume, epoch) = (key.id(), Epoch { counter: found.newest_epoch.saturating_add(1), owner: self.id });
-        let lease = key.sign(Lease {
-            volume,
-            epoch,
-            sequence: 0,
-            issued: Time::now(),
-            stewards: Vec::new(),
-            base: Some(base.place()),
-        });
-        let head = key.sign(Head { epoch, sequence: 0, parents: vec![base.hash()], ..(*base).clone() });
-        let identity = Identity { name: name.into(), secret, fixed_code: base.fixed_code };
-        let owned = arrival
-            .finish(&identity, &Published { lease, head: Some(head), generation: 0, fenced: None, fork: None })?;
-        self.runtime.block_on(owned.announce());
-        if let Err(error) = owned.index_stray_packs() {
-            tracing::warn!("{name}: {error}");
+        let (volume, old) = (key.id(), self.owned(key.id()));
+        if let Some(old) = &old {
+            ensure!(
+                old.fenced().is_some() || matches!(purpose, Purpose::Rebuild { .. }),
+                "this node already has that volume, as {0:?}, and owns it; `p2pfs volume rebuild {0}` fetches it afresh",
+                old.name
+            );
+            old.ensure_unmounted()?;
         }
-        tracing::info!("restored {name} as it was at {}", text::moment(base.time));
+        let arrival = Arrival::begin(self, name, volume)?;
+        // The copy that is being replaced must not collect what the new one is about to need.
+        let _collector = old.as_ref().map(|old| old.collector.lock());
+        let keeper = self.keep(volume)?;
+        let restore = Restore::begin(&arrival.dir.join(DATABASE), &secret, keeper.as_peers(), self.cache.clone())?;
+        let restore = Arc::new(restore);
+        // What this node has published itself must not be rolled back either.
+        let mut found = Found::default();
+        if let Ok(Some(own)) = state::load::<Published>(&arrival.dir.with_extension("").join(PUBLISHED_FILE)) {
+            found.add(volume, Some(own.lease), own.head);
+        }
+        let accept_older =
+            matches!(purpose, Purpose::Restore { accept_older: true } | Purpose::Rebuild { accept_older: true });
+        let base = self.runtime.block_on(self.fetch_tree(&keeper, &restore, &mut found, accept_older, reporter))?;
+        let restore = Arc::into_inner(restore).context("the restore is still in use")?;
+        let identity = Identity { name: name.into(), secret, fixed_code: base.fixed_code };
+        let mut files = 0;
+        let published = if purpose == Purpose::Follow {
+            restore.finish_as_follower(base.root)?;
+            Published::new(
+                Part::Follower,
+                found.lease.clone().context("no peer has the volume's lease")?,
+                Some(base.clone()),
+            )
+        } else {
+            restore.finish(base.state(), &timed_name("restored-", base.time), |done| {
+                files = done;
+                // Stopping now would save little.
+                let _ = reporter.count("restoring files", done, 0);
+            })?;
+            let counter = found.newest_epoch().map_or(0, |epoch| epoch.counter).saturating_add(1);
+            let (epoch, issued, stewards) = (Epoch { counter, owner: self.id }, Time::now(), Vec::new());
+            let lease = Lease { volume, epoch, sequence: 0, issued, stewards, base: Some(base.origin), deleted: false };
+            let head = Head { epoch, sequence: 0, parents: vec![base.hash()], ..(*base).clone() };
+            Published::new(Part::Owner, key.sign(lease), Some(key.sign(head)))
+        };
+        let owned = arrival.finish(&identity, &published)?;
+        if purpose != Purpose::Follow {
+            found.heads.iter().for_each(|head| owned.note_fork(head));
+            self.runtime.block_on(owned.announce());
+            owned.index_stray_packs().unwrap_or_else(|error| tracing::warn!("{name}: {error}"));
+        }
+        tracing::info!("fetched {name} as it was at {}", text::moment(base.time));
         Ok(Restored {
             name: name.into(),
             head_time: text::moment(base.time),
             files,
+            follows: purpose == Purpose::Follow,
             silent_peers: found.silent.iter().map(|&peer| self.members.given_name(peer)).collect(),
             skipped_head_time: found
                 .heads
@@ -91,20 +145,27 @@ impl Node {
         &'static self,
         keeper: &Arc<Keeper>,
         restore: &Arc<Restore>,
+        found: &mut Found,
         accept_older: bool,
         reporter: &Reporter,
-    ) -> Result<(Found, Signed<Head>)> {
-        let (mut fetched, mut heads, mut said) = (HashSet::new(), Vec::new(), String::new());
+    ) -> Result<Signed<Head>> {
+        let (mut damaged, mut said) = (HashSet::new(), String::new());
         loop {
-            let found = self.find_heads(keeper.id, heads).await;
-            let Some(newest) = found.heads.first() else { bail!(self.nobody_knows(&found)) };
+            self.find_heads(keeper.id, found).await;
+            ensure!(
+                !found.lease.as_ref().is_some_and(|lease| lease.deleted),
+                "that volume has been deleted by its owner"
+            );
+            let Some(newest) = found.heads.first() else { bail!(self.nobody_knows(found)) };
             keeper.survey_all(false).await;
-            let unreached = fetch_metadata(keeper, restore, &mut fetched, reporter).await?;
-            for head in found.heads.iter().take(if accept_older { usize::MAX } else { 1 }) {
+            let progress = |done, total| reporter.progress("fetching metadata", done, total);
+            let unreached = fetch_metadata(keeper, restore.volume(), &mut damaged, progress).await?;
+            // A lease can tell of a later owner whose heads are all on peers that are off.
+            let later = found.lease.as_ref().filter(|lease| lease.epoch > newest.epoch);
+            for head in found.heads.iter().take(if accept_older { usize::MAX } else { later.is_none().into() }) {
                 let (restore, root) = (restore.clone(), head.root);
                 if blocking(move || restore.has_tree(root)).await? {
-                    let base = head.clone();
-                    return Ok((found, base));
+                    return Ok(head.clone());
                 }
             }
             let need = match unreached {
@@ -112,7 +173,10 @@ impl Node {
                 None if found.silent.is_empty() => "no peer has all of its metadata".into(),
                 None => format!("peers that are off: {}", self.members.names(found.silent.iter().copied())),
             };
-            let state = format!("the newest state, of {}, is out of reach", text::moment(newest.time));
+            let state = format!(
+                "the newest state, of {}, is out of reach",
+                text::moment(later.map_or(newest.time, |lease| lease.issued))
+            );
             if accept_older {
                 bail!("{state}, and so is every older one: {need}; switch peers on and try again");
             }
@@ -123,7 +187,6 @@ impl Node {
             }
             reporter.count("waiting for peers", 0, 0)?;
             tokio::time::sleep(RETRY_AFTER).await;
-            heads = found.heads;
         }
     }
 
@@ -143,8 +206,8 @@ impl Node {
         }
     }
 
-    /// Asks every member for heads. Those that are `known` stay, so a peer that goes off takes none with it.
-    async fn find_heads(&'static self, volume: VolumeId, known: Vec<Signed<Head>>) -> Found {
+    /// Asks every member for heads. Those that were found before stay, so a peer that goes off takes none with it.
+    async fn find_heads(&'static self, volume: VolumeId, found: &mut Found) {
         self.ping_all().await;
         let ask = |peer| async move {
             if !self.presence.is_online(peer) {
@@ -156,35 +219,29 @@ impl Node {
         };
         let members = self.members.peers().into_iter().chain([self.id]);
         let answers: Vec<_> = futures::stream::iter(members).map(ask).buffer_unordered(ASKED_AT_ONCE).collect().await;
-        let mut found = Found { heads: known, newest_epoch: 0, silent: Vec::new() };
+        found.silent.clear();
         for (peer, answer) in answers {
-            let Some((heads, survey)) = answer else {
-                found.silent.push(peer);
-                continue;
-            };
-            for head in heads.into_iter().take(MAX_HEADS_SENT) {
-                if !found.heads.contains(&head) && head.volume == volume && head.is_valid() {
-                    found.heads.push(head);
-                }
+            match answer {
+                Some((heads, survey)) => found.add(volume, survey.lease, heads.into_iter().take(MAX_HEADS_SENT)),
+                None => found.silent.push(peer),
             }
-            let lease = survey.lease.filter(|lease| lease.volume == volume && lease.is_valid());
-            found.newest_epoch = found.newest_epoch.max(lease.map_or(0, |lease| lease.epoch.counter));
         }
-        found.heads.sort_by_key(|head| std::cmp::Reverse(head.place()));
-        found.newest_epoch = found.newest_epoch.max(found.heads.first().map_or(0, |head| head.epoch.counter));
-        found
     }
 }
 
-/// Adds the metadata packs that can be had and are not yet `fetched`. Returns one that could not be had, if any.
-async fn fetch_metadata(
+/// Adds the metadata packs that can be had and that the index lacks. Returns one that could not be had, if any.
+pub(super) async fn fetch_metadata(
     keeper: &Arc<Keeper>,
-    restore: &Arc<Restore>,
-    fetched: &mut HashSet<PackId>,
-    reporter: &Reporter,
+    volume: &Arc<Volume>,
+    damaged: &mut HashSet<PackId>,
+    progress: impl Fn(u64, u64) -> Result<()>,
 ) -> Result<Option<PackId>> {
-    let wanted = keeper.ledger.packs().filter(|(id, pack)| pack.kind == PackKind::Metadata && !fetched.contains(id));
-    let headers = wanted.map(|(id, _)| keeper.ledger.header(id)).collect::<Result<Vec<_>, _>>()?;
+    let is_new = |id: &PackId| !damaged.contains(id) && volume.knows_pack(*id) == Ok(false);
+    let wanted = keeper
+        .ledger
+        .packs()
+        .filter(|(id, pack)| pack.kind == PackKind::Metadata && !pack.holdings.is_empty() && is_new(id));
+    let headers: Vec<_> = wanted.filter_map(|(id, _)| keeper.ledger.header(id).ok()).collect();
     let (mut done, total) = (0, headers.iter().map(|header| u64::from(header.len)).sum());
     let timeout = keeper.node.settings().transfer_timeout();
     // Each is a task, so that downloads go on while a pack is being added.
@@ -196,19 +253,21 @@ async fn fetch_metadata(
     let mut unreached = None;
     while let Some(download) = downloads.next().await {
         let (whole, header) = download?;
-        let (pack, restore) = (header.pack, restore.clone());
+        let (pack, volume) = (header.pack, volume.clone());
         let Some(whole) = whole else {
             unreached = Some(pack);
             continue;
         };
-        match blocking(move || restore.add_pack(pack, whole.bytes())).await {
+        match blocking(move || volume.add_pack(pack, whole.bytes())).await {
             // The tree may not need it.
-            Err(error @ p2pfs_fs::Error::Damaged(_)) => tracing::warn!("in pack {pack}: {error}"),
+            Err(error @ p2pfs_fs::Error::Damaged(_)) => {
+                tracing::warn!("in pack {pack}: {error}");
+                damaged.insert(pack);
+            }
             added => added?,
         }
-        fetched.insert(pack);
         done += u64::from(header.len);
-        reporter.progress("fetching metadata", done, total)?;
+        progress(done, total)?;
     }
     Ok(unreached)
 }
@@ -226,6 +285,10 @@ impl Owned {
         };
         futures::stream::iter(node.members.peers()).for_each_concurrent(ASKED_AT_ONCE, tell).await;
         self.keeper.survey_all(false).await;
+        // The snapshot of the restored state is a change like any other, and small.
+        if self.obstacle().is_none() && node.lifetime == state::Lifetime::Lasting {
+            let _ = tokio::time::timeout(node.settings().answer_timeout(), self.settle(|| Ok(()))).await;
+        }
     }
 
     /// While files refer to chunks that are in no sound pack, looks for them in data packs that the index lacks.

@@ -31,7 +31,7 @@ impl Owned {
         let mut most = 0;
         loop {
             if let Some(cause) = self.fenced() {
-                bail!("{} is read-only here, and sends nothing: {cause}", self.name);
+                bail!("{} is read-only here, because {cause}; see `p2pfs status`", self.name);
             }
             let owned = self.clone();
             let shortfall = blocking(move || owned.shortfall(wanted.generation)).await?;
@@ -111,7 +111,7 @@ impl Owned {
             }
         }
         let why = || self.absences().unwrap_or("repair is under way".into());
-        let keepers = self.head_keepers().len();
+        let keepers = self.head_keepers(generation).len();
         Ok(match short {
             0 if keepers >= fragments => {
                 self.site_risk().filter(|risk| risk.curable).map(|risk| format!("{}; {}", risk.advice, why()))

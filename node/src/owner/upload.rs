@@ -80,7 +80,7 @@ impl Owned {
         let mut progress =
             Progress { changed_since: None, busy_since: Instant::now(), candidates: (0, Instant::now()), packed_at: 0 };
         let (mut uploads, mut packing) = (JoinSet::new(), JoinSet::new());
-        while self.fenced().is_none() {
+        while !self.is_retired() {
             let room = (UPLOADS_AT_ONCE - uploads.len(), packing.is_empty());
             let work = if self.is_idle() {
                 progress.busy_since = Instant::now();
@@ -121,10 +121,23 @@ impl Owned {
         self.keeper.flowing.store(false, Ordering::Release);
     }
 
-    /// Whether everything is under a head.
+    /// Whether every change is under a head. What collection is moving is safe where it was.
+    pub(super) fn is_safe(&self) -> bool {
+        let backlog = self.volume.backlog();
+        self.volume.is_follower() || (!backlog.buffered && self.published_generation() >= Some(backlog.generation))
+    }
+
+    /// Whether there is nothing to send.
     pub(super) fn is_idle(&self) -> bool {
         let backlog = self.volume.backlog();
-        backlog.unplaced_bytes == 0 && !backlog.uncommitted && self.published_generation() >= Some(backlog.generation)
+        match self.fenced() {
+            Some(_) => self.is_safe() || self.lease().deleted,
+            None => {
+                backlog.unplaced_bytes == 0
+                    && !backlog.uncommitted
+                    && self.published_generation() >= Some(backlog.chores_generation)
+            }
+        }
     }
 
     /// A short burst of reading or writing has the cores to itself, unless someone is waiting for the uploads.
@@ -154,6 +167,11 @@ impl Owned {
         for pending in pending {
             let known = keeper.ledger.pack(pending.pack).map(|pack| pack.code);
             let Some(code) = known.or_else(|| self.code_for(pending.kind)) else { break };
+            if keeper.ledger.header(pending.pack).is_ok_and(|header| header.epoch.owner != keeper.node.id) {
+                // Begun under this node's former identity, it would be refused.
+                self.volume.store_again(pending.pack)?;
+                continue;
+            }
             let len = (pending.len as usize).div_ceil(code.data);
             let vacant =
                 keeper.vacant(pending.pack, candidates.entry(len).or_insert_with(|| keeper.candidates(len)), true);
@@ -188,9 +206,14 @@ impl Owned {
         let backlog = self.volume.backlog();
         if backlog.uncommitted && last.is_none_or(|(_, placed)| placed) {
             let waited = progress.changed_since.get_or_insert_with(Instant::now).elapsed();
-            let hurried = keeper.hurried.swap(false, Ordering::AcqRel) || self.head().is_none();
+            let hurried =
+                keeper.hurried.swap(false, Ordering::AcqRel) || self.head().is_none() || self.fenced().is_some();
             work.commit = hurried || waited >= keeper.node.settings().commit_interval;
             work.soon = true;
+        }
+        if work.commit && self.fenced().is_some() {
+            // The new owner may have collected packs that the fork needs.
+            self.heal();
         }
         if work.commit {
             progress.changed_since = None;

@@ -8,7 +8,7 @@ use crate::ask;
 use crate::identity::{NodeId, VolumeId};
 use crate::net::ask::AskError;
 use crate::node::{Node, blocking};
-use crate::wire::{Reply, Request, Survey};
+use crate::wire::{MAX_HEADS_SENT, Reply, Request, Survey};
 
 /// Bounds a round's traffic, however many volumes there are.
 const VOLUMES_PER_ROUND: usize = 16;
@@ -53,7 +53,15 @@ impl Node {
         let their_lease = theirs.lease.clone().filter(|lease| lease.volume == volume);
         if let Some(lease) = their_lease.clone() {
             let head = theirs.head.clone();
-            blocking(move || self.take_publication(peer, lease, head)).await?;
+            let known = self.leases.other_heads(volume);
+            let mut others = match theirs.other_heads.iter().all(|hash| known.contains(hash)) {
+                true => Vec::new(),
+                false => ask!(self, peer, Request::Heads(volume), Reply::Heads(heads) => heads)?,
+            };
+            others.truncate(MAX_HEADS_SENT);
+            others.retain(|head| theirs.other_heads.contains(&head.hash()));
+            let mut heads = [head].into_iter().chain(others.into_iter().map(Some));
+            blocking(move || heads.try_for_each(|head| self.take_publication(peer, lease.clone(), head))).await?;
         }
         let (Some(lease), head) = (self.leases.lease(volume), self.leases.head(volume)) else { return Ok(()) };
         let keeps_it = their_lease.is_some() || theirs.held.count > 0 || peer == lease.epoch.owner;

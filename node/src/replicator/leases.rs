@@ -1,6 +1,6 @@
 //! The newest lease and the newest heads of each volume that this node has been told of.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,8 +9,8 @@ use p2pfs_fs::{Time, disk, records};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::head::{Head, Lease};
-use crate::identity::{NodeId, Signed, VolumeId};
+use crate::head::{Epoch, Head, Lease};
+use crate::identity::{Hash, NodeId, Signed, VolumeId};
 use crate::state;
 use crate::wire::Refusal;
 
@@ -18,8 +18,8 @@ use crate::wire::Refusal;
 const MAX_VOLUMES_FROM_ONE_MEMBER: usize = 256;
 /// Older heads serve a restore that cannot reach the newest one's packs.
 const RECENT_HEADS: usize = 8;
-/// The last head of each earlier epoch is kept too: it may hold what a fenced owner wrote.
-const EARLIER_EPOCHS: usize = 16;
+/// Also kept are so many forks, and last heads of other epochs and writers: each may be all that is left of some changes.
+const OTHER_HEADS: usize = 16;
 const YEAR: i64 = 365 * 86_400;
 /// A wrong clock must not expire a lease, so this node must also have run this long without hearing a renewal.
 const WAITED_AT_LEAST: Duration = Duration::from_secs(90 * 86_400);
@@ -30,6 +30,7 @@ struct Kept {
     lease: Signed<Lease>,
     /// Newest first.
     heads: Vec<Signed<Head>>,
+    forks: Vec<Signed<Head>>,
     /// Who first told us of the volume.
     from: NodeId,
     renewed: Time,
@@ -40,15 +41,26 @@ records!(Kept => "a volume's lease and heads");
 
 impl Kept {
     fn add_head(&mut self, head: Signed<Head>) {
-        self.heads.push(head);
-        self.heads.sort_by_key(|head| std::cmp::Reverse((head.place(), head.hash())));
-        self.heads.dedup();
-        let (mut place, mut epoch) = (0, None);
-        self.heads.retain(|head| {
+        let (list, recent) = if head.fork { (&mut self.forks, 0) } else { (&mut self.heads, RECENT_HEADS) };
+        list.push(head);
+        list.sort_by_key(|head| std::cmp::Reverse((head.place(), head.hash())));
+        list.dedup();
+        let (mut place, mut lines) = (0, HashSet::new());
+        list.retain(|head| {
             place += 1;
-            (epoch.replace(head.epoch) != Some(head.epoch)) || place <= RECENT_HEADS
+            lines.insert((head.epoch.counter, head.origin.writer)) || place <= recent
         });
-        self.heads.truncate(RECENT_HEADS + EARLIER_EPOCHS);
+        // An owner is a new writer after each start, and its own past must not crowd out an earlier epoch's last head.
+        while list.len() > recent + OTHER_HEADS {
+            let follows_own = (recent.max(1)..list.len()).rfind(|&place| list[place].epoch == list[place - 1].epoch);
+            list.remove(follows_own.unwrap_or(list.len() - 1));
+        }
+    }
+
+    /// The forks, and the last head of each earlier epoch.
+    fn others(&self) -> impl Iterator<Item = &Signed<Head>> {
+        let ends = self.heads.windows(2).filter(|pair| pair[0].epoch != pair[1].epoch).map(|pair| &pair[1]);
+        ends.chain(&self.forks)
     }
 
     fn has_expired(&self, now: Time) -> bool {
@@ -85,13 +97,23 @@ impl Leases {
     }
 
     pub fn heads(&self, volume: VolumeId) -> Vec<Signed<Head>> {
-        self.kept.lock().get(&volume).map(|kept| kept.heads.clone()).unwrap_or_default()
+        self.kept.lock().get(&volume).map(|kept| [&kept.heads[..], &kept.forks].concat()).unwrap_or_default()
+    }
+
+    pub fn other_heads(&self, volume: VolumeId) -> Vec<Hash> {
+        self.kept.lock().get(&volume).map(|kept| kept.others().map(Signed::hash).collect()).unwrap_or_default()
+    }
+
+    pub fn newest_epoch(&self, volume: VolumeId) -> Option<Epoch> {
+        self.lease(volume).map(|lease| lease.epoch).max(self.head(volume).map(|head| head.epoch))
     }
 
     /// Keeps whatever of these is new, on disk on return. Says whether the lease was.
     pub fn take(&self, from: NodeId, lease: Signed<Lease>, head: Option<Signed<Head>>) -> Result<bool, Refusal> {
         let volume = lease.volume;
-        let known = |kept: &Kept| kept.lease == lease && head.iter().all(|head| kept.heads.contains(head));
+        let known = |kept: &Kept| {
+            kept.lease == lease && head.iter().all(|head| kept.heads.contains(head) || kept.forks.contains(head))
+        };
         if self.kept.lock().get(&volume).is_some_and(known) {
             return Ok(false);
         }
@@ -108,11 +130,15 @@ impl Leases {
         let mut kept = match before.clone() {
             Some(before) if !renewed => before,
             before => {
-                let (heads, from) = before.map_or((Vec::new(), from), |before| (before.heads, before.from));
-                Kept { lease, heads, from, renewed: Time::now(), waited: Duration::ZERO }
+                let (heads, forks, from) =
+                    before.map_or((Vec::new(), Vec::new(), from), |before| (before.heads, before.forks, before.from));
+                Kept { lease, heads, forks, from, renewed: Time::now(), waited: Duration::ZERO }
             }
         };
         head.into_iter().for_each(|head| kept.add_head(head));
+        if kept.lease.deleted {
+            (kept.heads, kept.forks) = Default::default();
+        }
         if before.as_ref() != Some(&kept) {
             self.save(volume, kept)?;
         }
@@ -156,19 +182,36 @@ mod tests {
     use p2pfs_fs::{ChunkId, Secret};
 
     use super::*;
-    use crate::head::Epoch;
     use crate::identity::VolumeKey;
 
     const OWNER: NodeId = NodeId([1; 32]);
 
     fn lease(key: &VolumeKey, counter: u64, sequence: u64) -> Signed<Lease> {
         let epoch = Epoch { counter, owner: OWNER };
-        key.sign(Lease { volume: key.id(), epoch, sequence, issued: Time::default(), stewards: Vec::new(), base: None })
+        key.sign(Lease {
+            volume: key.id(),
+            epoch,
+            sequence,
+            issued: Time::default(),
+            stewards: Vec::new(),
+            base: None,
+            deleted: false,
+        })
     }
 
     fn head(key: &VolumeKey, counter: u64, sequence: u64) -> Signed<Head> {
         let (epoch, root, time) = (Epoch { counter, owner: OWNER }, ChunkId::default(), Time::default());
-        key.sign(Head { volume: key.id(), epoch, sequence, parents: Vec::new(), root, time, fixed_code: None })
+        key.sign(Head {
+            volume: key.id(),
+            epoch,
+            sequence,
+            parents: Vec::new(),
+            root,
+            time,
+            origin: Default::default(),
+            fork: false,
+            fixed_code: None,
+        })
     }
 
     #[test]

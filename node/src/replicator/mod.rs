@@ -8,3 +8,4 @@ pub mod root;
 pub mod spare;
 pub mod store;
 mod terms;
+pub mod tombstones;

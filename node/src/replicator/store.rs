@@ -162,7 +162,7 @@ impl Store {
         self.name(volume, pack).is_some()
     }
 
-    fn name(&self, volume: VolumeId, pack: PackId) -> Option<FragmentName> {
+    pub fn name(&self, volume: VolumeId, pack: PackId) -> Option<FragmentName> {
         let &(index, _) = self.index.lock().shelves.get(&volume)?.packs.get(&pack)?;
         Some(FragmentName { volume, pack, index })
     }

@@ -24,15 +24,24 @@ impl Node {
     ) -> Result<(), Refusal> {
         let volume = lease.volume;
         if let Some(owned) = self.owned(volume) {
-            owned.heed(Some(&lease), head.as_ref());
+            owned.heed(Some(&lease), head.as_slice());
         }
         if self.settings().offer == 0 && self.leases.lease(volume).is_none() {
             return Err(Refusal::Full);
         }
         if self.leases.take(from, lease, head)? {
             self.review_stewardship(volume);
+            self.forget_old_tombstones(volume);
+            self.drop_if_deleted(volume);
         }
         Ok(())
+    }
+
+    pub fn drop_if_deleted(&self, volume: VolumeId) {
+        if self.leases.lease(volume).is_some_and(|lease| lease.deleted) {
+            // The store logs a failure, and each round of gossip tries again.
+            let _ = self.store.remove_volume(volume);
+        }
     }
 
     /// Keeps a publication, but tells one who speaks for an old epoch that it is old.
@@ -74,7 +83,11 @@ impl Node {
             Some(steward) => steward == peer && lease.stewards.contains(&peer),
             None => peer == lease.epoch.owner || peer == fragment.header.epoch.owner,
         };
-        if entitled { Ok(()) } else { Err(Refusal::Superseded) }
+        if entitled && !lease.deleted && !self.is_buried(lease.volume, fragment.header.pack) {
+            Ok(())
+        } else {
+            Err(Refusal::Superseded)
+        }
     }
 
     pub fn take_fragment(
@@ -98,6 +111,7 @@ impl Node {
 
     /// Deletes volumes whose lease has expired, but only while this node has no room for another fragment.
     pub fn free_expired(&self) {
+        self.leases.volumes().into_iter().for_each(|volume| self.drop_if_deleted(volume));
         for volume in self.leases.expired(Time::now()) {
             let needed = !self.store.is_away() && self.store.free() < (crate::wire::MAX_BODY + MAX_FRONT) as u64;
             if needed && self.store.digests(volume).whole.count > 0 {
@@ -114,9 +128,7 @@ impl Node {
             return Err(Refusal::Invalid);
         }
         let volume = revocation.fragment.volume;
-        let known =
-            self.leases.lease(volume).map(|lease| lease.epoch).max(self.leases.head(volume).map(|head| head.epoch));
-        if known > Some(revocation.epoch) {
+        if self.leases.newest_epoch(volume) > Some(revocation.epoch) {
             return Err(Refusal::Superseded);
         }
         self.store.remove(revocation.fragment)
@@ -131,6 +143,7 @@ impl Node {
         Ok(Survey {
             lease: self.leases.lease(volume),
             head: self.leases.head(volume),
+            other_heads: self.leases.other_heads(volume),
             held: self.store.digests(volume).whole,
             owns: self.owned(volume).is_some_and(|owned| owned.fenced().is_none()),
             ledger: keeper.map(|keeper| keeper.ledger.holders()).unwrap_or_default(),

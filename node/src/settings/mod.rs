@@ -37,6 +37,7 @@ pub struct Settings {
     pub rebalance: bool,
     pub move_interval: Duration,
     pub read_timeout: Duration,
+    pub snapshots_keep: p2pfs_policy::Retention,
     pub metrics_listen: Option<SocketAddr>,
 }
 
@@ -66,7 +67,7 @@ const KEYS: [(&str, &str, Apply); 23] = [
     ("placement.move_interval", "24h", |to, text| p2pfs_sim::parse_duration(text).map(|time| to.move_interval = time)),
     ("read.timeout", "30s", |to, text| parse_time(text).map(|time| to.read_timeout = time)),
     ("metrics.listen", "", |to, text| fixed_address(text).map(|address| to.metrics_listen = address)),
-    ("snapshots.keep", "none", |_, text| retention(text)),
+    ("snapshots.keep", "none", |to, text| text.parse().map(|keep| to.snapshots_keep = keep)),
 ];
 
 fn key(name: &str) -> Result<&'static (&'static str, &'static str, Apply)> {
@@ -173,10 +174,4 @@ fn switch(text: &str) -> Result<bool, String> {
 
 fn policy(text: &str) -> Result<RepairPolicy, String> {
     text.parse().map_err(|_| "use default, protector, eager, threshold:T or sampled:T, with T from 1 to 256".into())
-}
-
-fn retention(text: &str) -> Result<(), String> {
-    let span =
-        |span: &str| parse_time(span.trim()).map(drop).map_err(|_| "write spans such as 24h,7d,4w, or none".into());
-    if text == "none" { Ok(()) } else { text.split(',').try_for_each(span) }
 }

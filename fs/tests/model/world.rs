@@ -1,4 +1,4 @@
-//! Random operations against a volume and a simple reference, with reopens, commits, evictions and restores between.
+//! A volume beside a simple reference, and random operations on both.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
@@ -6,16 +6,18 @@ use std::sync::Arc;
 
 use p2pfs_fs::{
     Allocate, Cache, Caller, Changes, Error, Fetched, FileKind, Ino, NewFile, PackId, PackKind, PackState, Peers,
-    Rename, Restore, Secret, SetXattr, Volume,
+    Rename, Secret, SetXattr, Volume,
 };
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::history::History;
+
 /// Peers that keep whole packs in memory.
 #[derive(Default)]
-struct Shelf(Mutex<HashMap<PackId, (PackKind, Vec<u8>)>>);
+pub struct Shelf(pub Mutex<HashMap<PackId, (PackKind, Vec<u8>)>>);
 
 impl Peers for Shelf {
     fn fetch(&self, pack: PackId, range: Range<u32>, done: Fetched) {
@@ -41,29 +43,32 @@ impl Peers for Shelf {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-struct File {
+pub struct File {
     /// Of a directory.
-    entries: Option<BTreeMap<Vec<u8>, Ino>>,
-    data: Vec<u8>,
-    mode: u16,
-    xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
+    pub entries: Option<BTreeMap<Vec<u8>, Ino>>,
+    pub data: Vec<u8>,
+    pub mode: u16,
+    pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
-struct World {
-    rng: ChaCha8Rng,
-    dir: tempfile::TempDir,
-    secret: Secret,
-    shelf: Arc<Shelf>,
-    volume: Arc<Volume>,
-    model: BTreeMap<Ino, File>,
+pub type Model = BTreeMap<Ino, File>;
+
+pub struct World {
+    pub rng: ChaCha8Rng,
+    pub dir: tempfile::TempDir,
+    pub secret: Secret,
+    pub shelf: Arc<Shelf>,
+    pub volume: Arc<Volume>,
+    pub model: Model,
+    pub history: History,
 }
 
 impl World {
-    fn new(seed: u64) -> Self {
+    pub fn new(seed: u64) -> Self {
         let (dir, secret, shelf) = (tempfile::tempdir().unwrap(), Secret::generate(), Arc::new(Shelf::default()));
         let volume = Volume::create(dir.path(), &secret, shelf.clone(), Cache::new(1 << 30), (0, 0)).unwrap();
         let model = [(Ino::ROOT, File { entries: Some(BTreeMap::new()), mode: 0o755, ..File::default() })].into();
-        Self { rng: ChaCha8Rng::seed_from_u64(seed), dir, secret, shelf, volume, model }
+        Self { rng: ChaCha8Rng::seed_from_u64(seed), dir, secret, shelf, volume, model, history: History::default() }
     }
 
     fn pick(&mut self, directory: bool) -> Option<Ino> {
@@ -104,7 +109,7 @@ impl World {
         }
     }
 
-    fn change_names(&mut self) {
+    pub fn change_names(&mut self) {
         let (dir, name, found) = self.place();
         let free = found.map_or(Ok(()), |_| Err(Error::Exists));
         match (self.rng.random_range(0..10), self.pick(false)) {
@@ -162,7 +167,7 @@ impl World {
         }
     }
 
-    fn change_file(&mut self) {
+    pub fn change_file(&mut self) {
         let (Some(ino), Some(other)) = (self.pick(false), self.pick(false)) else { return };
         let (mut file, volume) = (self.model[&ino].clone(), self.volume.clone());
         let at = if self.rng.random_bool(0.3) { file.data.len() } else { self.length() };
@@ -228,150 +233,4 @@ impl World {
         assert_eq!(volume.attributes(ino).unwrap().inode.size, file.data.len() as u64);
         self.model.insert(ino, file);
     }
-
-    fn upload(&self) -> p2pfs_fs::Commit {
-        self.volume.flush_all().unwrap();
-        let commit = self.volume.commit().unwrap();
-        for pending in self.volume.pending_packs(usize::MAX).unwrap() {
-            self.shelf
-                .0
-                .lock()
-                .insert(pending.pack, (pending.kind, self.volume.assemble(pending.pack).unwrap().unwrap()));
-            self.volume.mark_placed(pending.pack).unwrap();
-        }
-        assert_eq!(self.volume.last_commit(), Ok(Some((commit, true))));
-        commit
-    }
-
-    /// Opens the volume again: from its database, or from the peers alone.
-    fn reopen(&mut self, restore: bool) {
-        let commit = restore.then(|| self.upload());
-        self.volume.close().unwrap();
-        let inodes =
-            |world: &Self| world.model.keys().map(|ino| world.volume.attributes(*ino).unwrap()).collect::<Vec<_>>();
-        let before = inodes(self);
-        let spare = tempfile::tempdir().unwrap();
-        self.volume = Volume::create(spare.path(), &self.secret, self.shelf.clone(), Cache::new(1), (0, 0)).unwrap();
-        self.volume.close().unwrap();
-        if let Some(commit) = commit {
-            self.dir = tempfile::tempdir().unwrap();
-            let restore =
-                Restore::begin(self.dir.path(), &self.secret, self.shelf.clone(), Cache::new(1 << 30)).unwrap();
-            assert!(!restore.has_tree(commit.root).unwrap());
-            let packs = self.shelf.0.lock().clone();
-            for (pack, (_, bytes)) in packs.iter().filter(|(_, (kind, _))| *kind == PackKind::Metadata) {
-                restore.add_pack(*pack, bytes).unwrap();
-            }
-            assert!(restore.has_tree(commit.root).unwrap());
-            restore.finish(commit.root, commit.time, |_| {}).unwrap();
-        }
-        self.volume = Volume::open(self.dir.path(), &self.secret, self.shelf.clone(), Cache::new(1 << 30)).unwrap();
-        assert_eq!(inodes(self), before);
-        self.compare();
-    }
-
-    fn compare(&self) {
-        for (&ino, expected) in &self.model {
-            let (volume, mut entries) = (&self.volume, BTreeMap::new());
-            let listed = volume.list(ino, 2, |entry| {
-                assert_eq!(volume.lookup(ino, entry.name).unwrap().ino, entry.ino);
-                Ok(entries.insert(entry.name.to_vec(), entry.ino).is_none())
-            });
-            let xattrs = volume
-                .xattr_names(ino)
-                .unwrap()
-                .into_iter()
-                .map(|name| (name.clone(), volume.xattr(ino, &name).unwrap()));
-            let found = File {
-                data: if listed.is_ok() { Vec::new() } else { volume.read(ino, 0, usize::MAX).unwrap() },
-                entries: listed.ok().map(|()| entries),
-                mode: volume.attributes(ino).unwrap().inode.mode,
-                xattrs: xattrs.collect(),
-            };
-            assert!(found == *expected, "inode {ino:?} differs");
-        }
-        assert_eq!(self.volume.check(true, |_, _| true).unwrap().problems, []);
-    }
-}
-
-#[test]
-fn the_volume_agrees_with_the_reference() {
-    for seed in 0..4 {
-        let mut world = World::new(seed);
-        for _ in 0..2000 {
-            match world.rng.random_range(0..400) {
-                0 => world.reopen(true),
-                1 => world.reopen(false),
-                2..8 => drop(world.upload()),
-                8..10 => drop(world.volume.evict(Ino::ROOT, |_| {}).unwrap()),
-                10..14 => world.volume.reclaim().unwrap(),
-                14..18 => world.volume.rechunk_all().unwrap(),
-                // A commit whose packs are given up before they are sent.
-                18 => {
-                    world.volume.commit().unwrap();
-                    let pending = world.volume.pending_packs(usize::MAX).unwrap();
-                    pending.iter().for_each(|pending| world.volume.store_again(pending.pack).unwrap());
-                }
-                19..200 => world.change_names(),
-                _ => world.change_file(),
-            }
-        }
-        world.reopen(true);
-        world.volume.close().unwrap();
-    }
-}
-
-#[test]
-fn a_commit_costs_what_changed_and_a_long_truncation_survives_a_restore() {
-    let mut world = World::new(0);
-    let make = |name: String| {
-        world.volume.make(Ino::ROOT, name.as_bytes(), NewFile::new(FileKind::Regular, 0, 0, 0)).unwrap().ino
-    };
-    let files: Vec<Ino> = (0..30_000).map(|number| make(number.to_string())).collect();
-    (0..5000).for_each(|number| world.volume.write(files[0], number * 2, b"x").unwrap());
-    world.upload();
-    let stored = |world: &World| world.shelf.0.lock().values().map(|(_, bytes)| bytes.len()).sum::<usize>();
-    let before = stored(&world);
-    world.volume.write(files[12_345], 0, b"changed").unwrap();
-    world.upload();
-    assert!(stored(&world) - before < before / 4, "{before} {}", stored(&world));
-
-    for size in [1, 10_000] {
-        world.volume.set_attributes(files[0], Changes { size: Some(size), ..Changes::default() }).unwrap();
-    }
-    world.model.clear();
-    world.reopen(true);
-    assert!(world.volume.read(files[0], 1, 20_000).unwrap() == [0; 9999]);
-    assert_eq!(world.volume.check(false, |_, _| true).unwrap().files, 30_001);
-    world.volume.close().unwrap();
-}
-
-#[test]
-fn a_stream_that_pauses_is_cut_as_one_that_does_not() {
-    let mut world = World::new(0);
-    let mut data = vec![0; 8 << 20];
-    world.rng.fill_bytes(&mut data);
-    let make = |name: &[u8]| world.volume.make(Ino::ROOT, name, NewFile::new(FileKind::Regular, 0, 0, 0)).unwrap().ino;
-    let (steady, pausing, idle) = (make(b"steady"), make(b"pausing"), make(b"idle"));
-    world.volume.write(steady, 0, &data).unwrap();
-    world.volume.write(pausing, 0, &data[..3 << 20]).unwrap();
-    world.volume.flush(steady).unwrap();
-    let used = || world.volume.space().unwrap().used_bytes;
-    while used() <= 8 << 20 {
-        std::thread::yield_now();
-    }
-    let stored = used();
-    // The pause lasts until the background has stored a small write that was made after it began.
-    world.volume.write(idle, 0, b"x").unwrap();
-    while world.volume.space().unwrap().used_bytes < stored + 1 {
-        std::thread::sleep(std::time::Duration::from_millis(20));
-    }
-    world.volume.write(pausing, 3 << 20, &data[3 << 20..]).unwrap();
-    let chunks = |ino| {
-        let mut chunks = Vec::new();
-        world.volume.chunks_under(ino, |chunk, _| chunks.push(chunk.id)).unwrap();
-        chunks
-    };
-    assert_eq!(chunks(pausing), chunks(steady));
-    world.volume.close().unwrap();
 }

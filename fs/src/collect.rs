@@ -1,0 +1,189 @@
+//! The volume's part in getting space back from peers: compacting, condemning and burying packs.
+//!
+//! A pack that nothing needs is **condemned**: from then on a chunk of it that is written again is stored afresh. Once
+//! the node has seen a later commit accepted by the peers, the pack is **buried**: it leaves the index for good, and
+//! waits in a list until the node has a tombstone for it.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::db::go_on;
+use crate::packing::pending;
+use crate::record::Record;
+use crate::rows::{ChunkKind, ChunkRow, Condemned, Live, PackRow, SnapshotKind, Summary};
+use crate::txn::Txn;
+use crate::{Error, PackId, PackKind, PackState, Result, Volume, layout};
+
+/// A placed pack that this volume may collect.
+#[derive(Clone, Copy, Debug)]
+pub struct PackUse {
+    pub pack: PackId,
+    pub kind: PackKind,
+    /// Of all its chunks, and of those that something needs.
+    pub bytes: u64,
+    pub live_bytes: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct Inventory {
+    /// Without those that are condemned.
+    pub packs: Vec<PackUse>,
+    /// Unneeded bytes in an earlier owner's packs, which its unsent changes may need.
+    pub withheld_bytes: u64,
+}
+
+impl Volume {
+    /// Reads every root in full, and then says what is needed of each pack.
+    pub fn inventory(&self) -> Result<Inventory> {
+        self.finish_unfinished()?;
+        self.spread_holds(true)?;
+        let restored = self.snapshots()?.iter().any(|(_, snapshot)| snapshot.kind == SnapshotKind::Restored);
+        let (db, mut inventory) = (self.db.handle()?, Inventory::default());
+        let view = db.snapshot();
+        view.scan(layout::SUMMARIES, &[], |key, value| {
+            let (pack, Summary { kind, bytes, made, own }) = (PackId(layout::tail(key)?), Summary::decode(value)?);
+            let live_bytes = view.get(&layout::live(pack))?.map_or(0, |Live(bytes)| bytes);
+            if !own && (restored || !self.explains_pack(made)?) {
+                inventory.withheld_bytes += bytes.saturating_sub(live_bytes);
+            } else if pending(&view, pack)?.is_none() && view.bytes(&layout::condemned(pack))?.is_none() {
+                inventory.packs.push(PackUse { pack, kind, bytes, live_bytes });
+            }
+            Ok(go_on(true))
+        })?;
+        Ok(inventory)
+    }
+
+    /// Queues what is needed of a pack for new ones, fetching what the cache lacks.
+    pub fn compact(self: &Arc<Self>, pack: PackId) -> Result<()> {
+        self.ensure_writable()?;
+        let Some(PackRow { contents, .. }) = self.db.handle()?.live().get(&layout::pack(pack))? else { return Ok(()) };
+        let mut missing = Vec::new();
+        for chunk in &contents.chunks {
+            let row = self.db.handle()?.live().get::<ChunkRow>(&layout::chunk(chunk.id))?;
+            let wanted = |row: &ChunkRow| row.is_needed() && row.cached.is_none() && row.is_in(pack);
+            missing.extend(row.filter(wanted).map(|row| (chunk.id, row)));
+        }
+        let queue_cached = || {
+            let _packing = self.packing.lock();
+            self.unpack(pack, true)
+        };
+        queue_cached()?;
+        // What is queued cannot be evicted, so a small cache takes the pack a part at a time.
+        let part = (self.cache.limit() / 8).saturating_mul(contents.chunks.len() as u64) / contents.bytes().max(1);
+        for batch in missing.chunks(part.clamp(1, 1024) as usize) {
+            self.wait_for_room(Instant::now())?;
+            self.fetch_all(batch.to_vec())?;
+            queue_cached()?;
+        }
+        Ok(())
+    }
+
+    /// Condemns those of `packs` that nothing needs, and returns how many that was.
+    pub fn condemn(&self, packs: &[PackId]) -> Result<usize> {
+        let _packing = self.packing.lock();
+        self.ensure_trees_are_read()?;
+        let (mut txn, mut count) = (self.change()?, 0);
+        for &pack in packs {
+            let lacks = |key: layout::Key| txn.view().bytes(&key).map(|value| value.is_none());
+            if lacks(layout::live(pack))? && lacks(layout::pending_by_id(pack))? && lacks(layout::condemned(pack))? {
+                txn.put(&layout::condemned(pack), &Condemned(txn.counters.generation));
+                (txn.counters.chores, count) = (true, count + 1);
+            }
+        }
+        txn.commit().map(|()| count)
+    }
+
+    /// Each condemned pack, with the first generation whose commit does not need it.
+    pub fn condemned(&self) -> Result<Vec<(PackId, u64)>> {
+        self.listed(layout::CONDEMNED)
+    }
+
+    fn listed(&self, list: &[u8]) -> Result<Vec<(PackId, u64)>> {
+        let page = self.db.handle()?.live().page(list, &[], usize::MAX)?;
+        page.into_iter().map(|(key, Condemned(generation))| Ok((PackId(layout::tail(&key)?), generation))).collect()
+    }
+
+    /// Buries a pack that was condemned by `generation`, unless a chunk still depends on it. Says whether it did.
+    pub fn bury(&self, pack: PackId, generation: u64) -> Result<bool> {
+        let _packing = self.packing.lock();
+        self.ensure_trees_are_read()?;
+        let mut txn = self.change()?;
+        if txn.view().get(&layout::condemned(pack))?.is_none_or(|Condemned(since)| since > generation) {
+            return Ok(false);
+        }
+        if txn.view().bytes(&layout::live(pack))?.is_some() {
+            txn.delete(&layout::condemned(pack));
+            return txn.commit().map(|()| false);
+        }
+        if !self.unindex(&mut txn, pack, PackState::Evictable)? {
+            return Ok(false);
+        }
+        txn.put(&layout::buried(pack), &Condemned(generation));
+        txn.commit().map(|()| true)
+    }
+
+    /// Every pack that the index has.
+    pub fn known_packs(&self) -> Result<Vec<PackId>> {
+        self.packs_under(layout::SUMMARIES)
+    }
+
+    /// Drops from the index a pack that is gone from the peers, unless a chunk is known nowhere else.
+    pub fn forget_pack(&self, pack: PackId) -> Result<()> {
+        let _packing = self.packing.lock();
+        let mut txn = self.txn()?;
+        if self.unindex(&mut txn, pack, PackState::Readable)? { txn.commit() } else { Ok(()) }
+    }
+
+    /// Says false, and spoils `txn`, if a needed chunk of the pack is in no other that is at least in state `least`.
+    fn unindex(&self, txn: &mut Txn<'_>, pack: PackId, least: PackState) -> Result<bool> {
+        let Some(PackRow { contents, .. }) = txn.view().get(&layout::pack(pack))? else { return Ok(false) };
+        let mut states = std::collections::HashMap::new();
+        for chunk in &contents.chunks {
+            let Some(row) = txn.chunk(chunk.id)? else { continue };
+            row.spares.retain(|spare| spare.pack != pack);
+            if row.is_in(pack) {
+                row.location = row.spares.pop();
+            }
+            let mut others =
+                row.locations().map(|at| *states.entry(at.pack).or_insert_with(|| self.peers.state(at.pack)));
+            if row.is_needed() && !others.any(|state| state >= least) {
+                return Ok(false);
+            }
+        }
+        if let Some(table) = txn.chunk(self.keys.chunk_id(ChunkKind::Contents, &contents.encode()))? {
+            table.references = 0;
+        }
+        [layout::pack(pack), layout::summary(pack), layout::condemned(pack)].iter().for_each(|key| txn.delete(key));
+        Ok(true)
+    }
+
+    fn ensure_trees_are_read(&self) -> Result<()> {
+        self.spread_holds(false)?;
+        match self.has_unread_trees()? {
+            true => Err(Error::Unreachable("part of a snapshot's tree is out of reach".into())),
+            false => Ok(()),
+        }
+    }
+
+    /// The same for the buried packs that the node has not taken over. Their burial is on disk on return.
+    pub fn buried(&self) -> Result<Vec<(PackId, u64)>> {
+        let buried = self.listed(layout::BURIED)?;
+        if !buried.is_empty() {
+            self.db.sync()?;
+        }
+        Ok(buried)
+    }
+
+    pub fn clear_buried(&self, packs: &[PackId]) -> Result<()> {
+        let mut txn = self.txn()?;
+        packs.iter().for_each(|&pack| txn.delete(&layout::buried(pack)));
+        txn.commit()
+    }
+
+    /// Gives the local disk back all that it can.
+    pub fn shrink(&self) -> Result<()> {
+        self.reclaim()?;
+        self.db.compact_all()?;
+        self.give_back_space(true).map(drop)
+    }
+}

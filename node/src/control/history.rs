@@ -1,0 +1,75 @@
+//! The commands about a volume's past and end: snapshots, collection, following, rebuilding and deletion.
+
+use anyhow::Result;
+use p2pfs_fs::{Secret, SnapshotKind};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, to_value};
+use zeroize::Zeroizing;
+
+use super::server::Reporter;
+use crate::node::Node;
+use crate::owner::Purpose;
+
+#[derive(Serialize, Deserialize)]
+pub enum VolumeCommand {
+    CreateSnapshot(Option<String>),
+    ListSnapshots,
+    DeleteSnapshot(String),
+    Collect,
+    /// Without a phrase, it uses the key that this node has.
+    Fetch {
+        phrase: Option<String>,
+        purpose: Purpose,
+    },
+    Delete,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SnapshotReport {
+    pub name: String,
+    pub time: String,
+    pub kind: SnapshotKind,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Collected {
+    pub collected_packs: usize,
+    /// On all peers together.
+    pub freed_bytes: u64,
+    pub copied_bytes: u64,
+    /// Garbage that an earlier owner's unsent changes may need.
+    pub withheld_bytes: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Deleted {
+    pub name: String,
+    /// False if only this node's copy went, since the volume is another's.
+    pub on_peers: bool,
+    pub waiting_for: Vec<String>,
+}
+
+impl Node {
+    pub(super) fn obey_for_volume(
+        &'static self,
+        name: &str,
+        command: VolumeCommand,
+        reporter: &Reporter,
+    ) -> Result<Value> {
+        let owned = || self.volume_named(name);
+        Ok(match command {
+            VolumeCommand::CreateSnapshot(snapshot) => to_value(owned()?.create_snapshot(snapshot)?),
+            VolumeCommand::ListSnapshots => to_value(owned()?.snapshots()?),
+            VolumeCommand::DeleteSnapshot(snapshot) => to_value(owned()?.delete_snapshot(&snapshot)?),
+            VolumeCommand::Collect => to_value(owned()?.collect(reporter)?),
+            VolumeCommand::Fetch { phrase, purpose } => {
+                let secret = match phrase {
+                    Some(phrase) => Secret::from_phrase(&Zeroizing::new(phrase))?,
+                    None => self.secret_of(name)?,
+                };
+                to_value(self.fetch_volume(name, secret, purpose, reporter)?)
+            }
+            VolumeCommand::Delete => to_value(self.delete_volume(name)?),
+        }?)
+    }
+}

@@ -1,0 +1,307 @@
+//! Collection: compacting packs, and having the peers let go of those that nothing needs.
+//!
+//! A pack is buried only after every witness has accepted a head that was signed since it was condemned. So the last
+//! head never needs it, and an owner that has been replaced deletes nothing: some witness would have told it.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use p2pfs_fs::{PackId, PackKind, PackUse};
+use p2pfs_policy::{Fill, choose_compaction, worth_recoding};
+
+use super::Owned;
+use crate::control::history::Collected;
+use crate::control::server::Reporter;
+use crate::identity::NodeId;
+use crate::net::ask::AskError;
+use crate::node::blocking;
+use crate::replicator::tombstones::{MAX_BURIED, Tombstone};
+use crate::wire::Request;
+use crate::{ask, text};
+
+/// Compaction waits for uploads once this much is queued.
+const MAX_QUEUED: u64 = 128 << 20;
+/// Compacting makes a little garbage of its own, in metadata. `gc` goes after that this many times.
+const PASSES: usize = 3;
+const STALLED: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(50);
+
+/// What rounds of collection remember and have done.
+#[derive(Default)]
+pub struct Collector {
+    /// The packs that the last round found unneeded. A file that is being rewritten may want them back.
+    unneeded: HashSet<PackId>,
+    /// The generation and the number of peers at the last round that left nothing to do.
+    rested: Option<(u64, usize)>,
+    outcome: Collected,
+    /// Holders that have not confirmed a tombstone. Surveys will tell them.
+    untold: BTreeSet<NodeId>,
+}
+
+impl Owned {
+    /// The peers that would know of a restore, whether they are judged gone or not.
+    pub(super) fn witnesses(&self) -> Vec<NodeId> {
+        let mut peers = self.keeper.node.members.peers();
+        peers.retain(|&peer| self.takes_part(peer));
+        peers
+    }
+
+    /// The witnesses to wait for before a pack that was condemned in `generation` can be buried.
+    fn awaited(&self, generation: u64) -> Vec<NodeId> {
+        let witnesses = self.witnesses();
+        let silent = witnesses.iter().copied().filter(|&peer| self.generation_at(peer) < Some(generation));
+        self.keeper.node.still_awaited(silent.collect(), witnesses.len())
+    }
+
+    /// The newest generation that is confirmed.
+    fn horizon(&self) -> Option<u64> {
+        let reached: BTreeSet<u64> = self.witnesses().into_iter().filter_map(|peer| self.generation_at(peer)).collect();
+        reached.into_iter().rev().find(|&generation| self.awaited(generation).is_empty())
+    }
+
+    pub(super) async fn keep_collecting(self: Arc<Self>) {
+        let mut last_error = None;
+        while !self.is_retired() {
+            tokio::select! {
+                _ = self.keeper.node.pause(|settings| settings.repair_interval) => {}
+                () = self.collection_due.notified() => {}
+            }
+            let owned = self.clone();
+            let error = blocking(move || owned.collect_in_background()).await.err().map(|error| format!("{error:#}"));
+            if let Some(error) = error.as_ref().filter(|_| error != last_error && !self.is_retired()) {
+                tracing::warn!("{}: cannot collect: {error}", self.name);
+            }
+            last_error = error;
+        }
+    }
+
+    fn collect_in_background(self: &Arc<Self>) -> Result<()> {
+        let Some(mut collector) = self.collector.try_lock() else { return Ok(()) };
+        if self.fenced().is_some() {
+            return self.forget_collected_packs();
+        }
+        self.adopt_forks()?;
+        if !self.forks().is_empty() {
+            return Ok(());
+        }
+        let buried = self.bury(&mut collector)?;
+        let now = (self.volume.backlog().chores_generation, self.keeper.candidates(0).len());
+        if buried == 0 && collector.rested == Some(now) {
+            return Ok(());
+        }
+        let packs = self.volume.inventory()?.packs;
+        let mut chosen = self.worth_compacting(&packs, false).into_iter().peekable();
+        // Somebody's own changes go first.
+        while let Some(used) = chosen.next_if(|_| !self.is_crowded() && Arc::strong_count(&self.syncing) == 1) {
+            self.keeper.node.runtime.block_on(self.keeper.node.traffic.repair_limit.spend(used.live_bytes as usize));
+            self.volume.compact(used.pack)?;
+        }
+        let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
+        let (ripe, fresh): (Vec<_>, Vec<_>) = unneeded.partition(|pack| collector.unneeded.contains(pack));
+        self.volume.condemn(&ripe)?;
+        collector.rested = (fresh.is_empty() && chosen.peek().is_none() && self.is_idle()).then_some(now);
+        collector.unneeded = fresh.into_iter().collect();
+        if chosen.peek().is_some() {
+            self.keeper.node.runtime.block_on(self.settle(|| Ok(())))?;
+            self.collection_due.notify_one();
+        }
+        Ok(())
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.volume.backlog().unplaced_bytes > MAX_QUEUED.min(self.keeper.node.cache.limit() / 4)
+    }
+
+    fn worth_compacting(&self, packs: &[PackUse], thorough: bool) -> Vec<PackUse> {
+        let (keeper, living) = (&self.keeper, self.keeper.node.living_peers().len());
+        let mut chosen = Vec::new();
+        for kind in [PackKind::Data, PackKind::Metadata] {
+            // A copy that cannot get all its fragments now would be a step back.
+            let fits = |code: &p2pfs_policy::Code| {
+                keeper.candidates(p2pfs_fs::pack::PACK_SIZE.div_ceil(code.data)).len() >= code.fragments
+            };
+            let Some(code) = self.code_for(kind).filter(fits) else { continue };
+            let movable =
+                packs.iter().filter(|used| used.kind == kind && used.live_bytes > 0 && keeper.can_rebuild(used.pack));
+            let (outdated, rest): (Vec<&PackUse>, Vec<_>) = movable.partition(|used| {
+                self.fixed_code.is_none()
+                    && keeper.ledger.pack(used.pack).is_some_and(|old| worth_recoding(old.code, code, living))
+            });
+            let fills: Vec<_> = rest
+                .into_iter()
+                .map(|used| Fill { pack: *used, bytes: used.bytes, live_bytes: used.live_bytes })
+                .collect();
+            chosen.extend(choose_compaction(&fills, thorough));
+            chosen.extend(outdated);
+        }
+        chosen
+    }
+
+    /// Buries what the witnesses allow, and tells its holders. Returns how many packs that was.
+    fn bury(self: &Arc<Self>, collector: &mut Collector) -> Result<usize> {
+        let (keeper, node) = (&self.keeper, self.keeper.node);
+        let Some(horizon) = self.horizon().filter(|_| self.forks().is_empty()) else { return Ok(0) };
+        let due = |listed: Vec<(PackId, u64)>| {
+            listed.into_iter().filter(|(_, since)| *since <= horizon).map(|(pack, _)| pack)
+        };
+        for pack in due(self.volume.condemned()?) {
+            if let Some(_claim) = keeper.claim(pack) {
+                self.volume.bury(pack, horizon)?;
+            }
+        }
+        let buried: Vec<PackId> = due(self.volume.buried()?).collect();
+        for packs in buried.chunks(MAX_BURIED) {
+            let mut holders = BTreeSet::new();
+            for (id, pack) in packs.iter().filter_map(|&id| Some((id, keeper.ledger.pack(id)?))) {
+                holders.extend(pack.holdings.iter().map(|holding| holding.holder));
+                collector.outcome.freed_bytes +=
+                    (keeper.ledger.header(id)?.fragment_len() * pack.holdings.len()) as u64;
+            }
+            node.note_buried(keeper.id, packs)?;
+            self.volume.clear_buried(packs)?;
+            // Stewards hear first, so that they do not rebuild what the holders drop.
+            let stewards: BTreeSet<NodeId> = self.lease().stewards.iter().copied().collect();
+            for peers in [&stewards, &(&holders - &stewards)] {
+                let tell = async |&peer: &NodeId| {
+                    let told = node.presence.is_online(peer) && self.send_tombstones(peer, packs).await.is_ok();
+                    (!told && holders.contains(&peer)).then_some(peer)
+                };
+                collector.untold.extend(
+                    node.runtime.block_on(futures::future::join_all(peers.iter().map(tell))).into_iter().flatten(),
+                );
+            }
+        }
+        collector.outcome.collected_packs += buried.len();
+        Ok(buried.len())
+    }
+
+    /// For packs that are buried already.
+    pub async fn send_tombstones(&self, peer: NodeId, packs: &[PackId]) -> Result<(), AskError> {
+        for packs in packs.chunks(MAX_BURIED).filter(|_| self.fenced().is_none()) {
+            let tombstone = Tombstone { volume: self.keeper.id, epoch: self.epoch, packs: packs.to_vec() };
+            ask!(self.keeper.node, peer, Request::Bury(self.key.sign(tombstone)))?;
+        }
+        Ok(())
+    }
+
+    /// Waits until all that is queued now is under a head, and the peers that are on have that.
+    pub(super) async fn settle(&self, mut tick: impl FnMut() -> Result<()>) -> Result<()> {
+        let (keeper, wanted) = (&self.keeper, self.volume.backlog().chores_generation);
+        let (mut changes, mut moved) = (keeper.changes.subscribe(), Instant::now());
+        loop {
+            self.ensure_working()?;
+            if self.published_generation() >= Some(wanted) {
+                let lags =
+                    |peer: &NodeId| keeper.node.presence.is_online(*peer) && self.generation_at(*peer) < Some(wanted);
+                if !self.witnesses().iter().any(lags) || moved.elapsed() > STALLED {
+                    return Ok(());
+                }
+            } else if keeper.is_working() {
+                moved = Instant::now();
+            } else if let Some(obstacle) = self.obstacle().filter(|_| moved.elapsed() > STALLED / 10) {
+                bail!("the latest changes must reach the peers first; {obstacle}");
+            } else {
+                ensure!(
+                    moved.elapsed() <= STALLED,
+                    "the latest changes must reach the peers first; see `p2pfs status`"
+                );
+            }
+            if self.published_generation() < Some(wanted) && !keeper.hurried.swap(true, Ordering::AcqRel) {
+                keeper.changed();
+            }
+            tick()?;
+            let _ = tokio::time::timeout(POLL, changes.changed()).await;
+        }
+    }
+
+    /// `gc`: does all that can be done now, and fails if it has to wait for a peer.
+    pub fn collect(self: &Arc<Self>, reporter: &Reporter) -> Result<Collected> {
+        self.ensure_working()?;
+        let _syncing = self.syncing.clone();
+        let mut collector = self.collector.lock();
+        *collector = Collector::default();
+        let collected = match self.witnesses().is_empty() {
+            true => Ok(()),
+            false => self.collect_on_peers(&mut collector, reporter),
+        };
+        reporter.count("shrinking the cache", 0, 0)?;
+        self.volume.shrink()?;
+        collected.with_context(|| format!("{} is not yet collected", self.name))?;
+        Ok(std::mem::take(&mut collector.outcome))
+    }
+
+    fn collect_on_peers(self: &Arc<Self>, collector: &mut Collector, reporter: &Reporter) -> Result<()> {
+        let node = self.keeper.node;
+        let settle = || node.runtime.block_on(self.settle(|| reporter.count("waiting for peers", 0, 0)));
+        self.volume.flush_all()?;
+        self.volume.reclaim()?;
+        node.runtime.block_on(async {
+            futures::future::join_all(self.witnesses().into_iter().map(|peer| node.ping(peer))).await;
+            self.keeper.survey_all(false).await;
+        });
+        self.adopt_forks()?;
+        if let Some(fork) = self.forks().first() {
+            bail!(self.describe_awaited_fork(fork));
+        }
+        for pass in 0..=PASSES {
+            settle()?;
+            self.bury(collector)?;
+            let inventory = self.volume.inventory().context("every snapshot must be read in full first")?;
+            collector.outcome.withheld_bytes = inventory.withheld_bytes;
+            let chosen = if pass < PASSES { self.worth_compacting(&inventory.packs, true) } else { Vec::new() };
+            let (mut done, total) = (0, chosen.iter().map(|used| used.live_bytes).sum());
+            for used in &chosen {
+                if self.is_crowded() {
+                    settle()?;
+                }
+                self.volume.compact(used.pack)?;
+                done += used.live_bytes;
+                reporter.progress("compacting", done, total)?;
+            }
+            collector.outcome.copied_bytes += done;
+            let packs: Vec<PackId> = inventory.packs.iter().map(|used| used.pack).collect();
+            if self.volume.condemn(&packs)? == 0 && chosen.is_empty() {
+                break;
+            }
+        }
+        settle()?;
+        self.bury(collector)?;
+
+        let left = [self.volume.condemned()?, self.volume.buried()?].concat();
+        let mut absent: BTreeSet<NodeId> = left
+            .iter()
+            .map(|(_, since)| *since)
+            .max()
+            .map_or_else(Vec::new, |since| self.awaited(since))
+            .into_iter()
+            .collect();
+        absent.extend(collector.untold.iter().filter(|peer| node.living_peers().contains(peer)));
+        ensure!(
+            absent.is_empty(),
+            "it must wait for {}; switch on, and the space comes back by itself (`p2pfs peers remove NAME` gives up on a machine)",
+            node.members.names(absent)
+        );
+        let why = || self.absences().unwrap_or("repair is under way".into());
+        ensure!(
+            left.is_empty(),
+            "{} must stay until their copies are safe; {}",
+            text::count(left.len(), "pack"),
+            why()
+        );
+        Ok(())
+    }
+}
+
+impl crate::node::Node {
+    /// Which of the `silent` among so many witnesses must still be heard. Those that are judged gone need not be,
+    /// unless half are silent: then it may be this node that is cut off.
+    pub(super) fn still_awaited(&self, mut silent: Vec<NodeId>, witnesses: usize) -> Vec<NodeId> {
+        if silent.len() * 2 < witnesses {
+            silent.retain(|&peer| self.presence.standing(peer).gone < crate::group::presence::JUDGED_GONE);
+        }
+        silent
+    }
+}

@@ -1,0 +1,162 @@
+//! `volume delete`: the local copy goes at once, and the peers' fragments once every witness has confirmed the owner.
+//!
+//! The order to the peers is a last lease that says so. Replicators pass it on like any other, to those that were off.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use p2pfs_fs::{disk, records};
+use serde::{Deserialize, Serialize};
+
+use crate::control::history::Deleted;
+use crate::head::{Lease, Place};
+use crate::identity::{NodeId, Signed, VolumeId};
+use crate::node::{Node, blocking};
+use crate::wire::{Reply, Request};
+use crate::{ask, state};
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Deletion {
+    name: String,
+    /// No peer sees it until the witnesses have answered.
+    lease: Signed<Lease>,
+    last_head: Option<Place>,
+    witnesses: Vec<NodeId>,
+    silent: Vec<NodeId>,
+}
+
+records!(Deletion => "a volume's deletion");
+
+static PURSUING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
+impl Node {
+    fn deletion_file(&self, volume: VolumeId) -> PathBuf {
+        self.dir.volumes().join(format!("{volume}.deleted"))
+    }
+
+    pub fn delete_volume(&'static self, name: &str) -> Result<Deleted> {
+        let unopened = self.unopened.lock().iter().find(|unopened| unopened.name == name).map(|unopened| unopened.id);
+        let owned = if unopened.is_none() { Some(self.volume_named(name)?) } else { None };
+        let id = unopened.or(owned.as_ref().map(|owned| owned.keeper.id)).context("there is no such volume")?;
+        owned.iter().try_for_each(|owned| owned.ensure_unmounted())?;
+        let working = owned.filter(|owned| owned.fenced().is_none());
+        if let Some(owned) = &working {
+            let witnesses = owned.witnesses();
+            owned.retire_after(|published| {
+                let (sequence, stewards) = (published.lease.sequence + 1, Vec::new());
+                let lease = owned.key.sign(Lease { sequence, stewards, deleted: true, ..(*published.lease).clone() });
+                let (last_head, silent) = (published.head.as_ref().map(|head| head.place()), witnesses.clone());
+                state::save(
+                    &self.deletion_file(id),
+                    &Deletion { name: name.into(), lease, last_head, witnesses, silent },
+                )
+            })?;
+        }
+        self.remove_volume_files(id)?;
+        let waiting = if working.is_some() { self.runtime.block_on(self.pursue_deletion(id))? } else { None };
+        if waiting.as_ref().is_some_and(|waiting| !waiting.is_empty()) {
+            self.runtime.spawn(self.keep_pursuing_deletion(id));
+        }
+        Ok(Deleted {
+            name: name.into(),
+            on_peers: waiting.is_some(),
+            waiting_for: waiting.into_iter().flatten().map(|peer| self.members.given_name(peer)).collect(),
+        })
+    }
+
+    /// Takes a volume out of this node.
+    pub(super) fn retire_volume(&self, volume: VolumeId) {
+        if let Some(owned) = self.owned(volume) {
+            let _ = owned.retire_after(|_| Ok(()));
+            owned.volume.shut();
+            self.volumes.write().remove(&volume);
+            owned.keeper.stir();
+        }
+        self.unopened.lock().retain(|unopened| unopened.id != volume);
+    }
+
+    fn remove_volume_files(&self, volume: VolumeId) -> Result<()> {
+        self.retire_volume(volume);
+        let dir = self.dir.volumes().join(volume.to_string());
+        let going = dir.with_extension(disk::PARTIAL);
+        if dir.exists() {
+            let _ = std::fs::remove_dir_all(&going);
+            std::fs::rename(&dir, &going)
+                .and_then(|()| disk::sync_parent(&dir))
+                .and_then(|()| std::fs::remove_dir_all(&going))
+                .with_context(|| format!("cannot remove {dir:?}"))?;
+        }
+        Ok(())
+    }
+
+    /// Goes on with a deletion that an earlier run began.
+    pub(super) fn resume_deletion(&'static self, volume: VolumeId) -> Result<()> {
+        self.remove_volume_files(volume)?;
+        self.runtime.spawn(self.keep_pursuing_deletion(volume));
+        Ok(())
+    }
+
+    pub(super) fn cancel_deletion(&self, volume: VolumeId) -> Result<()> {
+        let (_pursuing, file) = (PURSUING.blocking_lock(), self.deletion_file(volume));
+        if file.exists() {
+            std::fs::remove_file(&file).and_then(|()| disk::sync_parent(&file))?;
+        }
+        Ok(())
+    }
+
+    async fn keep_pursuing_deletion(&'static self, volume: VolumeId) {
+        let mut presence = self.presence.changes.subscribe();
+        while self.deletion_file(volume).exists() {
+            tokio::select! {
+                _ = self.pause(|settings| settings.repair_interval) => {}
+                _ = presence.changed() => {}
+            }
+            if let Err(error) = self.pursue_deletion(volume).await {
+                tracing::warn!("cannot go on with deleting volume {volume}: {error:#}");
+            }
+        }
+    }
+
+    /// Returns the witnesses that it waits for, or `None` if the volume turns out to be another's.
+    async fn pursue_deletion(&'static self, volume: VolumeId) -> Result<Option<Vec<NodeId>>> {
+        let (_pursuing, file) = (PURSUING.lock().await, self.deletion_file(volume));
+        let Some(mut deletion) = state::load::<Deletion>(&file)? else { return Ok(None) };
+        let ask = async |&peer: &NodeId| {
+            let request = Request::Survey { volume, ledger: None, recount: false };
+            let survey = tokio::time::timeout(self.settings().answer_timeout(), async {
+                ask!(self, peer, request, Reply::Survey(survey) => survey)
+            });
+            Some((peer, survey.await.ok()?.ok()?))
+        };
+        for (peer, survey) in futures::future::join_all(deletion.silent.iter().map(ask)).await.into_iter().flatten() {
+            let (lease, last_head) = (&deletion.lease, deletion.last_head);
+            let newer_lease = survey.lease.is_some_and(|theirs| {
+                theirs.volume == volume && theirs.place() >= lease.place() && theirs != *lease && theirs.is_valid()
+            });
+            let newer_head = survey
+                .head
+                .is_some_and(|head| head.volume == volume && Some(head.place()) > last_head && head.is_valid());
+            if newer_lease || newer_head {
+                tracing::warn!("{} is not deleted from the peers: another machine has written it since", deletion.name);
+                return std::fs::remove_file(&file).map(|()| None).map_err(Into::into);
+            }
+            deletion.silent.retain(|silent| *silent != peer);
+        }
+        deletion.silent.retain(|&peer| self.members.contains(peer));
+        let members = deletion.witnesses.iter().filter(|&&peer| self.members.contains(peer)).count();
+        let awaited = self.still_awaited(deletion.silent.clone(), members);
+        if !awaited.is_empty() {
+            return blocking(move || state::save(&file, &deletion)).await.map(|()| Some(awaited));
+        }
+        let lease = deletion.lease.clone();
+        // Kept here too, so that this node's gossip takes it to any that miss it now.
+        blocking(move || self.leases.take(self.id, lease, None).map(|_| self.drop_if_deleted(volume))).await?;
+        let tell = async |&peer: &NodeId| {
+            let publish = Request::Publish { lease: deletion.lease.clone(), head: None };
+            self.presence.is_online(peer) && ask!(self, peer, publish).is_ok()
+        };
+        futures::future::join_all(deletion.witnesses.iter().map(tell)).await;
+        std::fs::remove_file(&file)?;
+        Ok(Some(Vec::new()))
+    }
+}

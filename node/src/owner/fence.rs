@@ -1,0 +1,178 @@
+//! What an owner does about leases and heads that it did not sign: it steps down, or it keeps them as snapshots.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+use super::Owned;
+use super::publish::Part;
+use super::restore::fetch_metadata;
+use super::snapshots::timed_name;
+use crate::head::{Head, Lease};
+use crate::identity::Signed;
+use crate::text;
+
+/// Forks that wait to become snapshots. Surveys bring any others again.
+const MAX_AWAITED: usize = 64;
+
+impl Owned {
+    /// Why this node does not write the volume, if it does not.
+    pub fn fenced(&self) -> Option<String> {
+        match &self.published().part {
+            _ if self.is_retired() => Some("it has been removed from this node".into()),
+            Part::Owner => None,
+            Part::Fenced(cause) => Some(cause.clone()),
+            Part::Follower => Some("this node only follows it".into()),
+        }
+    }
+
+    pub(super) fn ensure_working(&self) -> Result<()> {
+        match self.fenced() {
+            Some(cause) => bail!("{} is read-only here, because {cause}; do this on its owner", self.name),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes in what a peer has of the volume.
+    pub fn heed(&self, lease: Option<&Signed<Lease>>, heads: &[Signed<Head>]) {
+        let (id, own) = (self.keeper.id, self.published());
+        let lease = lease.filter(|lease| lease.volume == id && lease.place() > own.lease.place() && lease.is_valid());
+        let heads = heads.iter().filter(|head| head.volume == id && Some(*head) != own.head.as_ref());
+        let rank = |head: &Signed<Head>| (head.place(), head.hash());
+        let is_newer = |head: &&Signed<Head>| {
+            !head.fork && head.epoch >= own.epoch && Some(rank(head)) > own.head.as_ref().map(rank)
+        };
+        let newest = heads.clone().filter(is_newer).filter(|head| head.is_valid()).max_by_key(|head| rank(head));
+        match (&own.part, lease.map(|lease| lease.epoch).max(newest.map(|head| head.epoch))) {
+            (Part::Follower, _) => newest.into_iter().for_each(|head| self.following.offer(head)),
+            (Part::Fenced(_), _) => {}
+            _ if lease.is_some_and(|lease| lease.deleted) => self.fence("it was deleted".into(), lease),
+            (_, Some(epoch)) if epoch > own.epoch => {
+                let heir = self.keeper.node.members.name(epoch.owner);
+                self.fence(format!("it was restored on {heir}, which owns it now"), lease);
+            }
+            _ if newest.is_some() => {
+                self.fence("peers have a newer state than this copy of the state directory".into(), lease)
+            }
+            _ => heads.for_each(|head| self.note_fork(head)),
+        }
+        // An older copy that has missed only leases has missed no data. It must count on from there.
+        if let Some(newer) = lease {
+            self.publish_or_warn(|published| {
+                if newer.place() > published.lease.place() {
+                    published.lease = newer.clone();
+                }
+            });
+        }
+    }
+
+    /// Fences a volume whose own files show that it must not be written.
+    pub(super) fn fence_if_unfit(&self) {
+        let published = self.published();
+        if published.part != Part::Owner {
+            self.volume.make_read_only();
+        } else if published.epoch.owner != self.keeper.node.id {
+            self.fence("this node is a copy of its owner, and has taken a new identity".into(), None);
+        } else if published.head.is_some() && published.generation > self.volume.backlog().chores_generation {
+            // Committing a database that lost its tail would undo what was published.
+            self.fence("its local database is older than what it published".into(), None);
+        }
+    }
+
+    /// Turns read-only. Whatever the new owner may lack goes to the peers as a fork.
+    fn fence(&self, cause: String, newer: Option<&Signed<Lease>>) {
+        self.volume.make_read_only();
+        if !self.publishing.step_down(&cause) {
+            return;
+        }
+        tracing::error!("{} is now read-only: {cause}", self.name);
+        self.edit_confirmed(|generations| generations.clear());
+        self.volume.flush_all().unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
+        let backlog = self.volume.backlog();
+        self.publish_or_warn(|published| {
+            // A database that lost its tail uses generations again.
+            published.generation =
+                published.generation.min(backlog.chores_generation.saturating_sub(backlog.uncommitted.into()));
+            if let Some(head) =
+                published.head.as_mut().filter(|head| newer.is_none_or(|newer| newer.base != Some(head.origin)))
+            {
+                *head = self.key.sign(Head { fork: true, ..(**head).clone() });
+            }
+        });
+        // A copy of the running machine would have the same name as a writer.
+        self.volume.renew_writer().unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
+    }
+
+    /// The name of the snapshot that a head becomes, which both of its owners can tell.
+    pub(super) fn fork_name(&self, fork: &Head) -> String {
+        let name = self.keeper.node.members.given_name(fork.epoch.owner);
+        let safe: String = name.chars().filter(|c| c.is_ascii_alphanumeric() || "-_.".contains(*c)).take(32).collect();
+        timed_name(&format!("fork-{safe}-"), fork.time)
+    }
+
+    /// The heads that are to become snapshots.
+    pub(super) fn forks(&self) -> Vec<Signed<Head>> {
+        self.published().forks.clone()
+    }
+
+    pub(super) fn note_fork(&self, head: &Signed<Head>) {
+        let covers =
+            |a: &Head, b: &Head| a.origin.writer == b.origin.writer && a.origin.generation >= b.origin.generation;
+        let forks = self.forks();
+        let known = forks.len() >= MAX_AWAITED || forks.iter().any(|fork| covers(fork, head));
+        if !known && self.volume.explains(head.origin) == Ok(false) && head.is_valid() {
+            self.publish_or_warn(|published| {
+                published.forks.retain(|fork| !covers(head, fork));
+                published.forks.push(head.clone());
+                // The newest may descend from the others, which then need no snapshot of their own.
+                published.forks.sort_by_key(|fork| std::cmp::Reverse(fork.time));
+            });
+            self.collection_due.notify_one();
+        }
+    }
+
+    pub(super) fn describe_awaited_fork(&self, fork: &Head) -> String {
+        let (writer, time) = (self.keeper.node.members.name(fork.epoch.owner), text::moment(fork.time));
+        format!(
+            "changes that {writer} made up to {time} become a snapshot once enough peers are on \
+             (`p2pfs snapshot delete {} {}` gives them up)",
+            self.name,
+            self.fork_name(fork)
+        )
+    }
+
+    /// Makes snapshots of the forks that can be read now, and looks for what snapshots still lack.
+    pub(super) fn adopt_forks(self: &Arc<Self>) -> Result<()> {
+        let (keeper, forks) = (&self.keeper, self.forks());
+        if forks.is_empty() && !self.volume.has_unread_trees()? {
+            return Ok(());
+        }
+        keeper.node.runtime.block_on(async {
+            keeper.survey_all(false).await;
+            fetch_metadata(keeper, &self.volume, &mut HashSet::new(), |_, _| Ok(())).await
+        })?;
+        for fork in forks {
+            if !self.volume.explains(fork.origin)? {
+                match self.volume.adopt_fork(&self.fork_name(&fork), fork.state()) {
+                    Ok(name) => {
+                        tracing::warn!("{}: changes that another copy made are kept as the snapshot {name}", self.name)
+                    }
+                    Err(p2pfs_fs::Error::Unreachable(_)) => continue,
+                    Err(error) => return Err(error.into()),
+                }
+                self.volume.sync()?;
+                self.snapshots_changed();
+            }
+            self.publish(|published| published.forks.retain(|awaited| *awaited != fork))?;
+        }
+        Ok(())
+    }
+
+    /// Gives up on the fork that would have got this name, and says whether there was one.
+    pub(super) fn dismiss_fork(&self, name: &str) -> Result<bool> {
+        let Some(fork) = self.forks().into_iter().find(|fork| self.fork_name(fork) == name) else { return Ok(false) };
+        self.volume.dismiss_fork(fork.origin)?;
+        self.publish(|published| published.forks.retain(|awaited| *awaited != fork)).map(|()| true)
+    }
+}
