@@ -20,10 +20,6 @@ fn large_fragments(lab: &Lab, node: &str) -> usize {
     lab.fragments(node).iter().filter(|path| path.metadata().is_ok_and(|file| file.len() > MIB as u64)).count()
 }
 
-fn has_letters(lab: &Lab, node: &str) -> bool {
-    !lab.try_sh(&format!("find {node}/mail -type f -size +1")).stdout.is_empty()
-}
-
 fn doubt(lab: &Lab, observer: &str, peer: &str) -> f64 {
     lab.peer(observer, peer)["permanent_failure_probability"].as_f64().unwrap()
 }
@@ -32,7 +28,6 @@ fn doubt(lab: &Lab, observer: &str, peer: &str) -> f64 {
 fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_contract() {
     lab(|lab| {
         let day = written_without_night(lab);
-        until("the orders are posted", || day.iter().all(|peer| has_letters(lab, peer)));
         assert!(!lab.holders("owner", "mnt/file").contains(&"night".into()), "an order was counted as a contract");
         lab.sh("umount mnt");
         lab.stop("owner");
@@ -42,11 +37,11 @@ fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_co
             lab.on(peer, "config set repair.limit 1");
             lab.start(peer);
         }
+        lab.sh("touch dusk");
         lab.start("night");
         until("night has fetched its fragment", || lab.log("night").contains("from other replicators"));
         assert_eq!(large_fragments(lab, "night"), 1);
-        let receipts =
-            |peer| !lab.try_sh(&format!("find {peer}/mail -type f -size +1 -newer night/node.lock")).stdout.is_empty();
+        let receipts = |peer| !lab.try_sh(&format!("find {peer}/mail -type f -size +1 -newer dusk")).stdout.is_empty();
         until("the receipt is posted", || day.iter().any(receipts));
         lab.stop("night");
 
@@ -67,9 +62,9 @@ fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_co
 fn a_peer_that_only_others_can_reach_is_kept_supplied_and_is_judged_gone_only_when_it_is() {
     lab(|lab| {
         lab.configure(&[
-            ("model.mttf", "60s"),
-            ("model.mttr", "4s"),
-            ("model.lifetime", "1h"),
+            ("model.mttf", "20s"),
+            ("model.mttr", "3s"),
+            ("model.lifetime", "20m"),
             ("model.learn", "false"),
         ]);
         // Not being stewards' business while the owner is on, all of this goes by mail.
@@ -80,7 +75,7 @@ fn a_peer_that_only_others_can_reach_is_kept_supplied_and_is_judged_gone_only_wh
         lab.separate("owner", "far");
         lab.until_seen("owner", &["far".into()], false);
         until("silence alone would have condemned it", || {
-            doubt(lab, "owner", "dead") > 0.97 && lab.peer("owner", "far")["downtime_seconds"].as_f64() > Some(30.0)
+            doubt(lab, "owner", "dead") > 0.97 && lab.peer("owner", "far")["downtime_seconds"].as_f64() > Some(20.0)
         });
         until("it has answered a call", || doubt(lab, "owner", "far") < 0.2);
 

@@ -71,10 +71,8 @@ impl Node {
         loop {
             self.pause(|settings| settings.commit_interval.min(settings.heartbeat)).await;
             let started = Instant::now();
-            let owned: Vec<_> =
-                self.volumes.read().values().filter(|owned| owned.fenced().is_none()).cloned().collect();
             let mut kept = HashMap::new();
-            for owned in owned {
+            for owned in self.working_volumes() {
                 let (volume, mut desk) = (owned.keeper.id, desks.remove(&owned.keeper.id).unwrap_or_default());
                 let write = move || {
                     owned.keeper.write_orders(&owned, &mut desk);
@@ -85,6 +83,15 @@ impl Node {
             desks = kept;
             tokio::time::sleep((started.elapsed() * REST).min(self.settings().repair_interval)).await;
         }
+    }
+
+    pub fn write_last_orders(&self) {
+        self.working_volumes().iter().for_each(|owned| owned.keeper.write_orders(owned, &mut Desk::default()));
+    }
+
+    fn working_volumes(&self) -> Vec<Arc<Owned>> {
+        let keepers: Vec<_> = self.keepers.lock().values().cloned().collect();
+        keepers.iter().filter_map(|keeper| keeper.working_owner()).collect()
     }
 }
 

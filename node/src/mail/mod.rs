@@ -31,6 +31,8 @@ const HANDED_OVER_AT_ONCE: usize = 8;
 const RESTING_HEARTBEATS: u32 = 10;
 /// So that a burst of events makes one round.
 const MIN_PAUSE: Duration = Duration::from_millis(100);
+/// The most that mail delays a stop. What is left goes at the next start.
+const LAST_POST: Duration = Duration::from_secs(3);
 
 struct Correspondent {
     /// Who brought its last letter.
@@ -152,6 +154,16 @@ impl Node {
             }
             tokio::time::sleep(MIN_PAUSE).await;
         }
+    }
+
+    /// Writes the orders that were still to be written, and hands on what there is time for, before the node stops.
+    pub async fn send_last_mail(&'static self) {
+        let send = async {
+            blocking(|| self.write_last_orders()).await;
+            let due = self.mail.postbox.envelopes().due(|peer| self.presence.is_online(peer), &mut rand::rng());
+            futures::future::join_all(due.into_iter().map(|due| self.hand_over(due))).await;
+        };
+        let _ = tokio::time::timeout(LAST_POST, send).await;
     }
 
     /// What is done once a heartbeat.

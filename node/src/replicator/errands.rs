@@ -43,6 +43,7 @@ enum Outcome {
 
 impl Node {
     pub async fn keep_running_errands(&'static self) {
+        self.ping_circle().await;
         let mut progress: BTreeMap<Address, Progress> = BTreeMap::new();
         loop {
             // While there are unread orders, this comes each heartbeat and whenever a peer comes on.
@@ -67,9 +68,9 @@ impl Node {
     /// Says whether there is nothing more to do about the letter.
     async fn follow_orders(&'static self, letter: &Letter, progress: &mut Progress) -> bool {
         let (owner, Contents::Orders(orders)) = (letter.from, &letter.contents) else { return true };
-        if progress.tried.replace(Instant::now()).is_none() {
+        if progress.tried.replace(Instant::now()).is_none() && !self.is_in_small_group() {
+            orders.sources.iter().for_each(|&source| self.doubt(source));
             self.ping(owner).await;
-            orders.sources.iter().filter(|&&source| !self.presence.is_online(source)).for_each(|&it| self.doubt(it));
         }
         // An owner in reach sends a fragment for a k-th of the traffic, and knows better what is needed now.
         if self.presence.is_online(owner) || orders.lease.epoch.owner != owner {
@@ -84,7 +85,8 @@ impl Node {
         for errand in &orders.errands {
             let latest = self.mail.postbox.envelopes().get(&letter.address()).map(|envelope| envelope.version);
             let superseded = self.leases.lease(volume).is_none_or(|known| known.epoch != orders.lease.epoch);
-            if latest != Some(letter.version) || superseded || self.presence.is_online(owner) {
+            // Orders that are replaced faster than they are read must still get something done.
+            if (stored > 0 && latest != Some(letter.version)) || superseded || self.presence.is_online(owner) {
                 left += 1;
                 break;
             }
