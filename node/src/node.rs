@@ -113,6 +113,9 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
             _ = command_ended => {}
         }
         node.withdraw_offer().await;
+        if lifetime == Lifetime::Lasting {
+            node.send_last_mail().await;
+        }
     });
     if lifetime == Lifetime::Lasting {
         service::notify::stopping();

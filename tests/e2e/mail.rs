@@ -4,12 +4,16 @@ use crate::lab::{Lab, MIB, assert_holds, lab, until};
 
 const SIZE: usize = 3 * MIB;
 
-/// A 2-of-4 volume that has been written while the last of its four peers was off. Returns the other three.
+/// A 2-of-4 volume whose fourth peer joined while the owner was off, and is off itself. Returns the other three.
 fn written_without_night(lab: &Lab) -> Vec<String> {
-    let day = lab.mounted(3, Some((2, 4)));
-    lab.add("night", "owner");
-    lab.on("owner", "sync v");
+    let day = lab.group("owner", 3);
+    lab.stop("owner");
+    lab.add("night", &day[0]);
+    day.iter().for_each(|peer| lab.until_seen(peer, &["night".into()], true));
     lab.stop("night");
+    lab.start("owner");
+    until("the owner has heard of night", || !lab.peer("owner", "night").is_null());
+    lab.create("owner", Some((2, 4)));
     lab.write("mnt/file", 1, SIZE);
     until("the file is on the rest", || lab.holders("owner", "mnt/file").len() == 3);
     until("it is under a head", || lab.volume("owner")["protection"] == "degraded");
@@ -87,6 +91,10 @@ fn a_peer_that_only_others_can_reach_is_kept_supplied_and_is_judged_gone_only_wh
         lab.sh("rm -r far/fragments/*/");
         until("the loss is reported", || lab.log("owner").contains("far has lost"));
         until("and made good", || large_fragments(lab, "far") == 1 && lab.holders("owner", "mnt/file").len() == 4);
+
+        // It confirms the heads that collection waits for, and gets the tombstone, by mail too.
+        lab.sh("rm mnt/file");
+        until("its fragment is collected", || large_fragments(lab, "far") == 0);
 
         lab.destroy("far");
         until("it is given up", || doubt(lab, "owner", "far") > 0.9);

@@ -94,6 +94,23 @@ fn sync_waits_for_sites_that_are_off_and_the_crowded_one_is_trimmed_when_they_re
 }
 
 #[test]
+fn a_site_that_the_owner_never_reaches_is_supplied_by_mail() {
+    lab(|lab| {
+        let north = lab.found_north(4);
+        let south = lab.add_site("south", 2, "owner");
+        south.iter().for_each(|peer| lab.separate("owner", peer));
+        lab.until_seen("owner", &south, false);
+        lab.create("owner", Some((2, 4)));
+        lab.write("mnt/file", 1, SIZE);
+        lab.on("owner", "sync v --timeout 100s");
+        lab.kill("owner");
+        north.iter().for_each(|peer| lab.destroy(peer));
+        lab.restore("owner", &south[0]);
+        assert_holds(&lab.path("restored/file"), 1, SIZE);
+    });
+}
+
+#[test]
 fn a_fragment_moves_off_a_full_peer_by_a_contract_that_outlives_restarts_and_then_moves_stop() {
     lab(|lab| {
         lab.configure(&[("repair.interval", "200ms")]);
@@ -178,7 +195,10 @@ fn status_says_what_would_reach_the_target_and_old_packs_follow_the_group_up_and
 
         let late = ["third", "fourth"].map(String::from);
         lab.on("owner", "config set target 0.9999");
+        lab.configure(&[("offer", "1K")]);
         late.iter().for_each(|peer| lab.add(peer, "owner"));
+        until("status names those that are full", || lab.advice().contains("more room at"));
+        late.iter().for_each(|peer| drop(lab.on(peer, "config set offer 1G")));
         until("n has risen", || lab.json("owner", "health mnt/file")["fragments"] == 4);
         lab.on("fourth", "config set offer 0");
         until("n has fallen", || lab.json("owner", "health mnt/file")["fragments"] == 3);

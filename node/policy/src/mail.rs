@@ -33,8 +33,14 @@ pub fn synchro_peers<P: Copy + Ord>(members: &[P], target: P, count: usize, usab
     after.iter().chain(before).copied().filter(|&member| member != target && usable(member)).take(count).collect()
 }
 
-/// Whether to ask a peer by mail if it lives. Nothing has been heard of it, by any way, for `unheard` seconds.
-pub fn is_worth_calling(standing: Standing, unheard: f64, mean_time_off: f64) -> bool {
+/// Whether to ask a peer by mail if it lives, given the age of the last call and whether it was answered.
+pub fn is_worth_calling(standing: Standing, last_call: Option<(f64, bool)>, mean_time_off: f64) -> bool {
+    let unheard = match last_call {
+        // It is still on its way, or lost.
+        Some((age, false)) if age < standing.downtime.min(mean_time_off) => return false,
+        Some((age, true)) => standing.downtime.min(age),
+        _ => standing.downtime,
+    };
     let patience = mean_time_off / if standing.gone >= CALLED_AT { 16.0 } else { 4.0 };
     !standing.online && unheard > patience
 }
@@ -72,7 +78,7 @@ pub enum Posted {
     New,
     /// It is kept already.
     Known,
-    /// It is delivered, replaced or out of date, so nobody need carry it further.
+    /// It is delivered, replaced or, by this node's clock, out of date.
     Spent,
     /// There is no room for it.
     Full,
@@ -144,7 +150,10 @@ impl<P: Copy + Ord, T: Copy + Ord> Mailbox<P, T> {
         envelope.unreached.retain(|&peer| peer != self.own);
         match (verdict, self.letters.get_mut(&address)) {
             (Posted::New, _) => drop(self.letters.insert(address, envelope)),
-            (Posted::Known, Some(known)) => known.unreached.retain(|peer| envelope.unreached.contains(peer)),
+            // A sender goes by its own list, so that one carrier cannot keep a letter from the others.
+            (Posted::Known, Some(known)) if address.from != self.own => {
+                known.unreached.retain(|peer| envelope.unreached.contains(peer));
+            }
             _ => {}
         }
         verdict
@@ -163,12 +172,16 @@ impl<P: Copy + Ord, T: Copy + Ord> Mailbox<P, T> {
     }
 
     /// Takes in a peer's answer to a handover. Says whether that has finished the letter.
+    ///
+    /// A carrier that calls it spent may only have a wrong clock, so the remaining ones still get it.
     pub fn handed_over(&mut self, handover: &Handover<P, T>, answer: Posted) -> bool {
         let Handover { peer, address, version, .. } = handover;
-        if let Some(envelope) = self.letters.get_mut(address).filter(|envelope| envelope.version == *version) {
-            envelope.unreached.retain(|unreached| unreached != peer);
-        }
-        (*peer == address.to || answer == Posted::Spent) && self.finish(address, *version)
+        let Some(envelope) = self.letters.get_mut(address).filter(|envelope| envelope.version == *version) else {
+            return false;
+        };
+        envelope.unreached.retain(|unreached| unreached != peer);
+        (*peer == address.to || (answer == Posted::Spent && envelope.unreached.is_empty()))
+            && self.finish(address, *version)
     }
 
     /// Keeps only the version of a letter, unless a later one has come. Says whether it did.

@@ -42,6 +42,15 @@ impl Default for Spread {
     }
 }
 
+impl Spread {
+    /// The density for a node with so many other `members`, when so many nodes are on and make an offer.
+    pub fn density_among(&self, members: usize, maintainers: f64) -> f64 {
+        let all = members as f64 + 1.0;
+        let sampled = if members <= SMALL_GROUP { 1.0 } else { (SAMPLE / maintainers.min(all)).min(MOST_TRIED / all) };
+        probability(self.density.unwrap_or(sampled))
+    }
+}
+
 /// A request about offers. An offer only ever travels from its maintainer, so the sender is its maker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum OfferRequest<T> {
@@ -167,6 +176,11 @@ impl<P: Copy + Ord + Hash, T: Clone> Offers<P, T> {
         self.spread.density = density;
     }
 
+    /// Has the next review pull a new sample. Among peers that stay on, nothing else would replace one that is used up.
+    pub fn draw_again(&mut self) {
+        self.pulled_for = 0.0;
+    }
+
     /// This node's offer.
     pub fn own(&self) -> Option<&T> {
         self.own.as_ref()
@@ -270,11 +284,8 @@ impl<P: Copy + Ord + Hash, T: Clone> Offers<P, T> {
     }
 
     fn wanted_density(&self, members: usize) -> f64 {
-        let all = members as f64 + 1.0;
         // Until the gossip has a result all are taken to be on, which errs towards fewer messages.
-        let maintainers = self.totals().map_or(all, |totals| totals.maintainers.min(all));
-        let sampled = if members <= SMALL_GROUP { 1.0 } else { (SAMPLE / maintainers).min(MOST_TRIED / all) };
-        probability(self.spread.density.unwrap_or(sampled))
+        self.spread.density_among(members, self.totals().map_or(f64::INFINITY, |totals| totals.maintainers))
     }
 
     fn review_sample(&mut self, members: &[P], rng: &mut impl Rng) -> Requests<P, T> {

@@ -55,18 +55,21 @@ impl Dispersal {
         self.named.keys().all(|&site| self.outside(site) >= before.outside(site).min(data))
     }
 
-    /// How many of the `vacant` peers should get a fragment to lessen the exposure, and whether that ends it.
-    pub fn remedy(&self, data: usize, vacant: &[Option<Site>]) -> (usize, bool) {
-        let (mut spread, mut vacant) = (self.clone(), vacant.to_vec());
-        while let Some(emptiest) = (0..vacant.len()).min_by_key(|&place| spread.at(vacant[place])) {
+    /// The positions of the `vacant` peers that should get a fragment to lessen the exposure, and whether that ends it.
+    pub fn remedy(&self, data: usize, vacant: &[Option<Site>]) -> (Vec<usize>, bool) {
+        let (mut spread, mut chosen) = (self.clone(), Vec::new());
+        while let Some(emptiest) =
+            (0..vacant.len()).filter(|place| !chosen.contains(place)).min_by_key(|&place| spread.at(vacant[place]))
+        {
             let mut wider = spread.clone();
-            wider.add(vacant.swap_remove(emptiest));
+            wider.add(vacant[emptiest]);
             if wider.exposure(data) >= spread.exposure(data) {
                 break;
             }
             spread = wider;
+            chosen.push(emptiest);
         }
-        (spread.total - self.total, spread.exposure(data) == 0)
+        (chosen, spread.exposure(data) == 0)
     }
 
     pub(crate) fn add(&mut self, site: Option<Site>) {

@@ -64,6 +64,21 @@ fn a_density_can_be_raised_and_lowered() {
 }
 
 #[test]
+fn a_sample_whose_makers_have_all_filled_up_can_be_drawn_again() {
+    let mut group = Group::new(300, 0.1);
+    for maker in group.nodes[0].held().keys().copied().collect::<Vec<_>>() {
+        group.nodes[maker].set_offer(None);
+    }
+    group.review();
+    group.gossip(70);
+    group.review();
+    assert_eq!(group.nodes[0].held().len(), 0);
+    group.nodes[0].draw_again();
+    group.review();
+    assert!((15..45).contains(&group.nodes[0].held().len()), "{}", group.nodes[0].held().len());
+}
+
+#[test]
 fn an_update_reaches_every_copy_and_makes_none_and_leaving_takes_them_all() {
     let mut group = Group::new(60, 0.3);
     let before = group.density_of(0);
@@ -142,6 +157,17 @@ fn a_letter_spreads_among_synchro_peers_until_one_meets_its_target() {
     let due = carrier.due(|_| true, rng);
     assert!(due.len() == 1 && due[0].peer == 2 && carrier.handed_over(&due[0], Posted::New));
     assert!(carrier.due(|_| true, rng).is_empty() && carrier.sought(rng).is_empty());
+}
+
+#[test]
+fn a_carrier_with_a_wrong_clock_or_a_short_list_keeps_a_letter_from_no_other() {
+    let (mut sender, rng) = (Mailbox::new(1), &mut ChaCha8Rng::seed_from_u64(1));
+    sender.take(LETTER, envelope(1, &[3, 4]), 0.0);
+    let answer = Mailbox::new(3).take(LETTER, envelope(1, &[4]), -2.0 * LETTER_LIFETIME);
+    assert_eq!(answer, Posted::Spent);
+    assert!(!sender.handed_over(&sender.due(|peer| peer == 3, rng)[0], answer));
+    assert_eq!(sender.take(LETTER, envelope(1, &[]), 0.0), Posted::Known);
+    assert_eq!(Vec::from_iter(sender.due(|peer| peer != 2, rng).iter().map(|due| due.peer)), [4]);
 }
 
 #[test]

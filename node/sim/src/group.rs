@@ -11,6 +11,7 @@ use crate::detector::Detector;
 use crate::duration::{DAY, HOUR};
 use crate::error::{Error, require};
 use crate::flags::{self, Common};
+use crate::post::Post;
 use crate::rebalance::Rebalancing;
 use crate::report::Report;
 use crate::store::{JUDGED_GONE, Knowledge, Store};
@@ -72,6 +73,9 @@ pub struct Group {
     /// Hours of each day that the repairer is on
     #[arg(long, value_name = "H", default_value_t = 24, value_parser = flags::count::<24>)]
     hours: usize,
+    /// Do without mail, which otherwise reaches the peers that are on while the repairer is off
+    #[arg(long)]
+    no_mail: bool,
     /// Time between checks
     #[arg(long, value_name = "T", default_value = "1h", value_parser = flags::positive_seconds)]
     interval: f64,
@@ -135,10 +139,15 @@ impl Group {
         let mut store = Store::write(&world, members.max(1), code, self.packs, knowledge, rng);
         let mut rebalancing =
             (self.placement == Placement::Default).then(|| Rebalancing::new(&world, self.move_interval));
+        // An owner that is always on meets every peer itself.
+        let mut post = (self.hours < 24 && !self.no_mail).then(|| Post::new(&world, self.policy));
         let mut samples = Vec::new();
         for _ in 0..checks {
             world.step();
             store.count_losses(&world);
+            if let Some(post) = &mut post {
+                post.round(&mut world, &mut store, rng);
+            }
             let readable = store.readable_packs(&world);
             if world.observer_is_on() {
                 if fixed.is_none() {
@@ -158,7 +167,8 @@ impl Group {
             host.share_on(host.sessions.first().map_or(0.0, |first| first.0)..world.now())
         };
         let loads: Vec<_> = store.loads(&world).map(|(peer, load)| (load as f64, share_on(peer))).collect();
-        self.report(code, &samples, &loads)
+        let report = self.report(code, &samples, &loads)?;
+        Ok(report.with("errands", "fragments made on orders by mail", post.map_or(0, |post| post.errands_run)))
     }
 
     /// The trace to replay, and how much of it passes before the data is written.

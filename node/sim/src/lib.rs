@@ -17,6 +17,7 @@ mod offers;
 mod overlay;
 mod place;
 mod plan;
+mod post;
 mod rebalance;
 mod repair;
 mod report;

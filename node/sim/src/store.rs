@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use p2pfs_policy::{
-    Candidate, Code, Load, Placements, Profile, RepairPolicy, Shape, Utility, Week, choose_holders, fresh_indices,
-    shortlist,
+    Candidate, Code, Load, Placements, Profile, RepairPolicy, Shape, Spread, Utility, Week, choose_holders,
+    fresh_indices, shortlist,
 };
-use rand::Rng;
+use rand::{Rng, RngExt};
 
 use crate::tables::Tables;
 use crate::world::{Contract, PeerId, World};
@@ -31,6 +31,8 @@ pub(crate) struct View<'a>(&'a Store<'a>, &'a World);
 pub(crate) struct Store<'a> {
     knowledge: Option<Knowledge<'a>>,
     utility: Utility,
+    /// The odds that an owner has the offer of a peer that is on.
+    density: f64,
     pub code: Code,
     /// The contracts of each pack. One that is lost has none.
     packs: Vec<Vec<Contract>>,
@@ -58,6 +60,7 @@ impl<'a> Store<'a> {
         let mut store = Self {
             knowledge,
             utility: Utility::new(Week::flat(1.0).into(), None, 0.0, &[]),
+            density: 1.0,
             moves: 0,
             carried: 0,
             code,
@@ -123,16 +126,59 @@ impl<'a> Store<'a> {
     }
 
     pub fn free(&self, peer: PeerId) -> u64 {
-        self.offer - self.load[peer]
+        self.offer.saturating_sub(self.load[peer])
     }
 
     pub fn view<'b>(&'b self, world: &'b World) -> View<'b> {
         View(self, world)
     }
 
-    /// The candidates to weigh for `count` places.
+    /// The candidates to weigh for `count` places, from a sample of the offers.
+    ///
+    /// The packs stand for those of all the group's owners, so each call has a sample of its own. It is drawn at the
+    /// node's density, which `simulate offers` shows that the spreading keeps.
     pub fn shortlist(&self, world: &World, among: &[PeerId], count: usize, rng: &mut impl Rng) -> Vec<PeerId> {
-        shortlist(&self.candidates(world, among), |_| None, self.shape(), count, rng)
+        let offers: Vec<PeerId> = among.iter().copied().filter(|_| rng.random_bool(self.density)).collect();
+        shortlist(&self.candidates(world, &offers), |_| None, self.shape(), count, rng)
+    }
+
+    pub fn holds(&self, peer: PeerId, pack: usize) -> bool {
+        self.packs[pack].iter().any(|contract| contract.peer == peer)
+    }
+
+    /// How many fragments a pack should get by errand: those that it lacks, if none of the peers `online` can take one.
+    pub fn errands(
+        &self,
+        world: &World,
+        online: &[PeerId],
+        pack: usize,
+        policy: RepairPolicy,
+        rng: &mut impl Rng,
+    ) -> usize {
+        let in_reach = online.iter().any(|&peer| self.free(peer) > 0 && !self.holds(peer, pack));
+        if in_reach || self.packs[pack].len() < self.code.data {
+            return 0;
+        }
+        policy.judge(self.code, &world.holders(&self.packs[pack]), false, rng).replace
+    }
+
+    /// A peer makes a fragment from the holders that are on, if they are enough. It counts once it is adopted.
+    pub fn run_errand(&mut self, world: &World, pack: usize) -> bool {
+        let readable = self.is_readable(world, &self.packs[pack]);
+        self.rebuilt += usize::from(readable);
+        self.downloaded += usize::from(readable) * self.code.data;
+        readable
+    }
+
+    pub fn adopt(&mut self, peer: PeerId, pack: usize, rng: &mut impl Rng) {
+        let used: Vec<u8> = self.packs[pack].iter().map(|contract| contract.index).collect();
+        if let Some(index) = fresh_indices(self.code, &used, 1, false, rng).pop()
+            && !used.is_empty()
+            && !self.holds(peer, pack)
+        {
+            self.packs[pack].push(Contract { peer, index });
+            self.load[peer] += 1;
+        }
     }
 
     /// How many fragments the owner must fetch to move the one that `from` holds, if it can now.
@@ -174,14 +220,15 @@ impl<'a> Store<'a> {
         }
     }
 
-    /// Brings the tables and the fair shares up to date.
+    /// Brings the tables, the fair shares and the density of offers up to date.
     fn take_stock(&mut self, world: &World) {
         let Some(knowledge) = &mut self.knowledge else { return };
         knowledge.tables.update(world);
         let (owner, target) = (knowledge.owner.clone(), knowledge.target);
         let members = world.watch.peers().filter(|&peer| world.peers[peer].gone < JUDGED_GONE);
-        self.utility =
-            Utility::new(owner, None, target, &members.map(|peer| self.load_of(world, peer)).collect::<Vec<_>>());
+        let loads: Vec<_> = members.map(|peer| self.load_of(world, peer)).collect();
+        self.utility = Utility::new(owner, None, target, &loads);
+        self.density = Spread::default().density_among(loads.len(), world.online().len() as f64);
     }
 
     /// Gives up to `count` new fragments to peers that have none of this pack, and returns how many found a place.

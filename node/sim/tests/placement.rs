@@ -83,6 +83,22 @@ fn placement_and_moves_even_out_the_load_and_cost_no_availability() {
 }
 
 #[test]
+fn mail_puts_fragments_on_a_shift_that_the_owner_never_meets() {
+    // The owner is on from 0 to 8. Two hosts are on with it, two for longer, and three only once it is off.
+    let shifts =
+        trace(7, 60, |host, hour| [0..8, 0..8, 0..13, 0..13, 12..24, 12..24, 12..24][host].contains(&(hour % 24)));
+    let group = |flags| {
+        let path = shifts.path().display();
+        run(&format!("simulate group --trace {path} --hours 8 --data 2 --fragments 7 --packs 20 {flags}"))
+    };
+    let (with, without) = (group(""), group("--no-mail"));
+    assert_eq!((with("errands"), without("errands")), (60.0, 0.0));
+    assert!(with("availability") > 0.95 && without("availability") < 0.55, "{}", with("availability"));
+    // Were their answers not heard, the night shift would be written off after 30 days.
+    assert!(with("storage_overhead") > 3.4, "{}", with("storage_overhead"));
+}
+
+#[test]
 fn senseless_flags_are_usage_errors() {
     let short = trace(20, 10, |_, _| true);
     for flags in ["--fragments 2", "--train-days 2 --fragments 16", "--train-days 2 --fragments 2 --candidates 21"] {

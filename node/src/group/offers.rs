@@ -1,6 +1,7 @@
 //! This node's offer and its sample of others'. The rules are in `p2pfs_policy::Offers`; this sends and listens.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -24,6 +25,8 @@ const LEAST_OFFERED: u64 = 1 << 20;
 const FREE_SPACE_STEP: u64 = 8;
 /// A weekly table changes a little all the time.
 const TABLE_SENT_EVERY: Duration = Duration::from_secs(6 * 3600);
+/// A sample with too little room is drawn again after so many heartbeats, and ever more rarely while that is in vain.
+const REDRAWN_AFTER: RangeInclusive<u32> = 8..=1024;
 const ASKED_AT_ONCE: usize = 32;
 /// A node that is stopping waits no longer for its offer to be deleted. What is left is junk, and is flushed.
 const WITHDRAWING: Duration = Duration::from_millis(300);
@@ -47,13 +50,21 @@ struct State {
     /// When this node's offer was last changed.
     made: Instant,
     gossiped: Option<Instant>,
+    /// The heartbeats for which the sample has been too small.
+    wanting: u32,
     /// The session in which each peer was last asked for a missing offer.
     met: HashMap<NodeId, u64>,
 }
 
 impl Default for State {
     fn default() -> Self {
-        Self { offers: Offers::new(Spread::default()), made: Instant::now(), gossiped: None, met: HashMap::new() }
+        Self {
+            offers: Offers::new(Spread::default()),
+            made: Instant::now(),
+            gossiped: None,
+            wanting: 0,
+            met: HashMap::new(),
+        }
     }
 }
 
@@ -89,6 +100,7 @@ impl Node {
                     let _ = tokio::time::timeout(TICK, gossip).await;
                 }
                 self.refresh_offer();
+                self.renew_spent_sample();
             }
             let requests = self.review_offers(&peers);
             if !requests.is_empty() {
@@ -128,6 +140,17 @@ impl Node {
         if changed {
             state.offers.set_offer(offer);
             state.made = Instant::now();
+        }
+    }
+
+    fn renew_spent_sample(&self) {
+        let keepers: Vec<_> = self.keepers.lock().values().cloned().collect();
+        let spent = !self.is_in_small_group() && keepers.iter().any(|keeper| keeper.lacks_prospects());
+        let state = &mut *self.offers.state.lock();
+        state.wanting = if spent { state.wanting.wrapping_add(1) } else { 0 };
+        let due = state.wanting.is_power_of_two() || state.wanting.is_multiple_of(*REDRAWN_AFTER.end());
+        if due && state.wanting >= *REDRAWN_AFTER.start() {
+            state.offers.draw_again();
         }
     }
 

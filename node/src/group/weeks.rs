@@ -14,21 +14,29 @@ use serde::{Deserialize, Serialize};
 use crate::identity::NodeId;
 use crate::state;
 
+const HOURS_FILE: &str = "hours";
 /// A node that has just started or woken takes this long to learn who is on.
 const WAKING: Duration = Duration::from_secs(20);
 /// A table is fitted again after an hour, or when the availability that it assumed has moved this far.
 const REFIT_SECONDS: u64 = 3600;
 const REFIT_DRIFT: f64 = 0.005;
+/// The peers' tables take 4 KiB each. They are saved one slot later for every so many, so that a large group does not
+/// wear out the disk. What a stop then loses counts as not watched.
+const PEERS_PER_SLOT_UNSAVED: usize = 100;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Hours {
+    attendance: Attendance,
+    /// When this node last noted that it was on.
+    running: Option<u64>,
+}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Register {
-    own: Attendance,
-    /// When this node last noted that it was on.
-    running: Option<u64>,
     peers: BTreeMap<NodeId, (Attendance, Option<WeekReport>)>,
 }
 
-records!(Register => "the weekly tables");
+records!(Hours => "this node's hours", Register => "the weekly tables");
 
 struct Fitted {
     week: Arc<Week>,
@@ -37,11 +45,13 @@ struct Fitted {
 }
 
 struct Tables {
+    own: Hours,
     register: Register,
     fitted: HashMap<NodeId, Fitted>,
     woke: Instant,
-    /// The slots in which the peers were last noted, and the register last saved.
+    /// The slots in which the peers were last noted, and this node's hours and the register last saved.
     noted: Option<u64>,
+    own_saved: Option<u64>,
     saved: Option<u64>,
 }
 
@@ -57,29 +67,40 @@ pub fn unix_now() -> u64 {
 
 impl Weeks {
     pub fn open(path: PathBuf, own: NodeId) -> Result<Self> {
-        let register = state::load_or_forget(&path)?.unwrap_or_default();
-        let tables = Tables { register, fitted: HashMap::new(), woke: Instant::now(), noted: None, saved: None };
+        let tables = Tables {
+            own: state::load_or_forget(&path.with_file_name(HOURS_FILE))?.unwrap_or_default(),
+            register: state::load_or_forget(&path)?.unwrap_or_default(),
+            fitted: HashMap::new(),
+            woke: Instant::now(),
+            noted: None,
+            own_saved: None,
+            saved: None,
+        };
         Ok(Self { path, own, tables: tables.into() })
     }
 
-    /// Writes the register, if a slot has passed since it was last written.
+    /// Writes what is due, which is nothing more than once in a slot.
     pub fn save(&self) -> Result<()> {
         let mut tables = self.tables.lock();
-        let slot = tables.register.running.map(|time| time / SLOT_SECONDS);
-        if std::mem::replace(&mut tables.saved, slot) == slot {
+        let Some(slot) = tables.own.running.map(|time| time / SLOT_SECONDS) else { return Ok(()) };
+        if tables.own_saved.replace(slot) == Some(slot) {
             return Ok(());
         }
-        let register = tables.register.clone();
+        let skipped = (tables.register.peers.len() / PEERS_PER_SLOT_UNSAVED) as u64;
+        let due = tables.saved.is_none_or(|saved| saved.abs_diff(slot) > skipped);
+        tables.saved = if due { Some(slot) } else { tables.saved };
+        let (own, register) = (tables.own.clone(), due.then(|| tables.register.clone()));
         drop(tables);
-        state::save(&self.path, &register)
+        state::save(&self.path.with_file_name(HOURS_FILE), &own)?;
+        register.map_or(Ok(()), |register| state::save(&self.path, &register))
     }
 
     /// Notes, once in each slot, that this node is on and which `peers` are.
     pub fn tick(&self, woke: bool, peers: impl FnOnce() -> Vec<(NodeId, bool)>) {
         let (tables, now) = (&mut *self.tables.lock(), unix_now());
-        let register = &mut tables.register;
-        register.own.note_absence(register.running.replace(now).unwrap_or(now), now);
-        register.own.note(now, true);
+        let (own, register) = (&mut tables.own, &mut tables.register);
+        own.attendance.note_absence(own.running.replace(now).unwrap_or(now), now);
+        own.attendance.note(now, true);
         if woke {
             tables.woke = Instant::now();
         }
@@ -102,7 +123,7 @@ impl Weeks {
 
     /// For how long this node has kept a record, up to six weeks.
     pub fn age(&self) -> Duration {
-        Duration::from_secs(self.tables.lock().register.own.watched())
+        Duration::from_secs(self.tables.lock().own.attendance.watched())
     }
 
     pub fn take_report(&self, peer: NodeId, report: WeekReport) {
@@ -121,7 +142,7 @@ impl Weeks {
             return fitted.week.clone();
         }
         let week = Arc::new(match tables.register.peers.get(&node) {
-            _ if node == self.own => tables.register.own.week(now, assumed, None),
+            _ if node == self.own => tables.own.attendance.week(now, assumed, None),
             Some((attendance, report)) => attendance.week(now, assumed, report.as_ref()),
             None => Week::flat(assumed),
         });

@@ -93,6 +93,8 @@ impl Keeper {
         let mut fragment = None;
         if whole.is_none() && self.node.presence.is_online(old.holder) {
             fragment = self.read_fragment(header, old).await.zip(self.ledger.sound_contract(header.pack, old.holder));
+            // The owner signs this root, so a survey must not have swapped the contract for an unchecked one meanwhile.
+            fragment = fragment.filter(|_| self.ledger.pack(header.pack).is_some_and(|it| it.holdings.contains(&old)));
         }
         if whole.is_none() && fragment.is_none() {
             whole = self.download(header, Instant::now() + self.node.settings().transfer_timeout(), true).await;

@@ -4,7 +4,7 @@
 //! contract has come back.
 
 use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -23,6 +23,7 @@ use crate::mail::letter::{Contents, Errand, MAX_ERRANDS, MAX_SOURCES, Orders, Re
 use crate::node::{Node, blocking};
 use crate::owner::Owned;
 use crate::replicator::store::MAX_FRONT;
+use crate::replicator::tombstones::{MAX_BURIED, Tombstone};
 use crate::wire::Survey;
 
 /// The most peers that have errands of one volume at once.
@@ -36,6 +37,7 @@ const MAX_JUDGED: usize = 4096;
 /// The last orders to one peer.
 struct Written {
     errands: Vec<Errand>,
+    buried: Vec<PackId>,
     head: Option<Hash>,
     at: Instant,
 }
@@ -54,6 +56,7 @@ struct Situation {
     head: Option<Hash>,
     absent: Vec<(NodeId, Option<Instant>)>,
     present: usize,
+    leftovers: HashMap<NodeId, Vec<PackId>>,
 }
 
 /// An absent peer, and what it is to do.
@@ -88,11 +91,6 @@ impl Node {
     pub fn write_last_orders(&self) {
         self.working_volumes().iter().for_each(|owned| owned.keeper.write_orders(owned, &mut Desk::default()));
     }
-
-    fn working_volumes(&self) -> Vec<Arc<Owned>> {
-        let keepers: Vec<_> = self.keepers.lock().values().cloned().collect();
-        keepers.iter().filter_map(|keeper| keeper.working_owner()).collect()
-    }
 }
 
 impl Keeper {
@@ -108,11 +106,12 @@ impl Keeper {
     fn write_orders(&self, owned: &Arc<Owned>, desk: &mut Desk) {
         let (node, settings, absent) = (self.node, self.node.settings(), self.absent_replicators());
         desk.written.retain(|peer, _| absent.iter().any(|(absent, _)| absent == peer));
+        let leftovers = self.leftovers();
         if absent.is_empty() {
             return;
         }
         let (head, present) = (owned.head().map(|head| head.hash()), self.candidates(0).len());
-        let situation = Situation { ledger: self.ledger.digest(), head, absent, present };
+        let situation = Situation { ledger: self.ledger.digest(), head, absent, present, leftovers };
         if desk.passed.as_ref().is_some_and(|(last, at)| *last == situation && at.elapsed() < settings.repair_interval)
         {
             return;
@@ -127,7 +126,9 @@ impl Keeper {
             let last = desk.written.get(&peer);
             let needs_head = heads_needed > 0 && head.is_some() && !head_keepers.contains(&peer);
             heads_needed -= usize::from(needs_head);
+            let buried = situation.leftovers.get(&peer).cloned().unwrap_or_default();
             let due = last.map_or(&[][..], |last| &last.errands) != errands
+                || (!buried.is_empty() && last.is_none_or(|last| last.buried != buried))
                 || (needs_head && last.is_none_or(|last| last.head != head))
                 // It lives but keeps other hours, so this is the only survey that it gets.
                 || answered > last.map(|last| last.at);
@@ -138,14 +139,30 @@ impl Keeper {
                 finished = false;
             } else if due {
                 let recorded = self.ledger.digests(peer).buckets;
-                let orders =
-                    Orders { lease: owned.lease(), head: owned.head(), recorded, sources, errands: errands.clone() };
+                let tombstone = Tombstone { volume: self.id, epoch: owned.epoch, packs: buried.clone() };
+                let tombstone = (!buried.is_empty()).then(|| owned.key.sign(tombstone));
+                let orders = Orders {
+                    lease: owned.lease(),
+                    head: owned.head(),
+                    recorded,
+                    sources,
+                    errands: errands.clone(),
+                    tombstone,
+                };
                 if node.post(peer, Contents::Orders(orders.into())) {
-                    desk.written.insert(peer, Written { errands, head, at: Instant::now() });
+                    desk.written.insert(peer, Written { errands, buried, head, at: Instant::now() });
                 }
             }
         }
         desk.passed = finished.then(|| (situation, Instant::now()));
+    }
+
+    /// A holder that has been surveyed since its receipt has had its tombstones.
+    fn leftovers(&self) -> HashMap<NodeId, Vec<PackId>> {
+        let (members, mut all) = (&self.node.members, self.node.mail.leftovers.lock());
+        all.retain(|&(volume, peer), _| members.contains(peer) && !(volume == self.id && self.is_surveyed(peer)));
+        let own = all.iter().filter(|((volume, _), _)| *volume == self.id);
+        own.map(|(&(_, peer), packs)| (peer, packs.clone())).collect()
     }
 
     fn runner(&self, peer: NodeId) -> Runner {
@@ -155,30 +172,39 @@ impl Keeper {
         Runner { peer, room, sources: Vec::new(), errands: Vec::new() }
     }
 
-    /// Shares out the fragments that packs lack and no peer in reach can take. Returns the greatest n of any pack.
+    /// Shares out the fragments that packs lack, in number or at other sites, and that no peer in reach can take.
+    /// Returns the greatest n of any pack.
     fn assign_errands(&self, owned: &Arc<Owned>, runners: &mut [Runner]) -> usize {
         let (mut estimates, present) = (self.estimates(), self.candidates(0));
-        let (mut judged, mut widest) = (HashMap::<Pack, usize>::new(), 0);
+        let (mut judged, mut widest) = (HashMap::<Pack, (usize, Vec<NodeId>)>::new(), 0);
+        let roomy: Vec<NodeId> =
+            runners.iter().filter(|runner| runner.room > MAX_FRONT as u64).map(|runner| runner.peer).collect();
         for (id, pack) in self.ledger.packs() {
             widest = widest.max(pack.code.fragments);
             if judged.len() >= MAX_JUDGED {
                 judged.clear();
             }
-            let lacking = *judged.entry(pack.clone()).or_insert_with(|| self.lacking(&pack, owned, &mut estimates));
+            let (lacking, far) = &*judged.entry(pack.clone()).or_insert_with(|| {
+                (self.lacking(&pack, owned, &mut estimates), self.site_runners(&pack, owned, &roomy, &mut estimates))
+            });
             let wanted = || owned.volume.is_pending(id) == Ok(true) || owned.maintains(id);
-            let Some(header) = (lacking > 0 && wanted()).then(|| self.ledger.header(id).ok()).flatten() else {
+            let Some(header) = (lacking + far.len() > 0 && wanted()).then(|| self.ledger.header(id).ok()).flatten()
+            else {
                 continue;
             };
             let size = (header.fragment_len() + MAX_FRONT) as u64;
             let in_reach = self.vacant(id, &present, true).iter().filter(|vacant| vacant.free >= size).count();
             let sources: Vec<NodeId> =
                 estimates.counted(&pack, ContractState::Unchecked).iter().map(|holding| holding.holder).collect();
-            if in_reach > 0 || sources.len() < pack.code.data {
+            if sources.len() < pack.code.data {
                 continue;
             }
             let mut used: Vec<u8> = pack.holdings.iter().map(|holding| holding.index.0).collect();
             let able = runners.iter_mut().filter(|runner| runner.room >= size && pack.holding(runner.peer).is_none());
-            for runner in able.take(MAX_RUNNERS).filter(|runner| runner.errands.len() < MAX_ERRANDS).take(lacking) {
+            let (far, others): (Vec<_>, Vec<_>) = able.partition(|runner| far.contains(&runner.peer));
+            let count = far.len().max(if in_reach > 0 { 0 } else { *lacking });
+            let able = far.into_iter().chain(others).take(MAX_RUNNERS);
+            for runner in able.filter(|runner| runner.errands.len() < MAX_ERRANDS).take(count) {
                 let Some(index) = self.index_for(id, &pack, runner.peer, &used) else { break };
                 used.push(index.0);
                 let sources = sources.iter().filter_map(|&source| runner.place_of(source)).collect();
@@ -222,8 +248,21 @@ impl Keeper {
                 tracing::warn!("cannot update the ledger of {}: {error}", self.name());
             }
         }
+        self.note_leftovers(holder, receipt);
         self.stir();
         self.changed();
+    }
+
+    fn note_leftovers(&self, holder: NodeId, receipt: &Receipt) {
+        let recounted = receipt.recounts.iter().flat_map(|recount| &recount.held).map(|&(pack, _)| pack);
+        let held = recounted.chain(receipt.contracts.iter().map(|contract| contract.fragment.header.pack));
+        let buried: BTreeSet<PackId> = held.filter(|&pack| self.node.is_buried(self.id, pack)).collect();
+        let mut leftovers = self.node.mail.leftovers.lock();
+        if buried.is_empty() {
+            leftovers.remove(&(self.id, holder));
+        } else {
+            leftovers.insert((self.id, holder), buried.into_iter().take(MAX_BURIED).collect());
+        }
     }
 }
 

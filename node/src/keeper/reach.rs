@@ -1,7 +1,7 @@
 //! Which peers a keeper deals with. In a large group that is a bounded few, and not every member that is on.
 
 use p2pfs_fs::pack::PACK_SIZE;
-use p2pfs_policy::SMALL_GROUP;
+use p2pfs_policy::{SAMPLE, SMALL_GROUP};
 use rand::seq::IndexedRandom;
 
 use super::Keeper;
@@ -20,8 +20,7 @@ impl Keeper {
         let (node, mut prospects) = (self.node, self.node.members.replicators());
         if !node.is_in_small_group() {
             let mut known: Vec<NodeId> = self.ledger.holders().into_iter().map(|(holder, _)| holder).collect();
-            let contacts = known.iter().map(|&holder| node.presence.contact(holder));
-            if contacts.filter(|contact| contact.online && contact.free > PACK_SIZE as u64).count() < ENOUGH_HOLDERS {
+            if !self.has_enough_holders() {
                 known.extend(node.offers.makers());
             }
             known.push(node.id);
@@ -29,6 +28,22 @@ impl Keeper {
             prospects.retain(|peer| known.binary_search(peer).is_ok());
         }
         prospects
+    }
+
+    fn has_enough_holders(&self) -> bool {
+        let contacts = self.ledger.holders().into_iter().map(|(holder, _)| self.node.presence.contact(holder));
+        contacts.filter(|contact| contact.online && contact.free > PACK_SIZE as u64).count() >= ENOUGH_HOLDERS
+    }
+
+    /// Whether a peer's proposal may be weighed. Anyone may hear a complaint, so this too could spread a volume thin.
+    pub fn welcomes(&self, peer: NodeId) -> bool {
+        self.ledger.digests(peer).whole.count > 0 || !self.has_enough_holders()
+    }
+
+    /// Whether it places fragments, and the peers that it knows to have room are too few for that.
+    pub fn lacks_prospects(&self) -> bool {
+        let fixed = self.owned().and_then(|owned| owned.fixed_code).map_or(0, |code| code.fragments);
+        self.authority().is_some() && self.candidates(PACK_SIZE / 4).len() <= fixed.max(SAMPLE as usize / 2)
     }
 
     /// The replicators to survey, besides the holders and the owner. A restore, and a keeper that cannot find some

@@ -128,12 +128,30 @@ impl Keeper {
         // A code that the user fixed gets no more than its n for good.
         let curable = remedy(&|_| true).1 && owned.fixed_code.is_none_or(|_| sites.census().allows(pack.code));
         let ready = |peer| curable && self.is_surveyed(peer) && !self.node.presence.contact(peer).is_refusing();
-        Some(Exposed { curable, remedy: remedy(&ready).0 })
+        Some(Exposed { curable, remedy: remedy(&ready).0.len() })
     }
 
     /// How many fragments to add now so that the pack outlives any site. Trimming then takes from the crowded one.
     pub(super) fn site_remedy(&self, pack: &Pack, owned: &Owned, estimates: &mut Estimates) -> usize {
         self.exposed(pack, owned, estimates).map_or(0, |exposed| exposed.remedy)
+    }
+
+    /// Those of the `absent` peers that should make a fragment, since none in reach can help the pack outlive a site.
+    pub(super) fn site_runners(
+        &self,
+        pack: &Pack,
+        owned: &Owned,
+        absent: &[NodeId],
+        estimates: &mut Estimates,
+    ) -> Vec<NodeId> {
+        if !self.exposed(pack, owned, estimates).is_some_and(|exposed| exposed.curable && exposed.remedy == 0) {
+            return Vec::new();
+        }
+        let (holdings, sites) = (estimates.living(pack), self.sites_in(estimates));
+        let vacant: Vec<NodeId> = absent.iter().copied().filter(|&peer| pack.holding(peer).is_none()).collect();
+        let places: Vec<_> = vacant.iter().map(|&peer| sites.of(peer)).collect();
+        let (chosen, _) = Dispersal::of_fragments(sites.fragments(&holdings)).remedy(pack.code.data, &places);
+        chosen.into_iter().map(|position| vacant[position]).collect()
     }
 
     /// The one of `holdings` to release in place of the `proposed` one, so that no site's loss hurts more.

@@ -17,14 +17,8 @@ impl Node {
         let (mean_time_off, replicators) = (self.settings().priors.mttr, self.members.replicators());
         let concerned = if self.is_in_small_group() { self.members.peers() } else { self.watched_holders() };
         for peer in concerned.into_iter().filter(|peer| replicators.binary_search(peer).is_ok()) {
-            let standing = self.presence.standing(peer);
-            let unheard = match self.last_call(peer) {
-                // It is still on its way, or lost.
-                Some((age, _, false)) if age < standing.downtime.min(mean_time_off) => continue,
-                Some((age, _, true)) => standing.downtime.min(age),
-                _ => standing.downtime,
-            };
-            if is_worth_calling(standing, unheard, mean_time_off) {
+            let last_call = self.last_call(peer).map(|(age, _, answered)| (age, answered));
+            if is_worth_calling(self.presence.standing(peer), last_call, mean_time_off) {
                 self.post(peer, Contents::Call);
             }
         }

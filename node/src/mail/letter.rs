@@ -9,6 +9,7 @@ use crate::contract::Contract;
 use crate::digest::{BUCKETS, Digest};
 use crate::head::{Head, Lease};
 use crate::identity::{NodeId, Signed, Statement, VolumeId};
+use crate::replicator::tombstones::Tombstone;
 
 /// Room for a receipt with all its contracts and lists.
 pub const MAX_LETTER: usize = 768 << 10;
@@ -49,7 +50,9 @@ pub enum Contents {
     Receipt(Box<Receipt>),
 }
 
-/// All that an owner wants of a replicator that it cannot reach. It never tells it to delete anything.
+/// All that an owner wants of a replicator that it cannot reach.
+///
+/// It has no revocations: a letter may come late, when the fragment is wanted there again. A tombstone holds for good.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Orders {
     pub lease: Signed<Lease>,
@@ -58,6 +61,8 @@ pub struct Orders {
     pub recorded: Vec<Digest>,
     pub sources: Vec<NodeId>,
     pub errands: Vec<Errand>,
+    /// For the collected packs that its last receipt showed.
+    pub tombstone: Option<Signed<Tombstone>>,
 }
 
 /// A fragment for the replicator to make and hold.

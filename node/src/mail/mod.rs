@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures::StreamExt;
-use p2pfs_fs::Time;
+use p2pfs_fs::{PackId, Time};
 use p2pfs_policy::{Handover, Posted, SYNCHRO_PEERS, synchro_peers};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -22,7 +22,7 @@ use self::letter::{Address, Contents, Letter, Topic};
 use self::postbox::Postbox;
 use crate::ask;
 use crate::group::presence::JUDGED_GONE;
-use crate::identity::{NodeId, Signed};
+use crate::identity::{NodeId, Signed, VolumeId};
 use crate::node::{Node, blocking};
 use crate::wire::{Refusal, Reply, Request};
 
@@ -44,6 +44,8 @@ pub struct Mail {
     pub postbox: Postbox,
     /// The peers that have written since this node started.
     heard: Mutex<HashMap<NodeId, Correspondent>>,
+    /// The collected packs that each absent holder still had, by its last receipt. At most a tombstone's worth.
+    pub leftovers: Mutex<HashMap<(VolumeId, NodeId), Vec<PackId>>>,
     due: Notify,
     pub orders_arrived: Notify,
 }
@@ -51,7 +53,13 @@ pub struct Mail {
 impl Mail {
     pub fn open(dir: PathBuf, own: NodeId) -> Result<Self> {
         let postbox = Postbox::open(dir, own)?;
-        Ok(Self { postbox, heard: Mutex::default(), due: Notify::new(), orders_arrived: Notify::new() })
+        Ok(Self {
+            postbox,
+            heard: Mutex::default(),
+            leftovers: Mutex::default(),
+            due: Notify::new(),
+            orders_arrived: Notify::new(),
+        })
     }
 
     pub fn has_heard_from(&self, peer: NodeId) -> bool {

@@ -1,6 +1,7 @@
 //! How much of the time a volume can be fetched from its peers, and what would help if that is short of the target.
 
 use p2pfs_fs::PackId;
+use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_policy::choose_code;
 
 use super::Owned;
@@ -23,19 +24,31 @@ impl Owned {
     }
 
     /// What is reached and what would help, if `reached` is short of the target.
-    pub(super) fn target_advice(&self, reached: f64) -> Option<String> {
+    ///
+    /// While fragments are `missing` it speaks only if the group could not reach the target with all of them.
+    pub(super) fn target_advice(&self, reached: f64, missing: bool) -> Option<String> {
         let node = self.keeper.node;
         let (target, availability) = (node.settings().target, node.presence.group_availability());
         if 1.0 - reached <= TOLERANCE * (1.0 - target) {
             return None;
         }
-        let peers = node.living_peers().len();
+        let is_full = |peer: &_| {
+            let contact = node.presence.contact(*peer);
+            contact.online && contact.free < (PACK_SIZE / 4) as u64
+        };
+        let (full, roomy): (Vec<_>, Vec<_>) = node.living_peers().into_iter().partition(is_full);
+        let peers = roomy.len();
         let suffice = |&peers: &usize| {
             choose_code(peers, availability, target)
                 .is_some_and(|code| code.availability(availability) >= target - 1e-9)
         };
         let help = match (self.fixed_code, (peers..=MOST_PEERS.max(peers)).find(suffice)) {
+            (Some(code), _) if missing && code.availability(availability) >= target => return None,
+            (None, Some(enough)) if missing && enough == peers => return None,
             (Some(code), _) => format!("its code is fixed at {code}, so only peers that are on for longer would help"),
+            (None, Some(enough)) if enough > peers && enough <= peers + full.len() => {
+                format!("more room at {} would reach it (raise `offer` there)", node.members.names(full))
+            }
             (None, Some(enough)) if enough > peers => {
                 format!("{} like these would reach it (`p2pfs invite`)", text::count(enough - peers, "more peer"))
             }

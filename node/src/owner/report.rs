@@ -214,7 +214,9 @@ impl Owned {
             self.fenced().map(|cause| format!("read-only, because {cause}")),
             Some(advice),
             site_risk.map(|risk| risk.advice),
-            availability.filter(|_| protection <= Protection::Syncing).and_then(|reached| self.target_advice(reached)),
+            availability
+                .filter(|_| protection <= Protection::Degraded)
+                .and_then(|reached| self.target_advice(reached, protection == Protection::Degraded)),
             self.forks().first().map(|fork| self.describe_awaited_fork(fork)),
             self.following
                 .awaited()

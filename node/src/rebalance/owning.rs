@@ -19,7 +19,8 @@ use crate::{ask, text};
 const TOLD_PER_ROUND: usize = 16;
 
 impl Node {
-    fn working_volumes(&self) -> Vec<Arc<Owned>> {
+    /// The volumes that this node owns, and is not fenced from.
+    pub fn working_volumes(&self) -> Vec<Arc<Owned>> {
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
         volumes.into_iter().filter(|owned| owned.fenced().is_none()).collect()
     }
@@ -73,7 +74,8 @@ impl Node {
         let _weighing = self.rebalancer.weighing.try_lock().ok_or(Refusal::Busy)?;
         let contact = self.presence.contact(peer);
         let fit = self.settings().rebalance && contact.held.is_some() && !contact.careless && !contact.is_refusing();
-        let Some(owned) = self.owned(volume).filter(|owned| fit && owned.fenced().is_none()) else { return Ok(None) };
+        let open = |owned: &Arc<Owned>| fit && owned.fenced().is_none() && owned.keeper.welcomes(peer);
+        let Some(owned) = self.owned(volume).filter(open) else { return Ok(None) };
         let scales = owned.keeper.scales();
         let taken = self
             .rebalancer

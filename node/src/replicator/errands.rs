@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use bytes::Bytes;
+use p2pfs_fs::PackId;
 use rand::seq::SliceRandom;
 
 use super::store::MAX_FRONT;
@@ -14,7 +15,7 @@ use crate::ask;
 use crate::coding::{Coder, FragmentIndex};
 use crate::contract::{Contract, Fragment, PackHeader};
 use crate::fragment::{self, BLOCK, WholePack};
-use crate::identity::{NodeId, Signed};
+use crate::identity::{NodeId, Signed, VolumeId};
 use crate::mail::letter::{Address, Contents, Errand, Letter, MAX_RECOUNTED, Orders, Receipt, Recount, Topic};
 use crate::node::{Node, blocking};
 use crate::text;
@@ -36,6 +37,8 @@ struct Progress {
 
 enum Outcome {
     Stored,
+    /// The pack was collected while it was being fetched.
+    Unwanted,
     /// Too few sources are on, or there is no room. It cost next to nothing.
     Postponed,
     Failed,
@@ -81,6 +84,12 @@ impl Node {
             tracing::debug!("not following {}'s orders: {refusal}", self.members.name(owner));
             return refusal != crate::wire::Refusal::Disk;
         }
+        if let Some(tombstone) = orders.tombstone.clone().filter(|tombstone| tombstone.volume == volume)
+            && let Err(refusal) = blocking(move || self.obey_tombstone(&tombstone)).await
+        {
+            // The receipt shows what is left, and the owner sends it again.
+            tracing::debug!("not following {}'s tombstone: {refusal}", self.members.name(owner));
+        }
         let (mut stored, mut left, mut failed) = (0, 0, false);
         for errand in &orders.errands {
             let latest = self.mail.postbox.envelopes().get(&letter.address()).map(|envelope| envelope.version);
@@ -90,7 +99,7 @@ impl Node {
                 left += 1;
                 break;
             }
-            if self.store.holds(volume, errand.pack) {
+            if self.store.holds(volume, errand.pack) || self.is_unwanted(volume, errand.pack) {
                 continue;
             }
             match self.run_errand(orders, errand).await {
@@ -100,6 +109,7 @@ impl Node {
                         self.report(owner, orders, progress).await;
                     }
                 }
+                Outcome::Unwanted => {}
                 Outcome::Postponed => left += 1,
                 Outcome::Failed => (left, failed) = (left + 1, true),
             }
@@ -110,6 +120,11 @@ impl Node {
         }
         progress.wait = if failed { (progress.wait * 2).clamp(1, MOST_HEARTBEATS_WAITED) } else { 0 };
         self.report(owner, orders, progress).await && left == 0
+    }
+
+    /// Orders may be weeks old, and holders that missed a collection still serve the pack.
+    fn is_unwanted(&self, volume: VolumeId, pack: PackId) -> bool {
+        self.is_buried(volume, pack) || self.leases.lease(volume).is_none_or(|lease| lease.deleted)
     }
 
     async fn run_errand(&'static self, orders: &Orders, errand: &Errand) -> Outcome {
@@ -184,7 +199,16 @@ impl Node {
         let (bytes, root) = whole.fragment(index);
         let fragment = self.key.sign(Fragment { header, index, root, steward: Some(self.id) });
         let contract = self.key.sign(Contract { fragment, holder: self.id });
-        self.store.put(&contract, fragment::block_hashes(&bytes), &bytes).ok().map(|()| Outcome::Stored)
+        let name = contract.fragment.name();
+        if self.is_unwanted(name.volume, name.pack) {
+            return Some(Outcome::Unwanted);
+        }
+        self.store.put(&contract, fragment::block_hashes(&bytes), &bytes).ok()?;
+        // A tombstone that came during the write found no file to delete.
+        if self.is_unwanted(name.volume, name.pack) {
+            return self.store.remove(name).ok().map(|()| Outcome::Unwanted);
+        }
+        Some(Outcome::Stored)
     }
 
     /// Posts a receipt, unless the last says as much. Says whether one is on its way.
