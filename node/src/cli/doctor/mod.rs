@@ -105,7 +105,7 @@ fn check_node(dir: &StateDir, running: bool, overview: &Result<Overview>) -> Fin
         Ok(overview) if running => ok(format!("{} is running", overview.status.name)),
         Ok(_) => warning(
             "it is not running, so nothing is uploaded, repaired or served",
-            format!("start the p2pfs service, or run `p2pfs node{}`", dir.flag()),
+            format!("run `{}`", crate::service::how_to_start(dir)),
         ),
         Err(error) if running => problem(format!("it does not answer: {error:#}"), "read its log, and restart it"),
         Err(error) => problem(format!("it cannot start: {error:#}"), "mend that, and run `p2pfs doctor` again"),
