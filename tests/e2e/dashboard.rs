@@ -3,6 +3,8 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
+use serde_json::Value;
+
 use crate::lab::{Lab, MIB, lab, text, until};
 
 const HOSTILE: &str = "<script>document.title=1</script>\"><img src=x>\u{1b}[2J\u{9b}\n&lt;";
@@ -52,6 +54,21 @@ impl Lab {
         text(&self.try_sh(&format!("curl -s --noproxy '*' -o /dev/null -w '%{{http_code}}' {request}")).stdout)
     }
 
+    /// Looks, at a time when the owner sends nothing and collects nothing, and returns its status of that time too.
+    fn at_rest(&self, look: impl Fn() -> String) -> (String, Value) {
+        let figures = |status: &Value| {
+            [&status["sent_bytes"], &status["volumes"][0]["packs"], &status["volumes"][0]["protection"]]
+                .map(Value::clone)
+        };
+        let mut seen = (String::new(), Value::Null);
+        until("the owner is at rest", || {
+            let before = self.json("owner", "status");
+            seen = (look(), self.json("owner", "status"));
+            figures(&before) == figures(&seen.1)
+        });
+        seen
+    }
+
     fn rename_hostile(&self, peer: &str) {
         self.sh(&format!("for key in name site; do p2pfs --state {peer} config set $key '{HOSTILE}'; done"));
         until("the name is known", || self.peer("owner", HOSTILE)["site"] == HOSTILE);
@@ -67,9 +84,10 @@ fn chromium_shows_volumes_peers_and_repair_and_a_hostile_name_stays_text_there_a
         until("repair has run", || lab.counter("owner", "repaired_fragments") > 0);
         lab.on("owner", "sync v");
         lab.rename_hostile("peer02");
-        let (dashboard, packs) = (Dashboard::of(lab, "owner"), lab.volume("owner")["packs"].clone());
+        let dashboard = Dashboard::of(lab, "owner");
 
-        let page = dashboard.in_chromium();
+        let (page, status) = lab.at_rest(|| dashboard.in_chromium());
+        let packs = &status["volumes"][0]["packs"];
         let histogram = format!("<title>{packs} packs with 3 fragments: complete</title>");
         for part in ["<title>Safe · p2pfs owner</title>", "<h1>Safe</h1>", ">protected</span>", &histogram, SHOWN] {
             assert!(page.contains(part), "{part} is not in {page}");
@@ -144,14 +162,14 @@ fn metrics_are_served_while_they_are_configured() {
         drop(taken);
         until("metrics are served", || lab.http_status(url) == "200");
 
-        let metrics = lab.sh(&format!("curl -sSf --noproxy '*' {url}"));
+        let (metrics, status) = lab.at_rest(|| lab.sh(&format!("curl -sSf --noproxy '*' {url}")));
         let peer = r#"peer="<script>document.title=1</script>\"><img src=x>\\u{1b}[2J\\u{9b}\\n&lt;""#;
         for line in [
             "p2pfs_safe 1".into(),
             "# TYPE p2pfs_sent_bytes_total counter".into(),
-            format!("p2pfs_sent_bytes_total {}", lab.counter("owner", "sent_bytes")),
+            format!("p2pfs_sent_bytes_total {}", status["sent_bytes"]),
             r#"p2pfs_volume_protection{volume="v",protection="protected"} 1"#.into(),
-            format!(r#"p2pfs_volume_packs{{volume="v",margin="whole"}} {}"#, lab.volume("owner")["packs"]),
+            format!(r#"p2pfs_volume_packs{{volume="v",margin="whole"}} {}"#, status["volumes"][0]["packs"]),
             format!("p2pfs_peer_online{{{peer},id={}}} 1", lab.peer("owner", HOSTILE)["id"]),
         ] {
             assert!(metrics.lines().any(|found| found == line), "{line} is not in {metrics}");

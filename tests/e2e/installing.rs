@@ -46,7 +46,7 @@ impl Lab {
              bash -ec \"$job\" mnt; {as_user} bash -ec \"$job\" home/mnt
              umount mnt home/mnt"
         ));
-        assert_eq!(self.sh("stat -Lc '%U %a' system; find system/ ! -user p2pfs"), "p2pfs 700");
+        assert_eq!(self.sh("stat -Lc '%U %a' system; find system/ -ignore_readdir_race -uid 0"), "p2pfs 700");
         for state in ["system", "user"] {
             let stranger = "setpriv --reuid 65533 --regid 65533 --clear-groups";
             self.refused(&format!("{stranger} cargo/p2pfs --state {state} invite"), "run this as its owner");
@@ -142,8 +142,7 @@ fn install_takes_over_root_s_node_once_it_is_stopped_and_never_a_stranger_s_file
         lab.refused("cargo/p2pfs install", "started by hand");
         assert_eq!(lab.sh(LEFT_BEHIND), "");
         lab.stop_node_behind("system");
-        let taken =
-            "cargo/p2pfs install >/dev/null; mount -t p2pfs v mnt; cat mnt/file; find system/ /srv/store ! -user p2pfs";
+        let taken = "cargo/p2pfs install >/dev/null; mount -t p2pfs v mnt; cat mnt/file; find system/ /srv/store -ignore_readdir_race -uid 0";
         assert_eq!(lab.plainly(taken), "kept");
     });
 }

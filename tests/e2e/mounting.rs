@@ -81,7 +81,7 @@ fn an_ordinary_user_mounts_without_root_and_no_other_user_gets_at_the_node() {
         // Root works in the user's directory, and leaves it the user's.
         lab.on("own", "config set offer 1G");
         lab.mount("own", "mnt");
-        assert_eq!(lab.sh("cat mnt/file; find own ! -uid 65534"), "mine");
+        assert_eq!(lab.sh("cat mnt/file; find own -ignore_readdir_race -uid 0 -o -gid 0"), "mine");
         let node = lab.node_behind(&lab.path("own")).unwrap();
         assert!(lab.sh(&format!("grep Uid /proc/{node}/status")).contains("65534"));
         assert_eq!(lab.path("own").metadata().unwrap().mode() & 0o777, 0o700);

@@ -1,6 +1,6 @@
 //! `store.path` on a disk that comes and goes.
 
-use crate::lab::{Lab, MIB, assert_holds, lab, until};
+use crate::lab::{Lab, MIB, assert_holds, lab, text, until};
 
 const MOUNT: &str = "mount -o loop disk.img spare";
 
@@ -80,7 +80,7 @@ fn a_node_whose_disk_is_not_mounted_counts_as_off_stores_nothing_and_carries_on_
 #[test]
 fn a_disk_that_fails_while_mounted_is_away_until_it_is_given_up_and_is_then_refilled() {
     lab(|lab| {
-        let hosted = lab.with_spare_disk("spare");
+        lab.with_spare_disk("spare");
         lab.refused("p2pfs --state peer01 store reset", "nothing to reset");
         lab.sh("xfs_io -x -c shutdown spare");
         lab.assert_nothing_was_lost();
@@ -90,7 +90,7 @@ fn a_disk_that_fails_while_mounted_is_away_until_it_is_given_up_and_is_then_refi
         lab.unmount_spare();
         lab.sh("mount -t tmpfs new spare");
         assert!(lab.on("peer01", "store reset").contains("starts empty"));
-        until("the fragments are made again", || lab.counter("peer01", "hosted_bytes") >= hosted);
+        until("the fragments are made again", || lab.counter("peer01", "hosted_bytes") > 3 * MIB as u64);
         lab.on("owner", "sync v");
 
         // The old disk was not dead after all, and is mounted over the new one.
@@ -125,14 +125,21 @@ fn fragments_follow_store_path_and_none_is_lost_to_a_full_disk_an_absent_one_or_
         lab.mounted(2, Some((1, 2)));
         lab.write("mnt/file", 1, 3 * MIB);
         lab.on("owner", "sync v");
-        let hosted = lab.counter("peer01", "hosted_bytes");
+        // A fragment that is deleted leaves its directory behind.
+        lab.sh("mkdir -p $(echo peer01/fragments/*)/{00,01,02}");
         let point_at = |path: &str| lab.on("peer01", &format!("config set store.path $PWD/{path}"));
         let assert_whole_in = |path: &str| {
             until("the store is there", || {
                 lab.diagnosis("peer01", "store")["finding"].to_string().contains(&format!("{path}\\\" holds"))
             });
             lab.until_seen("owner", &["peer01".into()], true);
-            assert_eq!(lab.counter("peer01", "hosted_bytes"), hosted);
+            // Old metadata is collected meanwhile, so the sum is not a constant.
+            let dir = if path == "fragments" { "peer01/fragments" } else { path };
+            until("it counts just what is there", || {
+                let sizes = lab.try_sh(&format!("find {dir} -mindepth 3 -type f -printf '%s\\n'")).stdout;
+                let there: u64 = text(&sizes).lines().map(|size| size.parse::<u64>().unwrap()).sum();
+                there > 3 * MIB as u64 && there == lab.counter("peer01", "hosted_bytes")
+            });
             lab.assert_nothing_was_lost();
         };
 

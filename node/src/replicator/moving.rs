@@ -15,6 +15,8 @@ use super::root::Root;
 use super::spare::Move;
 use super::store::{Store, file_name};
 use crate::contract::FragmentName;
+use crate::identity::VolumeId;
+use crate::state;
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
@@ -76,6 +78,7 @@ impl Store {
         self.adopt(new)?;
         drop(settling);
         names.iter().for_each(|&name| discard(&from.path, name));
+        prune(&from.path);
         Ok(())
     }
 }
@@ -90,8 +93,17 @@ fn copy(bytes: &[u8], root: &Path, name: FragmentName) -> Result<()> {
     Ok(disk::write_durably(&path, &[bytes])?)
 }
 
-/// Removes a file, and the two directories above it if that empties them. A failure costs only space.
+/// A failure costs only space.
 fn discard(root: &Path, name: FragmentName) {
-    let path = root.join(file_name(name));
-    let _ = fs::remove_file(&path).and_then(|()| path.ancestors().skip(1).take(2).try_for_each(fs::remove_dir));
+    let _ = fs::remove_file(root.join(file_name(name)));
+}
+
+/// Removes the store's empty directories, those that earlier deletions left too.
+fn prune(root: &Path) {
+    for (_, volume) in state::entries::<VolumeId>(root).unwrap_or_default() {
+        for (_, bucket) in state::entries::<String>(&volume).unwrap_or_default() {
+            let _ = fs::remove_dir(bucket);
+        }
+        let _ = fs::remove_dir(volume);
+    }
 }
