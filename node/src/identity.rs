@@ -44,7 +44,7 @@ impl NodeId {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct NodeKey(SigningKey);
 
 records!(NodeKey => "the node's key");
@@ -142,6 +142,10 @@ impl<T> Serialize for Signed<T> {
 
 impl<'de, T: Statement> Deserialize<'de> for Signed<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[cfg(test)]
+        if crate::fuzz::is_drawing() {
+            return T::deserialize(deserializer).map(|drawn| Self::new(&crate::fuzz::key_of(drawn.signer()), drawn));
+        }
         let (bytes, signature) = <(ByteBuf, Signature)>::deserialize(deserializer)?;
         Ok(Self { statement: T::decode(&bytes).map_err(serde::de::Error::custom)?, bytes: bytes.into_vec(), signature })
     }

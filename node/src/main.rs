@@ -7,6 +7,8 @@ mod control;
 mod dashboard;
 mod digest;
 mod fragment;
+#[cfg(test)]
+mod fuzz;
 mod group;
 mod head;
 mod identity;
@@ -32,7 +34,9 @@ fn main() -> ExitCode {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
-        std::process::abort();
+        if !net::gate::contains_panics() {
+            std::process::abort();
+        }
     }));
     let mut arguments = std::env::args_os();
     let name = arguments.next().unwrap_or_default();

@@ -1,8 +1,10 @@
 //! The node: its parts, how it starts, and how it stops.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::convert::identity;
 use std::fs::File;
 use std::io::Read;
+use std::os::unix::process::CommandExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,16 +14,18 @@ use p2pfs_fs::db::Db;
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use crate::group::members::Members;
 use crate::group::offers::Board;
 use crate::group::presence::Presence;
 use crate::group::ticket::Tickets;
+use crate::group::twins::Twins;
 use crate::identity::{Hash, NodeId, NodeKey, VolumeId};
 use crate::keeper::Keeper;
 use crate::mail::Mail;
-use crate::net::swarm::{Event, Network};
+use crate::net::shares::Shares;
+use crate::net::swarm::Network;
 use crate::net::traffic::Traffic;
 use crate::owner::{Owned, Unopened};
 use crate::rebalance::Rebalancer;
@@ -48,10 +52,14 @@ pub struct Node {
     pub runtime: Handle,
     pub network: Network,
     pub traffic: Traffic,
+    pub shares: Shares,
+    /// Has the process start again, with the key that is on disk now.
+    pub restart: Notify,
     /// Why `metrics.listen` cannot be listened on.
     pub metrics_failure: Mutex<Option<String>>,
 
-    pub members: Members,
+    pub members: &'static Members,
+    pub twins: Twins,
     pub tickets: Tickets,
     pub presence: Presence,
     pub offers: Board,
@@ -106,25 +114,37 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
         println!("ready");
         std::thread::spawn(move || ended.send(std::io::stdin().read(&mut [0])));
     }
-    runtime.block_on(async {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-            _ = command_ended => {}
-        }
+    let again = runtime.block_on(async {
+        let again = tokio::select! {
+            _ = terminate.recv() => false,
+            _ = interrupt.recv() => false,
+            _ = command_ended => false,
+            () = node.restart.notified(), if lifetime == Lifetime::Lasting => true,
+        };
         node.withdraw_offer().await;
         if lifetime == Lifetime::Lasting {
             node.send_last_mail().await;
         }
+        again
     });
-    if lifetime == Lifetime::Lasting {
+    if lifetime == Lifetime::Lasting && !again {
         service::notify::stopping();
     }
     let stopped = node.stop();
     if let Err(error) = &stopped {
         tracing::error!("{error:#}");
     }
-    process::exit_now(stopped.is_err().into())
+    if again {
+        tracing::error!("cannot start again: {}", start_again(&node.dir));
+    }
+    process::exit_now((again || stopped.is_err()).into())
+}
+
+/// Replaces the process, which so keeps its id for systemd. It returns only if that fails.
+fn start_again(dir: &StateDir) -> std::io::Error {
+    std::env::current_exe().map_or_else(identity, |program| {
+        std::process::Command::new(program).arg0("p2pfs").arg("node").arg("--state").arg(dir.path()).exec()
+    })
 }
 
 fn lock(dir: &StateDir, lifetime: Lifetime) -> Result<(Option<File>, File)> {
@@ -145,29 +165,33 @@ fn lock(dir: &StateDir, lifetime: Lifetime) -> Result<(Option<File>, File)> {
 }
 
 impl Node {
-    fn start(dir: StateDir, lifetime: Lifetime) -> Result<&'static Self> {
+    pub fn start(dir: StateDir, lifetime: Lifetime) -> Result<&'static Self> {
         let settings = ConfigFile::read(&dir.config())?.settings()?;
         let key: NodeKey = state::load(&dir.key())?.context("the node's key has vanished")?;
         let id = key.id();
-        let members = Members::open(dir.members(), id)?;
+        let (twins, traffic) = (Twins::open(dir.career(), id)?, Traffic::default());
+        let members: &Members = Box::leak(Members::open(dir.members(), id, twins.is_aside())?.into());
         let address = parse_listen(&settings.listen).ok().filter(|_| lifetime == Lifetime::Lasting);
-        let (network, listening) = Network::listen(&key, address)?;
+        let (network, listening) =
+            Network::listen(&key, members, traffic.upload_limit.clone(), address, settings.mdns)?;
         let node: &'static Self = Box::leak(Box::new(Self {
             lifetime,
-            key,
             id,
             runtime: Handle::current(),
             network,
-            traffic: Traffic::default(),
+            traffic,
+            shares: Shares::default(),
+            restart: Notify::new(),
             metrics_failure: Mutex::default(),
             members,
+            twins,
             tickets: Tickets::new(dir.tickets()),
             presence: Presence::open(dir.history(), id, &settings)?,
             offers: Board::default(),
             mail: Mail::open(dir.mail(), id)?,
             pinging: Mutex::default(),
             lists_seen: Mutex::default(),
-            store: Store::open(&dir, id, &settings)?,
+            store: Store::open(&dir, &key, &settings)?,
             leases: Leases::open(dir.leases())?,
             rebalancer: Rebalancer::open(dir.moves())?,
             ledgers: crate::keeper::ledger::open_database(&dir.ledgers())?,
@@ -177,25 +201,19 @@ impl Node {
             unopened: Mutex::default(),
             arriving: Mutex::default(),
             settings: watch::Sender::new(Arc::new(settings)),
+            key,
             dir,
         }));
         node.take_up(&node.settings());
         node.open_volumes()?;
-        tokio::spawn(listening.run(move |event| match event {
-            Event::Stream(peer, stream) => node.serve(peer, stream),
-            Event::Disconnected(peer) => {
-                node.presence.note_disconnected(peer);
-                if node.presence.is_online(peer) {
-                    node.doubt(peer);
-                }
-            }
-        }));
+        tokio::spawn(listening.run(move |event| node.on_network_event(event)));
         node.members_changed();
         node.leases.volumes().into_iter().for_each(|volume| node.review_stewardship(volume));
         tokio::spawn(node.keep_beating());
         tokio::spawn(node.keep_watching_store());
         if lifetime == Lifetime::Lasting {
             tokio::spawn(node.keep_current());
+            tokio::spawn(node.keep_reachable());
             tokio::spawn(node.keep_gossiping());
             tokio::spawn(node.keep_auditing());
             tokio::spawn(node.keep_rebalancing());
@@ -209,12 +227,12 @@ impl Node {
         Ok(node)
     }
 
-    fn stop(&self) -> Result<()> {
+    pub fn stop(&self) -> Result<()> {
         tracing::info!("stopping");
         control::server::stop_listening(self);
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
         let closed = volumes.iter().map(|owned| owned.close()).fold(Ok(()), Result::and);
-        if let Err(error) = self.presence.save().and(self.ledgers.sync().map_err(Into::into)) {
+        if let Err(error) = self.presence.save().and(self.twins.save()).and(self.ledgers.sync().map_err(Into::into)) {
             tracing::warn!("{error:#}");
         }
         closed
@@ -261,7 +279,7 @@ impl Node {
         self.traffic.repair_limit.set(settings.repair_limit);
         self.presence.reconfigure(settings);
         self.store.reconfigure(settings);
-        if let Err(error) = self.members.describe_self(&self.key, settings) {
+        if let Err(error) = self.members.redescribe(&self.key, settings, |_| {}) {
             tracing::warn!("{error:#}");
         }
     }

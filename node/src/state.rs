@@ -74,6 +74,10 @@ impl StateDir {
         self.0.join("tickets")
     }
 
+    pub fn career(&self) -> PathBuf {
+        self.0.join("career")
+    }
+
     pub fn history(&self) -> PathBuf {
         self.0.join("history")
     }

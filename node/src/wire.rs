@@ -2,6 +2,7 @@
 //!
 //! Variants are numbered by their order. Add new ones at the end, and never reorder.
 
+use std::net::IpAddr;
 use std::ops::Range;
 
 use p2pfs_fs::{PackId, records};
@@ -11,8 +12,11 @@ use serde::{Deserialize, Serialize};
 use crate::coding::FragmentIndex;
 use crate::contract::{Contract, Fragment, FragmentName, Revocation};
 use crate::digest::Digest;
-use crate::group::members::{Descriptor, GroupId, Member};
+use crate::fragment::BLOCK;
+use crate::group::descriptor::Descriptor;
+use crate::group::list::{GroupId, Member, Removal};
 use crate::group::offers::Offer;
+use crate::group::twins::Run;
 use crate::head::{Head, Lease};
 use crate::identity::{Hash, NodeId, Signed, VolumeId};
 use crate::mail::letter::Letter;
@@ -27,7 +31,6 @@ pub const MAX_STRANGER_MESSAGE: usize = 64 << 10;
 /// A whole copy of the largest pack.
 pub const MAX_BODY: usize = p2pfs_fs::pack::PACK_SIZE;
 pub const MAX_BLOCKS: u32 = 32;
-pub const MAX_MEMBERS_SENT: usize = 256;
 pub const MAX_HEADS_SENT: usize = 64;
 pub const MAX_LISTED: usize = 100_000;
 pub const MAX_CONTRACTS_SENT: usize = 1024;
@@ -40,10 +43,12 @@ pub enum Request {
         secret: [u8; 16],
         descriptor: Signed<Descriptor>,
     },
-    /// Open to strangers: the sender's sponsors, oldest first, and its own record.
+    /// Open to strangers: the sender's own record, and then its sponsors'.
     Introduce(Vec<Member>),
     Ping(Pulse),
+    /// Asks for the records in the buckets where the peer's digests differ from `outline`.
     Members {
+        outline: Vec<Hash>,
         after: Option<NodeId>,
     },
     /// Answered with `Done` if the fragment would be taken, or `Stored` if the peer has one of that pack.
@@ -99,6 +104,45 @@ pub enum Request {
     },
     Rebalancing(Rebalancing),
     Bury(Signed<Tombstone>),
+    /// The first on a link: which run of the node asks, and perhaps another run of the one that is asked.
+    Hello {
+        own: Box<Signed<Run>>,
+        twin: Option<Box<Signed<Run>>>,
+    },
+    /// Asks where the sender seems to be, and whether it can be dialled there.
+    Probe,
+    /// From a holder that is leaving, to a keeper of the volume.
+    Handover(VolumeId),
+    /// Asks to be removed from the group.
+    Leave,
+}
+
+impl Request {
+    pub fn is_open_to_strangers(&self) -> bool {
+        matches!(self, Self::Join { .. } | Self::Introduce(_))
+    }
+
+    /// A machine that has stood aside may read, and save what was written on it. It may not speak as a holder, or
+    /// have anything deleted.
+    pub fn is_open_to_a_twin(&self) -> bool {
+        use Request::*;
+        let lists =
+            matches!(self, Members { .. } | Survey { .. } | Buckets { .. } | List { .. } | Contracts { .. } | Heads(_));
+        lists || matches!(self, Read { .. } | Audit { .. } | Offer { .. } | Store(_) | Publish { .. } | CatchUp(_))
+    }
+
+    /// Whether it is answered from memory, and so soon and without queueing behind fragments.
+    pub fn is_quick(&self) -> bool {
+        matches!(self, Self::Ping(_) | Self::Hello { .. } | Self::Introduce(_) | Self::Members { .. })
+    }
+
+    pub fn longest_body_of_reply(&self) -> usize {
+        match self {
+            Self::Read { blocks, .. } => blocks.len().min(MAX_BLOCKS as usize) * BLOCK,
+            Self::Audit { .. } => BLOCK,
+            _ => 0,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,6 +163,23 @@ pub enum Reply {
     Offers(OfferReply<Offer>),
     Posted(Posted),
     Terms(Terms),
+    Run(Box<Signed<Run>>),
+    Probed {
+        seen_at: IpAddr,
+        reached: bool,
+    },
+    Handover(Handover),
+    Removed(Box<Signed<Removal>>),
+}
+
+/// The packs of one volume in which a leaving holder's fragment has not been replaced.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Handover {
+    pub moving: u64,
+    /// Nobody can take them.
+    pub stranded: u64,
+    /// Every other peer has a fragment already, and the pack can do without the holder's.
+    pub thinned: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -181,26 +242,8 @@ pub enum Refusal {
     Superseded,
     #[error("the disk with its fragments is not mounted")]
     Away,
+    #[error("two machines have the same node key; see `p2pfs status` on each")]
+    Twin,
 }
 
 records!(Request => "a request", Reply => "a reply");
-
-#[cfg(test)]
-mod tests {
-    use p2pfs_fs::record::Record;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-
-    #[test]
-    fn no_bytes_from_a_peer_cause_a_panic() {
-        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
-        let mut read = 0;
-        for _ in 0..200_000 {
-            let mut bytes = vec![1, rng.random_range(0..18)];
-            bytes.extend((0..rng.random_range(0..120)).map(|_| rng.random::<u8>() >> rng.random_range(0..8)));
-            read += usize::from(Request::decode(&bytes).is_ok()) + usize::from(Reply::decode(&bytes).is_ok());
-        }
-        assert!(read > 100, "the inputs never got past the first field");
-    }
-}

@@ -42,6 +42,8 @@ pub fn lab_for(limit: Duration, test: impl FnOnce(&Lab) + Send) {
         tempfile::Builder::new().prefix("p2pfs-").permissions(fs::Permissions::from_mode(0o755)).tempdir().unwrap();
     let settings = Mutex::new(QUICK.map(|(key, value)| (key.into(), value.into())).into());
     let lab = &Lab { dir: dir.path().into(), settings, running: Mutex::default(), numbers: Mutex::default() };
+    // Tokio opens some descriptors once for the process, so every test must inherit them.
+    crate::client::run(async {});
     let (done, finished) = mpsc::channel();
     let passed = std::thread::scope(|scope| {
         let thread = scope.spawn(move || {
@@ -127,6 +129,10 @@ impl Lab {
         self.settings.lock().extend(settings.iter().map(|&(key, value)| (key.into(), value.into())));
     }
 
+    pub fn use_default_settings(&self) {
+        self.settings.lock().clear();
+    }
+
     /// Runs a script in the lab's directory, with `p2pfs` on the path.
     pub fn try_sh(&self, script: &str) -> Output {
         let tools = std::env::var("P2PFS_TEST_TOOLS").unwrap_or_default();
@@ -210,7 +216,8 @@ impl Lab {
     }
 
     pub fn init(&self, node: &str) {
-        self.on(node, &format!("init --name {node} --listen {}:0", self.address(node)));
+        let listen = if self.has_host(node) { String::new() } else { format!("--listen {}:0", self.address(node)) };
+        self.on(node, &format!("init --name {node} {listen}"));
         let lines: String = self.settings.lock().iter().map(|(key, value)| format!("{key} = {value:?}\n")).collect();
         File::options()
             .append(true)
@@ -220,21 +227,25 @@ impl Lab {
             .unwrap();
     }
 
+    /// Runs a program until the test ends, with its errors in the log of that name.
+    pub fn spawn(&self, name: &str, command: &mut Command) {
+        let log = File::options().append(true).create(true).open(self.path(&format!("{}.log", name.replace('/', "-"))));
+        let child = command.stderr(log.unwrap()).stdout(Stdio::null()).spawn().unwrap();
+        assert!(self.running.lock().insert(name.into(), child).is_none());
+    }
+
+    /// Whether `plug` has made a host of this name. A node with the same name runs there.
+    fn has_host(&self, node: &str) -> bool {
+        self.path("hosts").join(node).exists()
+    }
+
     pub fn start(&self, node: &str) {
-        let log = File::options()
-            .append(true)
-            .create(true)
-            .open(self.path(&format!("{}.log", node.replace('/', "-"))))
-            .unwrap();
         let mut command = Command::new(self.path("bin/p2pfs"));
-        command
-            .arg("node")
-            .arg("--state")
-            .arg(self.path(node))
-            .gid(40_000 + self.number(node))
-            .stderr(log)
-            .stdout(Stdio::null());
-        assert!(self.running.lock().insert(node.into(), command.spawn().unwrap()).is_none());
+        if self.has_host(node) {
+            command = Command::new("nsenter");
+            command.arg(format!("--net=/run/netns/{node}")).arg(self.path("bin/p2pfs"));
+        }
+        self.spawn(node, command.arg("node").arg("--state").arg(self.path(node)).gid(40_000 + self.number(node)));
         until("the node answers", || {
             assert!(self.running.lock().get_mut(node).unwrap().try_wait().unwrap().is_none(), "{}", self.log(node));
             self.try_sh(&format!("p2pfs --state {node} status")).status.success()
@@ -288,8 +299,12 @@ impl Lab {
         write_closed(&self.path(path), &noise(seed, len)).unwrap();
     }
 
+    pub fn pid(&self, node: &str) -> Pid {
+        Pid::from_raw(self.running.lock()[node].id() as i32)
+    }
+
     pub fn signal(&self, node: &str, signal: Signal) {
-        kill(Pid::from_raw(self.running.lock()[node].id() as i32), signal).unwrap();
+        kill(self.pid(node), signal).unwrap();
     }
 
     pub fn kill(&self, node: &str) {

@@ -1,16 +1,22 @@
 //! End-to-end tests: real node processes, real sockets and real mounts. They need root and /dev/fuse.
 
 mod cache;
+mod client;
 mod collection;
 mod crashes;
+mod crowd;
 mod dashboard;
 mod doctor;
 mod following;
+mod hostile;
+mod hosts;
 mod installing;
 mod lab;
 mod mail;
 mod main_job;
+mod membership;
 mod mounting;
+mod networks;
 mod offers;
 mod placement;
 mod posix;
@@ -23,5 +29,4 @@ mod settings;
 mod snapshots;
 mod soak;
 mod spare_disk;
-mod stranger;
 mod takeover;

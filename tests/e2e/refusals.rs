@@ -31,8 +31,8 @@ fn a_node_that_was_not_invited_gets_nothing_even_with_the_phrase() {
         lab.init("outsider");
         lab.refused("p2pfs --state outsider volume restore v <phrase", "join the volume's group first");
 
-        // Every request that the protocol has, by its number, with zeros for its fields.
-        let replies = crate::stranger::ask_everything(&lab.on("peer01", "config get listen"));
+        let key = ed25519_dalek::SigningKey::from_bytes(&[1; 32]);
+        let replies = crate::client::ask_everything(&lab.on("peer01", "config get listen"), &key);
         let (refused, as_stranger) = ([1, 0], [1, 0, 2]);
         assert!(replies.iter().all(|reply| reply.starts_with(&refused)), "{replies:?}");
         assert!(replies.iter().filter(|reply| **reply == as_stranger).count() >= 9, "{replies:?}");

@@ -51,7 +51,15 @@ pub enum Action {
         ticket: Vec<String>,
     },
     /// List the other members, with the odds that each is gone for good
-    Peers,
+    Peers {
+        #[command(subcommand)]
+        action: Option<super::group::Peers>,
+    },
+    /// Hand on what this node holds for others, and leave the group
+    Leave(super::group::Leave),
+    /// Tell a cloned machine apart from its original
+    #[command(subcommand)]
+    Identity(super::group::Identity),
     /// Create, restore, follow, list or delete volumes
     #[command(subcommand)]
     Volume(Volume),

@@ -3,6 +3,7 @@
 mod arguments;
 mod automount;
 mod doctor;
+mod group;
 mod history;
 mod hook;
 mod install;
@@ -102,7 +103,12 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
             let peers: Vec<Peer> = Client::running_or_own(&dir)?.call(Command::Join { ticket: ticket.concat() })?;
             out.print(&peers, |peers| format!("Joined a group with {}.", text::count(peers.len(), "peer")))
         }
-        Action::Peers => out.print(&node()?.call::<Vec<Peer>>(Command::Peers)?, |peers| show::peers(peers)),
+        Action::Peers { action: Some(action) } => group::peers(action, &dir, out),
+        Action::Leave(how) => group::leave(how, &dir, out),
+        Action::Identity(action) => group::identity(action, &dir, out),
+        Action::Peers { action: None } => {
+            out.print(&node()?.call::<Vec<Peer>>(Command::Peers)?, |peers| show::peers(peers))
+        }
         Action::Volume(action) => volume(action, &dir, out),
         Action::Mount { name, dir: at, options } => mount::run_as_command(dir, &name, at, &options),
         Action::Sync { name, timeout } => out

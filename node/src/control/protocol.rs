@@ -10,7 +10,10 @@ use p2pfs_mount_helper::Device;
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
+use super::group::GroupCommand;
 use super::history::VolumeCommand;
+use crate::group::departure::Belonging;
+use crate::net::link::Route;
 use crate::replicator::spare::Trouble;
 
 pub const VERSION: u32 = 1;
@@ -45,6 +48,7 @@ pub enum Command {
         ticket: String,
     },
     Peers,
+    Group(GroupCommand),
     Status,
     Plan,
     Create {
@@ -123,6 +127,10 @@ pub struct Peer {
     pub failed_a_check: bool,
     /// It answers, but counts as off because the disk with its fragments is not mounted.
     pub disk_away: bool,
+    pub leaving: bool,
+    /// How requests reach it now, and at which address unless that is through a relay.
+    pub route: Option<Route>,
+    pub address: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -142,6 +150,10 @@ pub struct Status {
     pub peers_online: usize,
     /// The peers' offers in this node's sample.
     pub offers: usize,
+    #[serde(flatten)]
+    pub belonging: Belonging,
+    /// The peers through which this node can be reached.
+    pub relays: Vec<String>,
     pub store_trouble: Option<Trouble>,
     pub volumes: Vec<VolumeStatus>,
 }

@@ -141,6 +141,7 @@ impl Node {
                 to_value(self.peer_reports())
             }
             Command::Peers => to_value(self.peer_reports()),
+            Command::Group(command) => Ok(self.obey_about_group(command, reporter)?),
             Command::Status => to_value(self.status()),
             Command::Plan => to_value(self.plan()?),
             Command::Create { name, code } => {
@@ -213,6 +214,7 @@ impl Node {
         let report = |peer| {
             let (descriptor, standing, contact) =
                 (self.members.descriptor(peer)?, self.presence.standing(peer), self.presence.contact(peer));
+            let link = self.network.links.best(peer);
             Some(Peer {
                 name: descriptor.name.clone(),
                 id: peer.to_string(),
@@ -225,6 +227,9 @@ impl Node {
                 free_bytes: standing.online.then_some(contact.free),
                 failed_a_check: contact.careless,
                 disk_away: contact.disk_away,
+                leaving: descriptor.leaving,
+                route: link.as_ref().map(|link| link.route),
+                address: link.and_then(|link| link.remote).map(|address| address.to_string()),
             })
         };
         let mut peers: Vec<Peer> = self.members.peers().into_iter().filter_map(report).collect();
@@ -258,6 +263,8 @@ impl Node {
             peers: peers.len(),
             offers: self.offers.makers().len(),
             promised_bytes: self.promised_bytes(),
+            belonging: self.belonging(),
+            relays: self.members.ways(self.id).relays.into_iter().map(|relay| self.members.given_name(relay)).collect(),
             store_trouble: self.store.trouble(),
             volumes,
         }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::protocol::{Peer, Protection, Status, VolumeStatus};
 use crate::group::presence::JUDGED_GONE;
+use crate::net::link::Route;
 use crate::text::{count, plain, span};
 
 /// Whether all the data would survive the loss of this machine. From best to worst.
@@ -97,6 +98,7 @@ impl Status {
             Some(trouble) if trouble.away => lines[0] += &format!(" {trouble}"),
             trouble => lines.extend(trouble.iter().map(ToString::to_string)),
         }
+        lines.extend(self.belonging.notices.iter().map(plain));
         lines.extend(self.worst_first().into_iter().skip(1).map(VolumeStatus::verdict));
         lines
     }
@@ -107,6 +109,8 @@ impl Peer {
         let off = span(Duration::try_from_secs_f64(self.downtime_seconds).unwrap_or_default());
         match self.online {
             true if self.failed_a_check => "on, but lost data: check its disk".into(),
+            true if self.leaving => "on, and leaving".into(),
+            true if self.route == Some(Route::Relay) => "on, through a relay".into(),
             true => "on".into(),
             false if self.disk_away => format!("off for {off}: its disk is not mounted"),
             false if self.permanent_failure_probability < JUDGED_GONE => format!("off for {off}, probably asleep"),

@@ -10,14 +10,15 @@ use super::presence::{JUDGED_GONE, TICK};
 use crate::ask;
 use crate::identity::NodeId;
 use crate::net::ask::AskError;
-use crate::node::{Node, blocking};
-use crate::wire::{MAX_MEMBERS_SENT, Pulse, Refusal, Reply, Request};
+use crate::node::Node;
+use crate::wire::{Pulse, Refusal, Reply, Request};
 
 const PINGED_AT_ONCE: usize = 256;
 /// After a crash, the history is missing at most this many heartbeats, or a minute.
 const SAVED_EVERY: u32 = 25;
-/// Bounds the pages that a member can make us ask for.
-const MAX_PAGES: usize = 64;
+/// For each so many peers, one that is on goes another heartbeat unpinged, which keeps an idle node's traffic level.
+const PEERS_PER_HEARTBEAT: usize = 20;
+const MOST_HEARTBEATS_UNPINGED: usize = 4;
 
 impl Node {
     pub async fn keep_beating(&'static self) {
@@ -32,13 +33,12 @@ impl Node {
             }
             if woke || beat.elapsed() >= heartbeat {
                 beat = Instant::now();
-                rotation.round(&self.members.peers(), &self.circle()).into_iter().for_each(|peer| self.doubt(peer));
+                self.beat(&mut rotation);
             }
             if saved.elapsed() >= (heartbeat * SAVED_EVERY).min(Duration::from_secs(60)) {
                 saved = Instant::now();
                 tokio::task::spawn_blocking(move || {
-                    let described = self.members.describe_self(&self.key, &self.settings());
-                    if let Err(error) = described.and(self.presence.save()) {
+                    if let Err(error) = self.presence.save() {
                         tracing::warn!("{error:#}");
                     }
                 });
@@ -46,9 +46,22 @@ impl Node {
         }
     }
 
+    fn beat(&'static self, rotation: &mut Heartbeats<NodeId>) {
+        self.watch_peers();
+        let peers = self.members.peers();
+        let heartbeats = peers.len().div_ceil(PEERS_PER_HEARTBEAT).min(MOST_HEARTBEATS_UNPINGED);
+        // A little short, so that whichever of two peers pinged last does so again, and the other need not.
+        let fresh = self.settings().heartbeat.mul_f64((heartbeats as f64 - 0.1).max(0.0));
+        let is_due = |&peer: &NodeId| {
+            !self.presence.is_online(peer) || self.shares.of(peer).pinged.lock().is_none_or(|at| at.elapsed() >= fresh)
+        };
+        let round = rotation.round(&peers, &self.circle()).into_iter().chain(self.former_holders());
+        round.filter(is_due).for_each(|peer| self.doubt(peer));
+    }
+
     /// Pings a peer in the background, unless that is under way.
     pub fn doubt(&'static self, peer: NodeId) {
-        if self.members.contains(peer) && self.pinging.lock().insert(peer) {
+        if self.members.knows(peer) && self.members.contains(self.id) && self.pinging.lock().insert(peer) {
             self.runtime.spawn(async move {
                 self.ping(peer).await;
                 self.pinging.lock().remove(&peer);
@@ -62,11 +75,18 @@ impl Node {
     }
 
     pub async fn ping(&'static self, peer: NodeId) {
+        if let Some(pulse) = self.exchange_pulses(peer).await.filter(|pulse| pulse.members != self.members.hash()) {
+            self.pull_members(peer, Some(pulse.members)).await;
+        }
+    }
+
+    pub(super) async fn exchange_pulses(&'static self, peer: NodeId) -> Option<Pulse> {
         let started = Instant::now();
         let ping = async || ask!(self, peer, Request::Ping(self.pulse()), Reply::Pong(pulse) => pulse);
         let mut answer = ping().await;
         if matches!(answer, Err(AskError::Refused(Refusal::Stranger)))
-            && ask!(self, peer, Request::Introduce(self.members.chain(self.id))).is_ok()
+            && let Some(link) = self.network.links.best(peer)
+            && self.introduce_self(&link).await.is_ok()
         {
             answer = ping().await;
         }
@@ -74,13 +94,8 @@ impl Node {
         if matches!(&answer, Err(AskError::Broken(error)) if error.kind() != std::io::ErrorKind::TimedOut) {
             answer = ping().await;
         }
-        match answer {
-            Ok(pulse) => {
-                self.take_pulse(peer, pulse);
-                if pulse.members != self.members.hash() {
-                    self.pull_members(peer).await;
-                }
-            }
+        match &answer {
+            Ok(pulse) => self.take_pulse(peer, *pulse),
             // A ping can be stuck behind fragments on a slow link.
             Err(AskError::Broken(_)) if self.presence.contact(peer).heard.is_some_and(|heard| heard > started) => {}
             Err(error) => {
@@ -89,10 +104,13 @@ impl Node {
                 }
                 self.presence.note_silent(peer);
                 if let AskError::Broken(_) = error {
-                    self.network.disconnect(peer).await;
+                    for link in self.network.links.of(peer) {
+                        self.network.close(&link).await;
+                    }
                 }
             }
         }
+        answer.ok()
     }
 
     /// The peers that offer space and are not judged gone.
@@ -102,7 +120,7 @@ impl Node {
         peers
     }
 
-    fn pulse(&self) -> Pulse {
+    pub fn pulse(&self) -> Pulse {
         Pulse {
             members: self.members.hash(),
             free: self.store.free(),
@@ -114,45 +132,17 @@ impl Node {
     }
 
     fn take_pulse(&self, peer: NodeId, pulse: Pulse) {
+        *self.shares.of(peer).pinged.lock() = Some(Instant::now());
         self.presence.set_free(peer, pulse.free);
         self.presence.set_load(peer, pulse.held, pulse.bandwidth);
         self.presence.note_pulse(peer, pulse.away, pulse.clock.saturating_sub(Time::now().seconds));
-        self.presence.note(peer, !pulse.away);
+        // To a node that is out of the group, a peer that reads from it is of no use.
+        self.presence.note(peer, !pulse.away && self.members.contains(self.id));
     }
 
     pub fn pinged(&'static self, peer: NodeId, pulse: Pulse) -> Pulse {
         self.take_pulse(peer, pulse);
-        // Once for each list that it shows, or two lists that cannot agree would ping back and forth for ever.
-        if pulse.members != self.members.hash()
-            && self.lists_seen.lock().insert(peer, pulse.members) != Some(pulse.members)
-        {
-            tokio::spawn(self.pull_members(peer));
-        }
+        self.compare_lists(peer, pulse.members);
         self.pulse()
-    }
-
-    async fn pull_members(&'static self, peer: NodeId) {
-        let mut after = None;
-        for _ in 0..MAX_PAGES {
-            let Ok(mut page) = ask!(self, peer, Request::Members { after }, Reply::Members(page) => page) else {
-                return;
-            };
-            page.truncate(MAX_MEMBERS_SENT);
-            after = page.get(MAX_MEMBERS_SENT - 1).map(|last| last.admission.node);
-            match blocking(move || self.members.merge(page)).await {
-                Ok(true) => self.members_changed(),
-                Ok(false) => {}
-                Err(error) => tracing::warn!("{error:#}"),
-            }
-            if after.is_none() {
-                return;
-            }
-        }
-    }
-
-    pub fn members_changed(&'static self) {
-        let (new, circle) = (self.presence.set_peers(&self.members.peers()), self.circle());
-        new.into_iter().filter(|new| circle.binary_search(new).is_ok()).for_each(|new| self.doubt(new));
-        self.presence.changes.send_replace(());
     }
 }

@@ -1,261 +1,206 @@
-//! The member list. Every node has all of it, and two lists merge to the same result in any order.
+//! This node's copy of the member list: its file, and all that is asked of it.
 
-use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
-use p2pfs_fs::{Time, byte_id, records};
+use p2pfs_fs::Time;
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
 
-use crate::identity::{Hash, NodeId, NodeKey, Signed, Statement};
+use super::descriptor::Descriptor;
+use super::list::{Admission, BUCKETS, GroupId, List, Member, Membership, Removal, bucket};
+use crate::identity::{Hash, NodeId, NodeKey, Signed};
+use crate::net::dial::Ways;
 use crate::settings::Settings;
-use crate::wire::MAX_MEMBERS_SENT;
 use crate::{state, text};
 
-const MAX_MEMBERS: usize = 10_000;
-pub const MAX_ADDRESSES: usize = 8;
-const MAX_TEXT: usize = 128;
 /// The most sponsors that a node shows to one that has not heard of it. Further back, gossip has to tell.
-const MAX_CHAIN: usize = 40;
+pub const MAX_CHAIN: usize = 32;
+/// A page ends with the record that takes it to this weight, and the heaviest record then still fits a message.
+pub const PAGE_WEIGHT: usize = 768 << 10;
 
-byte_id!(
-    /// A group's name: random, and chosen by its founder.
-    GroupId,
-    16
-);
-
-/// A member's word that a node belongs to the group, or no longer does. The greatest generation holds.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Admission {
-    pub group: GroupId,
-    pub node: NodeId,
-    pub sponsor: NodeId,
-    pub generation: u64,
-    pub removed: bool,
+struct Current {
+    list: List,
+    outline: [Hash; BUCKETS],
+    hash: Hash,
 }
 
-impl Statement for Admission {
-    const CONTEXT: &'static str = "p2pfs admission";
-
-    fn signer(&self) -> [u8; 32] {
-        self.sponsor.0
-    }
-}
-
-/// A node's word about itself. The greatest version holds.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Descriptor {
-    pub node: NodeId,
-    pub version: u64,
-    pub name: String,
-    pub site: String,
-    pub offer: u64,
-    /// Each is `HOST:PORT`.
-    pub addresses: Vec<String>,
-}
-
-impl Statement for Descriptor {
-    const CONTEXT: &'static str = "p2pfs descriptor";
-
-    fn signer(&self) -> [u8; 32] {
-        self.node.0
-    }
-
-    fn is_sound(&self) -> bool {
-        let short = self.addresses.iter().chain([&self.name, &self.site]).all(|text| text.len() <= MAX_TEXT);
-        short && self.addresses.len() <= MAX_ADDRESSES
-    }
-}
-
-impl Descriptor {
-    fn of(node: NodeId, version: u64, settings: &Settings) -> Self {
-        let mut addresses = Vec::from_iter(settings.advertise.clone());
-        match settings.listen.parse::<std::net::SocketAddr>() {
-            Ok(listen) if listen.ip().is_unspecified() => {
-                let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-                interfaces
-                    .retain(|interface| interface.ip().is_ipv4() == listen.is_ipv4() && !interface.is_link_local());
-                interfaces.sort_by_key(|interface| (interface.is_loopback(), interface.index, interface.ip()));
-                let address =
-                    |interface: &if_addrs::Interface| std::net::SocketAddr::new(interface.ip(), listen.port());
-                addresses.extend(interfaces.iter().map(|interface| address(interface).to_string()));
-            }
-            _ => addresses.push(settings.listen.clone()),
-        }
-        addresses.truncate(MAX_ADDRESSES);
-        Self {
-            node,
-            version,
-            name: settings.name.clone(),
-            site: settings.site.clone(),
-            offer: settings.offer,
-            addresses,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
-    pub admission: Signed<Admission>,
-    pub descriptor: Signed<Descriptor>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct List {
-    group: GroupId,
-    members: BTreeMap<NodeId, Member>,
-}
-
-records!(Admission => "an admission", Descriptor => "a peer's descriptor", List => "the member list");
-
-impl List {
-    fn contains(&self, node: NodeId) -> bool {
-        self.members.get(&node).is_some_and(|member| !member.admission.removed)
-    }
-
-    fn hash(&self) -> Hash {
-        let hashes = self.members.values().flat_map(|member| [member.admission.hash(), member.descriptor.hash()]);
-        crate::fragment::root(&hashes.collect::<Vec<_>>())
-    }
-
-    fn merge(&mut self, new: Member) {
-        let node = new.admission.node;
-        let known = self.members.get(&node);
-        let fits = new.admission.group == self.group && new.descriptor.node == node;
-        if known == Some(&new) || !fits || (known.is_none() && self.members.len() >= MAX_MEMBERS) {
-            return;
-        }
-        if new.admission.is_valid() && new.descriptor.is_valid() {
-            let known = self.members.entry(node).or_insert_with(|| new.clone());
-            let rank = |of: &Member| (of.admission.generation, of.admission.removed, of.admission.hash());
-            if rank(&new) > rank(known) {
-                known.admission = new.admission;
-            }
-            if (new.descriptor.version, new.descriptor.hash()) > (known.descriptor.version, known.descriptor.hash()) {
-                known.descriptor = new.descriptor;
-            }
-        }
+impl From<List> for Current {
+    fn from(list: List) -> Self {
+        let outline = list.digests();
+        Self { list, hash: crate::fragment::root(&outline), outline }
     }
 }
 
 pub struct Members {
     path: PathBuf,
     own: NodeId,
-    list: RwLock<(List, Hash)>,
+    current: RwLock<Current>,
     editing: Mutex<()>,
+    /// Another machine speaks for this node's key, so this one signs no descriptor.
+    pub silenced: AtomicBool,
 }
 
 impl Members {
     /// Writes the list of a new group of one.
     pub fn found(path: &Path, key: &NodeKey, settings: &Settings) -> Result<()> {
         let (group, node) = (GroupId(rand::random()), key.id());
-        let founder = Member {
-            admission: key.sign(Admission { group, node, sponsor: node, generation: 0, removed: false }),
-            descriptor: key.sign(Descriptor::of(node, 0, settings)),
-        };
-        state::save(path, &List { group, members: [(node, founder)].into() })
+        let admission = key.sign(Admission { group, node, sponsor: node, generation: 0 });
+        let founder = Member::new(admission, key.sign(Descriptor::of(node, settings)));
+        state::save(path, &List::founded_by(&founder).context("the node's name or address is too long")?)
     }
 
-    pub fn open(path: PathBuf, own: NodeId) -> Result<Self> {
+    pub fn open(path: PathBuf, own: NodeId, silenced: bool) -> Result<Self> {
         let list = state::load::<List>(&path)?.filter(|list| list.members.contains_key(&own));
-        let list = list
+        let mut list = list
             .with_context(|| format!("{path:?} is missing or is another node's; restore the volumes on a new node"))?;
-        let hash = list.hash();
-        Ok(Self { path, own, list: RwLock::new((list, hash)), editing: Mutex::default() })
+        list.trace();
+        Ok(Self { path, own, current: RwLock::new(list.into()), editing: Mutex::default(), silenced: silenced.into() })
+    }
+
+    fn read<T>(&self, read: impl FnOnce(&List) -> T) -> T {
+        read(&self.current.read().list)
     }
 
     /// Saves the list as `edit` leaves it, and says whether it changed.
     fn edit(&self, edit: impl FnOnce(&mut List)) -> Result<bool> {
         let _editing = self.editing.lock();
-        let (mut list, before) = self.list.read().clone();
+        let mut list = self.read(List::clone);
         edit(&mut list);
-        let hash = list.hash();
-        if hash != before {
-            state::save(&self.path, &list)?;
-            *self.list.write() = (list, hash);
-        }
-        Ok(hash != before)
-    }
-
-    /// Takes in records from a member, who could have made any admission itself.
-    pub fn merge(&self, members: Vec<Member>) -> Result<bool> {
-        self.edit(|list| members.into_iter().for_each(|member| list.merge(member)))
-    }
-
-    /// Takes in records from a stranger: only those whose sponsor is a member by then.
-    pub fn merge_sponsored(&self, chain: Vec<Member>) -> Result<bool> {
-        let sponsored = |list: &List, member: &Member| list.contains(member.admission.sponsor);
-        if !chain.iter().any(|member| sponsored(&self.list.read().0, member)) {
+        if self.read(|old| old.members == list.members) {
             return Ok(false);
         }
+        state::save(&self.path, &list)?;
+        *self.current.write() = list.into();
+        Ok(true)
+    }
+
+    pub fn merge(&self, news: Vec<Member>) -> Result<bool> {
+        // Editing copies the list, which nobody should be able to cause with old or false news.
+        if !self.read(|list| news.iter().any(|new| list.may_learn_from(new))) {
+            return Ok(false);
+        }
+        self.edit(|list| list.merge(news, self.own))
+    }
+
+    pub fn is_news(&self, descriptor: &Signed<Descriptor>) -> bool {
+        self.read(|list| list.is_news(descriptor))
+    }
+
+    pub fn merge_descriptor(&self, descriptor: Signed<Descriptor>) -> Result<bool> {
+        self.merge(Vec::from_iter(self.record(descriptor.node).map(|known| Member { descriptor, ..known })))
+    }
+
+    pub fn merge_removal(&self, removal: Signed<Removal>) -> Result<bool> {
+        let known = self.record(removal.node);
+        self.merge(Vec::from_iter(known.map(|known| Member { removal: Some(removal.into()), ..known })))
+    }
+
+    /// Takes the list that an inviter gave in place of any of another group. Says whether it has this node as a member.
+    pub fn enter(&self, group: GroupId, news: Vec<Member>) -> Result<bool> {
         self.edit(|list| {
-            for member in chain.into_iter().take(MAX_CHAIN) {
-                if sponsored(list, &member) {
-                    list.merge(member);
+            let founded = || news.iter().filter(|new| new.admission.group == group).find_map(List::founded_by);
+            if let Some(mut new) = if list.group == group { Some(list.clone()) } else { founded() } {
+                new.merge(news, self.own);
+                if new.membership(self.own) == Some(Membership::Member) {
+                    *list = new;
                 }
             }
-        })
-    }
-
-    /// Leaves the group of one for `group`. Does nothing unless `members` admits this node.
-    pub fn enter(&self, group: GroupId, members: Vec<Member>) -> Result<bool> {
-        self.edit(|list| {
-            let mut new = if list.group == group { list.clone() } else { List { group, members: BTreeMap::new() } };
-            members.into_iter().for_each(|member| new.merge(member));
-            if new.contains(self.own) {
-                *list = new;
-            }
         })?;
-        Ok(self.group() == group)
+        Ok(self.group() == group && self.contains(self.own))
     }
 
-    /// Signs a new descriptor if the settings or the machine's addresses have changed, and says whether they had.
-    pub fn describe_self(&self, key: &NodeKey, settings: &Settings) -> Result<bool> {
-        let Some(old) = self.descriptor(self.own) else { return Ok(false) };
-        let mut new = Descriptor::of(self.own, old.version, settings);
-        if new == *old {
+    /// Signs a new descriptor if `edit`, the settings or the machine's addresses change it, and says whether they did.
+    pub fn redescribe(&self, key: &NodeKey, settings: &Settings, edit: impl Fn(&mut Descriptor)) -> Result<bool> {
+        let next = |list: &List| {
+            let old = &list.members.get(&self.own).filter(|_| !self.silenced.load(Ordering::Acquire))?.descriptor;
+            let mut new = (**old).clone();
+            edit(&mut new);
+            let new = Some(new.following(settings)).filter(|new| *new != **old)?;
+            Some(Descriptor { version: old.version.saturating_add(1).max(Time::now().seconds.unsigned_abs()), ..new })
+        };
+        if self.read(next).is_none() {
             return Ok(false);
         }
-        new.version = old.version.saturating_add(1).max(Time::now().seconds.unsigned_abs());
+        self.edit(|list| next(list).into_iter().for_each(|new| list.take_descriptor(key.sign(new))))
+    }
+
+    /// Vouches for a node, and undoes any removal of it.
+    pub fn admit(&self, key: &NodeKey, descriptor: Signed<Descriptor>) -> Result<bool> {
         self.edit(|list| {
-            if let Some(own) = list.members.get_mut(&self.own) {
-                own.descriptor = key.sign(new);
-            }
+            let (group, node) = (list.group, descriptor.node);
+            let admission = |generation| key.sign(Admission { group, node, sponsor: self.own, generation });
+            let known = list.members.get(&node);
+            let removal = known.and_then(|known| known.removal.as_ref());
+            let first = known.filter(|_| list.is_traced(node)).map_or_else(|| admission(0), |it| it.admission.clone());
+            let readmission = removal.map(|removal| admission(removal.generation).into());
+            list.merge(vec![Member { readmission, ..Member::new(first, descriptor) }], self.own);
         })
     }
 
-    /// An admission of `node` that outranks any earlier word on it.
-    pub fn next_admission(&self, node: NodeId) -> Admission {
-        let list = &self.list.read().0;
-        let generation = list.members.get(&node).map_or(0, |known| known.admission.generation.saturating_add(1));
-        Admission { group: list.group, node, sponsor: self.own, generation, removed: false }
+    pub fn remove(&self, key: &NodeKey, node: NodeId) -> Result<bool> {
+        self.merge_removal(key.sign(self.read(|list| list.removal(node, self.own))))
     }
 
     pub fn group(&self) -> GroupId {
-        self.list.read().0.group
+        self.read(|list| list.group)
     }
 
     pub fn hash(&self) -> Hash {
-        self.list.read().1
+        self.current.read().hash
+    }
+
+    pub fn outline(&self) -> Vec<Hash> {
+        self.current.read().outline.into()
+    }
+
+    pub fn membership(&self, node: NodeId) -> Option<Membership> {
+        self.read(|list| list.membership(node))
     }
 
     pub fn contains(&self, node: NodeId) -> bool {
-        self.list.read().0.contains(node)
+        self.membership(node) == Some(Membership::Member)
+    }
+
+    /// Whether it is a member or has been one.
+    pub fn knows(&self, node: NodeId) -> bool {
+        self.membership(node).is_some()
+    }
+
+    /// Whether it is a member that is not leaving.
+    pub fn is_staying(&self, node: NodeId) -> bool {
+        self.contains(node) && self.describe(node, |it| !it.leaving)
+    }
+
+    /// Of a node that is out of the group by it.
+    pub fn removal(&self, node: NodeId) -> Option<Signed<Removal>> {
+        self.record(node).filter(|_| self.membership(node) == Some(Membership::Removed))?.removal.map(|it| *it)
+    }
+
+    pub fn record(&self, node: NodeId) -> Option<Member> {
+        self.read(|list| list.members.get(&node).cloned())
     }
 
     pub fn descriptor(&self, node: NodeId) -> Option<Signed<Descriptor>> {
-        Some(self.list.read().0.members.get(&node)?.descriptor.clone())
+        self.read(|list| Some(list.members.get(&node)?.descriptor.clone()))
+    }
+
+    fn describe<T: Default>(&self, node: NodeId, part: impl FnOnce(&Descriptor) -> T) -> T {
+        self.read(|list| list.members.get(&node).map(|member| part(&member.descriptor)).unwrap_or_default())
+    }
+
+    pub fn ways(&self, node: NodeId) -> Ways {
+        self.describe(node, |it| it.ways.clone())
     }
 
     pub fn addresses(&self, node: NodeId) -> Vec<String> {
-        self.list.read().0.members.get(&node).map_or_else(Vec::new, |member| member.descriptor.addresses.clone())
+        self.ways(node).addresses
     }
 
     /// The name as its node gave it.
     pub fn given_name(&self, node: NodeId) -> String {
-        self.descriptor(node).map_or_else(|| node.to_string()[..12].into(), |descriptor| descriptor.name.clone())
+        self.describe(node, |it| Some(it.name.clone())).unwrap_or_else(|| node.to_string()[..12].into())
     }
 
     /// The name, safe to print.
@@ -267,40 +212,51 @@ impl Members {
         text::names(nodes.into_iter().map(|node| self.name(node)))
     }
 
-    fn select(&self, wanted: impl Fn(&Member) -> bool) -> Vec<NodeId> {
-        let list = &self.list.read().0;
-        list.members
-            .iter()
-            .filter(|(_, member)| !member.admission.removed && wanted(member))
-            .map(|(id, _)| *id)
-            .collect()
+    fn select(&self, wanted: impl Fn(&Descriptor) -> bool) -> Vec<NodeId> {
+        self.read(|list| {
+            let all = list.members.iter().filter(|(_, member)| wanted(&member.descriptor)).map(|(&node, _)| node);
+            all.filter(|&node| list.membership(node) == Some(Membership::Member)).collect()
+        })
     }
 
-    /// All members but this node.
+    /// All members but this node, sorted.
     pub fn peers(&self) -> Vec<NodeId> {
-        self.select(|member| member.admission.node != self.own)
+        self.select(|it| it.node != self.own)
     }
 
     /// The members that offer space, this node among them if it does.
     pub fn replicators(&self) -> Vec<NodeId> {
-        self.select(|member| member.descriptor.offer > 0)
+        self.select(|it| it.offer > 0)
     }
 
-    pub fn page(&self, after: Option<NodeId>) -> Vec<Member> {
-        let from = after.map_or(Bound::Unbounded, Bound::Excluded);
-        let list = &self.list.read().0;
-        list.members.range((from, Bound::Unbounded)).take(MAX_MEMBERS_SENT).map(|(_, member)| member.clone()).collect()
-    }
-
-    /// A node's sponsors, oldest first, and its own record.
-    pub fn chain(&self, node: NodeId) -> Vec<Member> {
-        let list = &self.list.read().0;
-        let sponsor = |member: &&Member| {
-            list.members.get(&member.admission.sponsor).filter(|_| member.admission.sponsor != member.admission.node)
+    /// The next records in the buckets where `theirs` is not this list's outline.
+    pub fn page(&self, theirs: &[Hash], after: Option<NodeId>) -> Vec<Member> {
+        let Current { list, outline, .. } = &*self.current.read();
+        let differs = |node| theirs.get(bucket(node)) != Some(&outline[bucket(node)]);
+        let records = list.members.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
+        let mut weight = 0;
+        let fits = |member: &&Member| {
+            let before = weight;
+            weight += member.weight();
+            before < PAGE_WEIGHT
         };
-        let mut chain: Vec<Member> =
-            std::iter::successors(list.members.get(&node), sponsor).take(MAX_CHAIN).cloned().collect();
-        chain.reverse();
-        chain
+        let wanted = records.filter(|(node, _)| list.is_traced(**node) && differs(**node));
+        wanted.map(|(_, member)| member).take_while(fits).cloned().collect()
+    }
+
+    /// A node's record, and those of its sponsors and theirs, nearest first. Removals are left to gossip.
+    pub fn chain(&self, node: NodeId, most: usize) -> Vec<Member> {
+        self.read(|list| {
+            let (mut nodes, mut chain) = (vec![node], Vec::new());
+            while let Some(member) =
+                nodes.get(chain.len()).filter(|_| chain.len() < most).and_then(|it| list.members.get(it))
+            {
+                for admission in [Some(&member.admission), member.readmission.as_deref()].into_iter().flatten() {
+                    nodes.extend(Some(admission.sponsor).filter(|sponsor| !nodes.contains(sponsor)));
+                }
+                chain.push(Member { removal: None, ..member.clone() });
+            }
+            chain
+        })
     }
 }

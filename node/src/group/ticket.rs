@@ -10,7 +10,7 @@ use p2pfs_fs::{Time, records};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::members::GroupId;
+use super::list::GroupId;
 use crate::identity::{Hash, NodeId};
 use crate::state;
 use crate::wire::Refusal;
@@ -78,13 +78,15 @@ impl Tickets {
         Ok(secret)
     }
 
-    /// Spends a ticket. The same node may present it again while it is valid, in case our answer was lost.
-    pub fn redeem(&self, secret: [u8; 16], node: NodeId) -> Result<Result<(), Refusal>> {
+    /// Spends a ticket. With `again` the same node may present it twice, in case our answer was lost.
+    pub fn redeem(&self, secret: [u8; 16], node: NodeId, again: bool) -> Result<Result<(), Refusal>> {
         let path = self.0.lock();
         let mut book: Book = state::load_or_forget(&path)?.unwrap_or_default();
         match book.0.iter_mut().find(|issued| issued.secret == Hash::of(&secret)) {
             None => return Ok(Err(Refusal::UnknownTicket)),
-            Some(issued) if issued.used_by.is_some_and(|user| user != node) => return Ok(Err(Refusal::UsedTicket)),
+            Some(issued) if issued.used_by.is_some_and(|user| user != node || !again) => {
+                return Ok(Err(Refusal::UsedTicket));
+            }
             Some(issued) if issued.expires < Time::now() => return Ok(Err(Refusal::ExpiredTicket)),
             Some(issued) => issued.used_by = Some(node),
         }

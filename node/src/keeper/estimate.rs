@@ -20,7 +20,7 @@ const MAX_REMEMBERED: usize = 65_536;
 
 /// One pass over some packs. It asks after each peer once, and works out each set of holders once.
 pub struct Estimates {
-    node: &'static Node,
+    pub(super) node: &'static Node,
     /// A fragment on the owner's own machine would be lost with it, so it is not counted.
     owner: NodeId,
     standings: HashMap<NodeId, Standing>,
@@ -33,9 +33,10 @@ impl Estimates {
         *self.standings.entry(peer).or_insert_with(|| self.node.presence.standing(peer))
     }
 
-    /// The holdings that count, in no state worse than `worst`.
+    /// The holdings that count, in no state worse than `worst`. A removed holder has no more duty to keep its own.
     pub fn counted(&self, pack: &Pack, worst: ContractState) -> Vec<Holding> {
-        pack.holdings.iter().copied().filter(|holding| holding.state <= worst && holding.holder != self.owner).collect()
+        let counts = |holder| holder != self.owner && self.node.members.contains(holder);
+        pack.holdings.iter().copied().filter(|holding| holding.state <= worst && counts(holding.holder)).collect()
     }
 
     pub fn holders(&mut self, holdings: &[Holding]) -> Vec<Holder> {
@@ -75,14 +76,18 @@ impl Keeper {
     }
 
     pub fn state(&self, pack: PackId) -> PackState {
-        let Some(pack) = self.ledger.pack(pack) else { return PackState::Lost };
+        let (id, Some(pack)) = (pack, self.ledger.pack(pack)) else { return PackState::Lost };
         let mut estimates = self.estimates();
-        if estimates.up_to(&pack, ContractState::Stored).remaining >= pack.code.evictable_at() {
+        let lasting = estimates.lasting(&pack, ContractState::Stored);
+        if Estimate::of(pack.code.data, &estimates.holders(&lasting)).remaining >= pack.code.evictable_at() {
             return PackState::Evictable;
         }
         match estimates.up_to(&pack, ContractState::Unchecked).remaining {
             remaining if remaining >= pack.code.placed_at() => PackState::Placed,
             remaining if remaining >= pack.code.data => PackState::Readable,
+            _ if pack.holdings.iter().any(|held| !self.node.members.contains(held.holder)) && self.can_rebuild(id) => {
+                PackState::Readable
+            }
             _ => PackState::Lost,
         }
     }

@@ -7,6 +7,7 @@ mod audit;
 mod estimate;
 mod fetch;
 mod gather;
+mod handover;
 pub mod ledger;
 mod moving;
 mod orders;
@@ -179,7 +180,7 @@ impl Keeper {
             return Some(Authority::Owner(owned));
         }
         let lease = self.node.steward_s_lease(self.id)?;
-        let online = |peer| self.node.presence.is_online(peer);
+        let online = |peer| self.node.presence.is_online(peer) && self.node.members.contains(peer);
         let owner_at_work =
             lease.epoch.owner != self.node.id && online(lease.epoch.owner) && !self.disowns(lease.epoch.owner);
         let acting = p2pfs_policy::acting_steward(&lease.stewards, owner_at_work, online);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use p2pfs_fs::{PackId, PackState};
-use p2pfs_policy::GONE_AFTER;
+use p2pfs_policy::{Estimate, GONE_AFTER};
 
 use super::ledger::{ContractState, Holding, Pack};
 use super::place::Placing;
@@ -41,7 +41,7 @@ struct Needs {
     /// Stewards' fragments wait for the owner's check.
     check: bool,
     release: Option<Holding>,
-    /// A holder that has been gone for so long that it is not worth remembering.
+    /// A holder that was removed, or has been gone for so long that it is not worth remembering.
     forget: Option<Holding>,
     urgency: f64,
 }
@@ -149,18 +149,22 @@ impl Keeper {
 
     fn judge(&self, pack: &Pack, owned: Option<&Arc<Owned>>, estimates: &mut Estimates) -> Needs {
         let settings = self.node.settings();
-        let holders = estimates.holders(&estimates.counted(pack, ContractState::Unchecked));
+        let holders = estimates.holders(&estimates.lasting(pack, ContractState::Unchecked));
         let judge = |cached| settings.repair_policy.judge(pack.code, &holders, cached, &mut rand::rng());
         let verdict = judge(false);
         let long_gone = |holding: &&Holding| {
             let standing = estimates.standing(holding.holder);
-            standing.gone >= 1.0 && standing.downtime > GONE_AFTER
+            (standing.gone >= 1.0 && standing.downtime > GONE_AFTER) || !self.node.members.contains(holding.holder)
         };
         let whole = holders.iter().filter(|holder| holder.online).count() >= pack.code.fragments;
         let forget = pack.holdings.iter().filter(|_| whole).find(long_gone).copied();
-        let mut needs = Needs { replace: verdict.replace, urgency: verdict.urgency, forget, ..Needs::default() };
+        // However lazy the policy, what a departing holder has is replaced while it can still be fetched.
+        let departing = pack.holdings.iter().filter(|held| !self.node.members.is_staying(held.holder)).count();
+        let missing = || pack.code.fragments.saturating_sub(Estimate::of(pack.code.data, &holders).remaining);
+        let replace = if departing > 0 { verdict.replace.max(departing.min(missing())) } else { verdict.replace };
+        let mut needs = Needs { replace, urgency: verdict.urgency, forget, ..Needs::default() };
         let Some(owned) = owned else { return needs };
-        needs.replace = verdict.replace.max(self.site_remedy(pack, owned, estimates));
+        needs.replace = replace.max(self.site_remedy(pack, owned, estimates));
         needs.replace_if_cached = judge(true).replace.max(needs.replace);
         needs.check = pack.has(ContractState::Unchecked);
         needs.release = self.release(pack, estimates);
@@ -184,12 +188,15 @@ impl Keeper {
 
     /// A fragment that its holder can be told to delete now. Only checked fragments on peers that are on justify it.
     fn release(&self, pack: &Pack, estimates: &mut Estimates) -> Option<Holding> {
-        let mut checked = estimates.counted(pack, ContractState::Stored);
+        let mut checked = estimates.lasting(pack, ContractState::Stored);
         checked.retain(|holding| self.is_surveyed(holding.holder));
         let whole = super::gather::distinct(checked.iter().map(|holding| holding.index)) >= pack.code.fragments;
         let useless = |holding: &&Holding| {
-            let spent = holding.state == ContractState::Revoked || (whole && holding.state == ContractState::Failed);
-            spent && self.node.presence.is_online(holding.holder)
+            let (members, holder) = (&self.node.members, holding.holder);
+            let replaced = whole && (holding.state == ContractState::Failed || !members.is_staying(holder));
+            (holding.state == ContractState::Revoked || replaced)
+                && self.node.presence.is_online(holder)
+                && members.contains(holder)
         };
         pack.holdings.iter().find(useless).copied().or_else(|| {
             let verdict = self.node.settings().repair_policy.judge(

@@ -66,7 +66,7 @@ impl Keeper {
         sources.push(self.node.id);
         sources.sort();
         sources.dedup();
-        sources.retain(|&peer| self.node.presence.is_online(peer));
+        sources.retain(|&peer| self.node.presence.is_online(peer) && self.node.members.contains(peer));
         sources
     }
 
@@ -174,8 +174,7 @@ impl Keeper {
         let sources = if survey.ledger.is_empty() { Vec::new() } else { self.sources() };
         for (holder, theirs) in [(peer, survey.held)].into_iter().chain(others) {
             let ours = self.ledger.digests(holder).whole;
-            if theirs == ours || reconciled.get(&holder) == Some(&(theirs, ours)) || !self.node.members.contains(holder)
-            {
+            if theirs == ours || reconciled.get(&holder) == Some(&(theirs, ours)) || !self.node.members.knows(holder) {
                 continue;
             }
             // A holder that is on speaks for itself, in its own survey. One that we do not know as a holder gets none.

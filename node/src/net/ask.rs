@@ -1,17 +1,18 @@
 //! Sending a request to a peer, and what its outcome says about that peer.
 
 use std::io;
-use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use p2pfs_fs::record::Record;
 
+use super::dial::Ways;
 use super::frame::Channel;
-use crate::fragment::BLOCK;
+use super::link::Link;
 use crate::identity::NodeId;
 use crate::node::Node;
-use crate::wire::{MAX_BLOCKS, MAX_MESSAGE, Refusal, Reply, Request};
+use crate::wire::{MAX_MESSAGE, Refusal, Reply, Request};
 
 #[derive(Debug, thiserror::Error)]
 pub enum AskError {
@@ -42,12 +43,21 @@ macro_rules! ask {
 }
 
 impl Node {
-    /// Asks a member, which may be this node itself. A refusal is an error.
+    /// Asks a member, which may be this node itself, or reads from a former one. A refusal is an error.
     pub async fn ask(&'static self, peer: NodeId, request: Request, body: Bytes) -> Result<(Reply, Vec<u8>), AskError> {
         if peer == self.id {
             return Ok(self.answer(peer, request, body).await?);
         }
-        let outcome = self.ask_at(peer, &self.members.addresses(peer), &request, &body).await;
+        let fetches = matches!(request, Request::Ping(_) | Request::Read { .. } | Request::Audit { .. });
+        if !(self.members.contains(peer) || (fetches && self.members.knows(peer))) {
+            return Err(AskError::Unreachable);
+        }
+        let share = self.shares.of(peer);
+        let _turn = if request.is_quick() { None } else { share.asking.acquire().await.ok() };
+        let outcome = match self.greeted_link(peer, &self.members.ways(peer)).await {
+            Ok(link) => self.ask_on(&link, &request, &body).await,
+            Err(error) => Err(error),
+        };
         match &outcome {
             Err(AskError::Unreachable | AskError::Refused(Refusal::Away)) => self.presence.note(peer, false),
             // One request may fail while others get through, so the heartbeat decides.
@@ -57,32 +67,22 @@ impl Node {
         outcome
     }
 
-    pub async fn ask_at(
-        &self,
-        peer: NodeId,
-        addresses: &[String],
-        request: &Request,
-        body: &[u8],
-    ) -> Result<(Reply, Vec<u8>), AskError> {
-        let settings = self.settings();
-        let open = async {
-            match self.network.open(peer, Vec::new()).await {
-                None => self.network.open(peer, resolve(addresses).await).await,
-                connected => connected,
-            }
-        };
-        let stream = tokio::time::timeout(settings.answer_timeout(), open).await.ok().flatten();
-        let quick = matches!(request, Request::Ping(_) | Request::Introduce(_) | Request::Members { .. });
-        let timeout = if quick { settings.answer_timeout() } else { settings.transfer_timeout() };
-        let mut channel = Channel::new(stream.ok_or(AskError::Unreachable)?, timeout);
+    pub async fn link_in_time(&'static self, peer: NodeId, ways: &Ways) -> Result<Arc<Link>, AskError> {
+        let link = tokio::time::timeout(self.settings().answer_timeout(), self.link_to(peer, ways)).await;
+        link.ok().flatten().ok_or(AskError::Unreachable)
+    }
 
-        let pace = async |len| {
+    pub async fn ask_on(&self, link: &Arc<Link>, request: &Request, body: &[u8]) -> Result<(Reply, Vec<u8>), AskError> {
+        let (settings, peer) = (self.settings(), link.peer);
+        let timeout = if request.is_quick() { settings.answer_timeout() } else { settings.transfer_timeout() };
+        let stream = tokio::time::timeout(timeout, self.network.open(link)).await.map_err(io::Error::from)?;
+        let mut channel = Channel::new(stream.ok_or(io::Error::from(io::ErrorKind::NotConnected))?, timeout);
+        let sent = |len| {
             self.presence.heard(peer);
-            self.traffic.upload_limit.spend(len).await;
             self.traffic.sent.fetch_add(len as u64, Ordering::Relaxed);
         };
-        channel.send(&request.encode(), body, pace).await?;
-        let (message_len, body_len) = channel.lengths(MAX_MESSAGE, MAX_BLOCKS as usize * BLOCK).await?;
+        channel.send(&request.encode(), body, sent).await?;
+        let (message_len, body_len) = channel.lengths(MAX_MESSAGE, request.longest_body_of_reply()).await?;
         let reply = Reply::decode(&channel.receive(message_len, || self.presence.heard(peer)).await?)?;
         let body = channel.receive(body_len, || self.presence.data_arrived(peer)).await?;
         if matches!(request, Request::Read { .. }) {
@@ -93,9 +93,4 @@ impl Node {
             reply => Ok((reply, body)),
         }
     }
-}
-
-async fn resolve(addresses: &[String]) -> Vec<SocketAddr> {
-    let resolved = futures::future::join_all(addresses.iter().map(tokio::net::lookup_host)).await;
-    resolved.into_iter().flatten().flat_map(|found| found.take(4)).collect()
 }

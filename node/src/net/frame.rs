@@ -8,16 +8,17 @@ use std::time::Duration;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::Stream;
 
-/// One frame of the multiplexer.
-const PIECE: usize = 16 << 10;
-
 pub struct Channel {
     stream: Stream,
-    pub timeout: Duration,
+    timeout: Duration,
 }
 
 async fn within<T>(timeout: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     tokio::time::timeout(timeout, step).await.map_err(|_| io::ErrorKind::TimedOut)?
+}
+
+fn progress(len: usize) -> io::Result<usize> {
+    if len > 0 { Ok(len) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
 }
 
 impl Channel {
@@ -25,22 +26,21 @@ impl Channel {
         Self { stream, timeout }
     }
 
-    /// `pace` is awaited before each piece of the body, with its length.
-    pub async fn send<F: Future<Output = ()>>(
-        &mut self,
-        message: &[u8],
-        body: &[u8],
-        pace: impl Fn(usize) -> F,
-    ) -> io::Result<()> {
+    /// Calls `sent` with the length of each piece of the body.
+    pub async fn send(&mut self, message: &[u8], body: &[u8], sent: impl Fn(usize)) -> io::Result<()> {
         let lengths = [message.len(), body.len()].map(|len| (len as u32).to_le_bytes());
-        for piece in [lengths.as_flattened(), message].concat().chunks(PIECE) {
-            within(self.timeout, self.stream.write_all(piece)).await?;
-        }
-        for piece in body.chunks(PIECE) {
-            pace(piece.len()).await;
-            within(self.timeout, self.stream.write_all(piece)).await?;
-        }
+        self.write(&[lengths.as_flattened(), message].concat(), drop).await?;
+        self.write(body, sent).await?;
         within(self.timeout, self.stream.flush()).await
+    }
+
+    async fn write(&mut self, mut bytes: &[u8], sent: impl Fn(usize)) -> io::Result<()> {
+        while !bytes.is_empty() {
+            let len = progress(within(self.timeout, self.stream.write(bytes)).await?)?;
+            bytes = &bytes[len..];
+            sent(len);
+        }
+        Ok(())
     }
 
     /// The lengths of the message and the body that come next, if they are within these limits.
@@ -57,8 +57,9 @@ impl Channel {
     /// Calls `arrived` after each piece.
     pub async fn receive(&mut self, len: usize, arrived: impl Fn()) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
-        for piece in bytes.chunks_mut(PIECE) {
-            within(self.timeout, self.stream.read_exact(piece)).await?;
+        let mut filled = 0;
+        while filled < len {
+            filled += progress(within(self.timeout, self.stream.read(&mut bytes[filled..])).await?)?;
             arrived();
         }
         Ok(bytes)

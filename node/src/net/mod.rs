@@ -1,8 +1,18 @@
-//! Talking to peers: the transport, and the asking and answering ends of a request.
+//! Talking to peers: the transports, finding a way to a peer, and the asking and answering ends of a request.
 
+mod admit;
 pub mod ask;
+pub mod dial;
+mod directory;
 mod frame;
-pub mod serve;
+pub mod gate;
+pub mod link;
+mod metered;
+mod news;
+mod reachable;
+mod serve;
+pub mod shares;
+mod stack;
 mod streams;
 pub mod swarm;
 pub mod timeline;

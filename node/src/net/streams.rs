@@ -4,6 +4,9 @@
 //! message before saying who sent it, which would let a stranger fill our memory.
 
 use std::collections::{HashMap, VecDeque};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use libp2p::core::transport::PortUse;
@@ -17,46 +20,72 @@ use libp2p::swarm::{
 use libp2p::{PeerId, Stream, StreamProtocol};
 use tokio::sync::oneshot;
 
+use super::link::{Link, Links, socket_address};
+use crate::group::members::Members;
+use crate::identity::NodeId;
+
 const PROTOCOL: StreamProtocol = StreamProtocol::new(crate::wire::PROTOCOL);
-/// Over all peers, for members and strangers alike.
-const MAX_CONNECTIONS: usize = 2048;
-const MAX_CONNECTIONS_OF_ONE_PEER: usize = 8;
+/// These limit what others open. Members and strangers are counted apart, so that neither can crowd out the other.
+const LINKS_OF_MEMBERS: usize = 2048;
+const LINKS_OF_STRANGERS: usize = 256;
+const LINKS_OF_ONE_PEER: usize = 8;
+const HANDSHAKES: usize = 1024;
+const HANDSHAKES_FROM_ONE_ADDRESS: usize = 128;
 
 /// Dropped if the stream cannot be opened.
 pub type Opening = oneshot::Sender<Stream>;
 
-#[derive(Default)]
 pub struct Streams {
-    /// Oldest first.
-    connections: HashMap<PeerId, Vec<ConnectionId>>,
-    actions: VecDeque<ToSwarm<(PeerId, Stream), Opening>>,
+    members: &'static Members,
+    links: Arc<Links>,
+    handshakes: HashMap<ConnectionId, Option<IpAddr>>,
+    actions: VecDeque<ToSwarm<(Arc<Link>, Stream), Opening>>,
 }
 
 impl Streams {
-    /// Uses the newest connection: an older one may lead to a process that is gone.
-    pub fn open(&mut self, peer: PeerId, opening: Opening) {
-        if let Some(&newest) = self.connections.get(&peer).and_then(|connections| connections.last()) {
-            let handler = NotifyHandler::One(newest);
-            self.actions.push_back(ToSwarm::NotifyHandler { peer_id: peer, handler, event: opening });
-        }
+    pub fn new(members: &'static Members, links: Arc<Links>) -> Self {
+        Self { members, links, handshakes: HashMap::new(), actions: VecDeque::new() }
+    }
+
+    pub fn open(&mut self, link: &Link, opening: Opening) {
+        let handler = NotifyHandler::One(link.id);
+        self.actions.push_back(ToSwarm::NotifyHandler { peer_id: link.peer_id, handler, event: opening });
     }
 }
 
 impl NetworkBehaviour for Streams {
     type ConnectionHandler = Handler;
     /// An inbound stream.
-    type ToSwarm = (PeerId, Stream);
+    type ToSwarm = (Arc<Link>, Stream);
+
+    fn handle_pending_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        _: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        let from = socket_address(remote).map(|address| address.ip());
+        let from_there = self.handshakes.values().filter(|&&other| other == from).count();
+        if self.handshakes.len() >= HANDSHAKES || from_there >= HANDSHAKES_FROM_ONE_ADDRESS {
+            return Err(ConnectionDenied::new("too many handshakes"));
+        }
+        self.handshakes.insert(id, from);
+        Ok(())
+    }
 
     fn handle_established_inbound_connection(
         &mut self,
-        _: ConnectionId,
+        id: ConnectionId,
         peer: PeerId,
         _: &Multiaddr,
         _: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        let of_peer = self.connections.get(&peer).map_or(0, Vec::len);
-        if of_peer >= MAX_CONNECTIONS_OF_ONE_PEER
-            || self.connections.values().map(Vec::len).sum::<usize>() >= MAX_CONNECTIONS
+        self.handshakes.remove(&id);
+        let peer = NodeId::of_peer(&peer).ok_or_else(|| ConnectionDenied::new("its key is not Ed25519"))?;
+        let member = self.members.contains(peer);
+        let alike = self.links.all().iter().filter(|link| link.was_member.load(Ordering::Acquire) == member).count();
+        if self.links.of(peer).len() >= LINKS_OF_ONE_PEER
+            || alike >= if member { LINKS_OF_MEMBERS } else { LINKS_OF_STRANGERS }
         {
             return Err(ConnectionDenied::new("too many connections"));
         }
@@ -75,22 +104,14 @@ impl NetworkBehaviour for Streams {
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
-        match event {
-            FromSwarm::ConnectionEstablished(new) => {
-                self.connections.entry(new.peer_id).or_default().push(new.connection_id)
-            }
-            FromSwarm::ConnectionClosed(old) if old.remaining_established == 0 => {
-                drop(self.connections.remove(&old.peer_id))
-            }
-            FromSwarm::ConnectionClosed(old) => {
-                self.connections.entry(old.peer_id).or_default().retain(|&id| id != old.connection_id);
-            }
-            _ => {}
+        if let FromSwarm::ListenFailure(failure) = event {
+            self.handshakes.remove(&failure.connection_id);
         }
     }
 
-    fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
-        self.actions.push_back(ToSwarm::GenerateEvent((peer, stream)));
+    fn on_connection_handler_event(&mut self, peer: PeerId, id: ConnectionId, stream: Stream) {
+        let link = NodeId::of_peer(&peer).and_then(|peer| self.links.find(peer, id));
+        self.actions.extend(link.map(|link| ToSwarm::GenerateEvent((link, stream))));
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Opening>> {

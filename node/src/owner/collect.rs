@@ -34,8 +34,8 @@ const POLL: Duration = Duration::from_millis(50);
 pub struct Collector {
     /// The packs that the last round found unneeded. A file that is being rewritten may want them back.
     unneeded: HashSet<PackId>,
-    /// The generation and the number of peers at the last round that left nothing to do.
-    rested: Option<(u64, usize)>,
+    /// The generation, and the numbers of candidates and of peers, at the last round that left nothing to do.
+    rested: Option<(u64, usize, usize)>,
     outcome: Collected,
     /// Holders that have not confirmed a tombstone. Surveys will tell them.
     untold: BTreeSet<NodeId>,
@@ -88,7 +88,11 @@ impl Owned {
             return Ok(());
         }
         let buried = self.bury(&mut collector)?;
-        let now = (self.volume.backlog().chores_generation, self.keeper.candidates(0).len());
+        let now = (
+            self.volume.backlog().chores_generation,
+            self.keeper.candidates(0).len(),
+            self.keeper.node.members.peers().len(),
+        );
         if buried == 0 && collector.rested == Some(now) {
             return Ok(());
         }
@@ -128,7 +132,9 @@ impl Owned {
                 packs.iter().filter(|used| used.kind == kind && used.live_bytes > 0 && keeper.can_rebuild(used.pack));
             let (outdated, rest): (Vec<&PackUse>, Vec<_>) = movable.partition(|used| {
                 self.fixed_code.is_none()
-                    && keeper.ledger.pack(used.pack).is_some_and(|old| worth_recoding(old.code, code, living))
+                    && keeper.ledger.pack(used.pack).is_some_and(|old| {
+                        worth_recoding(old.code, code, living) || keeper.is_wider_than_group(used.pack, &old)
+                    })
             });
             let fills: Vec<_> = rest
                 .into_iter()

@@ -27,6 +27,11 @@ impl Owned {
         }
     }
 
+    /// Whether leaving the group would cut this node off from a volume of its own, or from sending its last changes.
+    pub fn needs_group(&self) -> bool {
+        self.fenced().is_none() || !self.is_idle()
+    }
+
     pub(super) fn ensure_working(&self) -> Result<()> {
         match self.fenced() {
             Some(cause) => bail!("{} is read-only here, because {cause}; do this on its owner", self.name),
@@ -68,10 +73,12 @@ impl Owned {
     }
 
     /// Fences a volume whose own files show that it must not be written.
-    pub(super) fn fence_if_unfit(&self) {
+    pub fn fence_if_unfit(&self) {
         let published = self.published();
         if published.part != Part::Owner {
             self.volume.make_read_only();
+        } else if self.keeper.node.twins.is_aside() {
+            self.fence("this machine was found to be a clone of its owner".into(), None);
         } else if published.epoch.owner != self.keeper.node.id {
             self.fence("this node is a copy of its owner, and has taken a new identity".into(), None);
         } else if published.head.is_some() && published.generation > self.volume.backlog().chores_generation {

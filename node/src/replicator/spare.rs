@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::root::{Claim, Mark, Opened, Root, is_shortage};
 use super::store::{Index, Store};
-use crate::identity::NodeId;
+use crate::identity::NodeKey;
 use crate::node::{Node, blocking};
 use crate::settings::Settings;
 use crate::state::{self, Lifetime, StateDir};
@@ -59,8 +59,8 @@ impl std::fmt::Display for Trouble {
 
 impl Store {
     /// Starts from the directory that was last used, and moves on to the one in the settings if it can.
-    pub fn open(dir: &StateDir, node: NodeId, settings: &Settings) -> Result<Self> {
-        let mark = Mark { node: node.0, ..Mark::default() };
+    pub fn open(dir: &StateDir, key: &NodeKey, settings: &Settings) -> Result<Self> {
+        let mark = Mark { node: key.id().0, ..Mark::default() };
         let first = Root { dir: dir.fragments().into(), mark, marked: false, next: None };
         let mut root: Root = state::load_or_forget(&dir.store_root())?.unwrap_or(first);
         if !root.marked {
@@ -69,7 +69,7 @@ impl Store {
         }
         let mut index = Index::default();
         index.place.root = root;
-        let store = Self { index: Mutex::new(index), dir: dir.clone(), settling: Mutex::default() };
+        let store = Self { index: Mutex::new(index), dir: dir.clone(), key: key.clone(), settling: Mutex::default() };
         store.reconfigure(settings);
         Ok(store)
     }

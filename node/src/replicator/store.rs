@@ -21,7 +21,7 @@ use crate::coding::FragmentIndex;
 use crate::contract::{Contract, FragmentName};
 use crate::digest::{self, Digests};
 use crate::fragment::{self, BLOCK};
-use crate::identity::{Hash, Signed, VolumeId};
+use crate::identity::{Hash, NodeKey, Signed, VolumeId};
 use crate::state::{self, StateDir};
 use crate::wire::{MAX_BLOCKS, Refusal, Reply};
 
@@ -48,6 +48,8 @@ struct Shelf {
 pub(super) struct Index {
     pub place: Whereabouts,
     pub offer: u64,
+    /// The node is leaving its group, or out of it.
+    closed: bool,
     shelves: HashMap<VolumeId, Shelf>,
     pub used: u64,
     writing: HashSet<(VolumeId, PackId)>,
@@ -75,7 +77,7 @@ impl Index {
     }
 
     fn free(&self) -> u64 {
-        if self.place.away.is_some() || self.place.wanted != self.place.root.path() {
+        if self.closed || self.place.away.is_some() || self.place.wanted != self.place.root.path() {
             return 0;
         }
         let room = self.place.root.path().ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
@@ -114,6 +116,7 @@ pub(super) fn file_name(name: FragmentName) -> String {
 pub struct Store {
     pub(super) index: Mutex<Index>,
     pub(super) dir: StateDir,
+    pub(super) key: NodeKey,
     /// Held while the directory is looked for or changed.
     pub(super) settling: Mutex<()>,
 }
@@ -126,6 +129,15 @@ impl Store {
     /// What it can still take: within the offer, and leaving the disk its reserve.
     pub fn free(&self) -> u64 {
         self.index.lock().free()
+    }
+
+    pub fn set_closed(&self, closed: bool) {
+        self.index.lock().closed = closed;
+    }
+
+    /// Those of which it holds anything.
+    pub fn volumes(&self) -> Vec<VolumeId> {
+        self.index.lock().shelves.iter().filter(|(_, shelf)| !shelf.packs.is_empty()).map(|(&id, _)| id).collect()
     }
 
     pub fn digests(&self, volume: VolumeId) -> Digests {
@@ -146,7 +158,14 @@ impl Store {
     /// The contract for the fragment that it holds of this pack.
     pub fn contract(&self, volume: VolumeId, pack: PackId) -> Result<Signed<Contract>, Refusal> {
         self.ensure_present()?;
-        Ok(self.open_file(self.name(volume, pack).ok_or(Refusal::Missing)?)?.1.contract)
+        let (held, holder) =
+            (self.open_file(self.name(volume, pack).ok_or(Refusal::Missing)?)?.1.contract, self.key.id());
+        // A clone that has taken a new identity answers for the fragments that were copied with it.
+        Ok(if held.holder == holder {
+            held
+        } else {
+            self.key.sign(Contract { fragment: held.fragment.clone(), holder })
+        })
     }
 
     /// The same for one who brings a fragment of the pack. A file whose front is damaged makes way for it.

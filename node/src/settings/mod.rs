@@ -23,6 +23,7 @@ pub struct Settings {
     pub site: String,
     pub listen: String,
     pub advertise: Option<String>,
+    pub mdns: bool,
     pub offer: u64,
     pub target: f64,
     pub cache_size: u64,
@@ -44,11 +45,12 @@ pub struct Settings {
 type Apply = fn(&mut Settings, &str) -> Result<(), String>;
 
 /// Each key, its default, and what it sets. Keys that set nothing are only checked.
-const KEYS: [(&str, &str, Apply); 23] = [
+const KEYS: [(&str, &str, Apply); 24] = [
     ("name", "node", |to, text| label(text, 1).map(|name| to.name = name)),
     ("site", "", |to, text| label(text, 0).map(|site| to.site = site)),
     ("listen", "0.0.0.0:7420", |to, text| parse_listen(text).map(|address| to.listen = address.to_string())),
     ("advertise", "", |to, text| host_and_port(text).map(|address| to.advertise = address)),
+    ("mdns", "true", |to, text| switch(text).map(|on| to.mdns = on)),
     ("offer", "50GiB", |to, text| parse_size(text).map(|size| to.offer = size)),
     ("target", "0.99", |to, text| share(text).map(|share| to.target = share)),
     ("cache.size", "10GiB", |to, text| cache_size(text).map(|size| to.cache_size = size)),
