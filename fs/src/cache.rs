@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::db::View;
 use crate::ids::Slot;
 use crate::packing::pending;
-use crate::rows::{ChunkKind, ChunkRow, Location};
+use crate::rows::{ChunkKind, ChunkRow, Location, Summary};
 use crate::txn::Txn;
 use crate::{ChunkId, Error, PackState, Result, Volume, layout};
 
@@ -174,9 +174,15 @@ impl Volume {
         sealed: Option<&[u8]>,
     ) -> Result<()> {
         let (cached, location) = txn.chunk(id)?.as_ref().map_or((None, None), |row| (row.cached, row.location));
+        let needed = txn.chunk(id)?.as_ref().is_some_and(ChunkRow::is_needed);
         let placed = match location {
             Some(Location { pack, .. }) => {
-                self.peers.state(pack) >= PackState::Placed && txn.view().bytes(&layout::condemned(pack))?.is_none()
+                // An earlier owner may have condemned a pack, and may yet bury it among peers that missed the restore.
+                let is_own =
+                    || Ok::<_, Error>(txn.view().get::<Summary>(&layout::summary(pack))?.is_some_and(|it| it.own));
+                self.peers.state(pack) >= PackState::Placed
+                    && txn.view().bytes(&layout::condemned(pack))?.is_none()
+                    && (needed || is_own()?)
             }
             None => false,
         };

@@ -127,10 +127,15 @@ impl Volume {
         self.packs_under(layout::SUMMARIES)
     }
 
-    /// Drops from the index a pack that is gone from the peers, unless a chunk is known nowhere else.
-    pub fn forget_pack(&self, pack: PackId) -> Result<()> {
+    /// Drops from the index a pack that is gone from the peers, unless a chunk is known nowhere else. One that was made
+    /// after `generation` stays, since it may still be on its way.
+    pub fn forget_pack(&self, pack: PackId, generation: u64) -> Result<()> {
         let _packing = self.packing.lock();
+        self.ensure_trees_are_read()?;
         let mut txn = self.txn()?;
+        if txn.view().get::<Summary>(&layout::summary(pack))?.is_none_or(|it| it.made.generation > generation) {
+            return Ok(());
+        }
         if self.unindex(&mut txn, pack, PackState::Readable)? { txn.commit() } else { Ok(()) }
     }
 

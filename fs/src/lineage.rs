@@ -44,8 +44,8 @@ impl Tree<'_> {
 }
 
 impl Volume {
-    /// Goes on under a new writer's name.
-    pub fn renew_writer(&self) -> Result<()> {
+    /// Goes on under a new writer's name. With `commit`, the volume counts as changed, so that a commit will bear it.
+    pub fn renew_writer(&self, commit: bool) -> Result<()> {
         let _packing = self.packing.lock();
         let mut txn = self.txn()?;
         let before = txn.counters;
@@ -54,8 +54,13 @@ impl Volume {
         }
         // Starting the node must not cause an upload.
         (txn.counters.writer, txn.counters.writer_is_named, txn.counters.changed) =
-            (rand::random(), false, before.changed);
+            (rand::random(), false, before.changed || commit);
         txn.commit()
+    }
+
+    /// Whether a commit bears the name that this opening of the database writes under.
+    pub fn is_writer_of(&self, commit: Origin) -> bool {
+        commit.writer == self.counters().writer
     }
 
     /// Whether this commit is an ancestor of the volume as it is now, or was kept as a snapshot.

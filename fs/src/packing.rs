@@ -59,10 +59,7 @@ impl Volume {
             }
         }
         if kind == PackKind::Data {
-            let plain = contents.encode();
-            let id = self.keys.chunk_id(ChunkKind::Contents, &plain);
-            self.keep_chunk(&mut txn, id, ChunkKind::Contents, &plain, None)?;
-            txn.reference(id, 1)?;
+            self.keep_contents(&mut txn, &contents)?;
         }
         let ending = Ending::new(&self.keys, &contents);
         let len = ending.pack_len(&contents) as u32;
@@ -74,6 +71,15 @@ impl Volume {
         txn.counters.writer_is_named = true;
         put_pack(&mut txn, PackRow { contents, ending: Some(ending) });
         txn.commit()
+    }
+
+    /// Queues a data pack's table of contents for a metadata pack.
+    fn keep_contents(&self, txn: &mut Txn<'_>, contents: &Contents) -> Result<()> {
+        let plain = contents.encode();
+        let id = self.keys.chunk_id(ChunkKind::Contents, &plain);
+        self.keep_chunk(txn, id, ChunkKind::Contents, &plain, None)?;
+        txn.chunk(id)?.iter_mut().for_each(|row| row.references = 1);
+        Ok(())
     }
 
     /// The first `limit` packs that are not yet placed, oldest first.
@@ -211,6 +217,10 @@ impl Volume {
             receiver.recv().unwrap_or_else(|_| Err(Error::stopping()))
         })?;
         let mut txn = self.txn()?;
+        if self.ensure_writable().is_ok() {
+            self.keep_contents(&mut txn, &contents)?;
+            txn.counters.chores = true;
+        }
         self.index(&mut txn, contents)?;
         txn.commit()
     }

@@ -170,7 +170,9 @@ impl Volume {
         let mut visited = if ran || eagerly { 0.0 } else { 1.0 };
         while visited < 1.0 && !self.upkeep.is_stopping() {
             let (disk, live) = (self.db.disk()?, self.counters().cached_bytes);
-            let tolerated = (live / 8).min(disk.room()).max(MIN_GARBAGE.min(disk.reserve() / 8));
+            let tolerated = (live / 8)
+                .min(disk.room())
+                .max(if eagerly { MIN_GARBAGE / 32 } else { MIN_GARBAGE }.min(disk.reserve() / 8));
             // A pass writes what it keeps before it frees anything. RocksDB rounds the share down to whole files.
             let affordable = disk.free.saturating_sub(disk.reserve() / 4) as f64 / live.max(1) as f64;
             let one_file = (1.01 / self.db.blob_files()?.max(1) as f64).min(1.0);

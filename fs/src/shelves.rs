@@ -2,6 +2,8 @@
 //!
 //! A deleted snapshot keeps its shelf, and its chunks, for as long as the kernel has any of its files.
 
+use std::collections::{HashMap, HashSet};
+
 use parking_lot::Mutex;
 
 use crate::rows::ChunkKind;
@@ -39,7 +41,7 @@ struct Shelf {
     name: Option<String>,
     root: ChunkId,
     /// The kernel's references to its inodes.
-    held: u64,
+    held: HashMap<Ino, u64>,
 }
 
 /// The shelves from 1 on. None is used twice.
@@ -55,7 +57,7 @@ impl Shelves {
             Some(place) => place + 1,
             None if shelves.len() + 1 >= MAX_SHELVES => return Err(Error::TooManyLinks),
             None => {
-                shelves.push(Some(Shelf { name: Some(name.into()), root, held: 0 }));
+                shelves.push(Some(Shelf { name: Some(name.into()), root, held: HashMap::new() }));
                 shelves.len()
             }
         };
@@ -71,12 +73,15 @@ impl Shelves {
     pub fn count(&self, ino: Ino, change: impl FnOnce(u64) -> u64) {
         let mut shelves = self.0.lock();
         if let Some(Some(shelf)) = ino.place().and_then(|place| shelves.get_mut(place)) {
-            shelf.held = change(shelf.held);
+            match change(shelf.held.get(&ino).copied().unwrap_or(0)) {
+                0 => shelf.held.remove(&ino),
+                held => shelf.held.insert(ino, held),
+            };
         }
     }
 
     pub fn release_all(&self) {
-        self.0.lock().iter_mut().flatten().for_each(|shelf| shelf.held = 0);
+        self.0.lock().iter_mut().flatten().for_each(|shelf| shelf.held = HashMap::new());
     }
 
     /// Passes a deleted snapshot's hold to its shelf.
@@ -95,12 +100,36 @@ impl Shelves {
     fn clear(&self, ino: Ino) -> bool {
         let mut shelves = self.0.lock();
         let Some(shelf) = ino.place().and_then(|place| shelves.get_mut(place)) else { return true };
-        shelf.take_if(|shelf| shelf.held == 0 && shelf.name.is_none());
+        shelf.take_if(|shelf| shelf.held.is_empty() && shelf.name.is_none());
         shelf.is_none()
     }
 }
 
 impl Volume {
+    /// The directories and names under which the kernel has files of deleted snapshots. Unless it is told to drop those,
+    /// it keeps the files long after they are closed.
+    pub fn lingering_names(&self) -> Vec<(Ino, Vec<u8>)> {
+        let held: HashSet<Ino> = {
+            let shelves = self.shelves.0.lock();
+            shelves
+                .iter()
+                .flatten()
+                .filter(|shelf| shelf.name.is_none())
+                .flat_map(|shelf| shelf.held.keys())
+                .copied()
+                .collect()
+        };
+        let mut names = Vec::new();
+        for &dir in &held {
+            // Most are no directories.
+            let _ = self.list(dir, 2, |entry| {
+                names.extend(held.contains(&entry.ino).then(|| (dir, entry.name.to_vec())));
+                Ok(true)
+            });
+        }
+        names
+    }
+
     /// Lets go of the deleted snapshots that nobody has open.
     pub(crate) fn release_deleted_snapshots(&self) -> Result<()> {
         let mut txn = self.txn()?;

@@ -294,7 +294,7 @@ impl Derived {
             cached_bytes: bytes(data),
             queued_bytes: bytes(queued.filter(|_| needed)),
             // A table of contents is also in the pack that it lists.
-            lost: row.references > 0 && is_nowhere(row) && row.kind != ChunkKind::Contents,
+            lost: (row.references > 0 || row.holds > 0) && is_nowhere(row) && row.kind != ChunkKind::Contents,
             live: row.location.filter(|_| needed).map(|location| (location.pack, location.len)),
         }
     }

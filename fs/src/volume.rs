@@ -107,7 +107,7 @@ impl Volume {
                 *volume.followed.write() = Some(Followed::new(root));
                 volume.make_read_only();
             }
-            None => volume.release_deleted_snapshots().and_then(|()| volume.renew_writer())?,
+            None => volume.release_deleted_snapshots().and_then(|()| volume.renew_writer(false))?,
         }
         volume.start_upkeep()?;
         Ok(volume)

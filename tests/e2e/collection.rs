@@ -137,6 +137,7 @@ fn a_holder_that_was_given_up_for_dead_lets_go_of_collected_packs_when_it_return
             ("model.mttr", "1s"),
             ("model.lifetime", "20s"),
         ]);
+        lab.configure(&[("commit.interval", "1h"), ("placement.rebalance", "false")]);
         let peers = lab.mounted(4, Some((1, 3)));
         lab.write("mnt/file", 1, 4 * MIB);
         lab.on("owner", "sync v");
@@ -177,24 +178,28 @@ fn many_small_commits_leave_few_packs() {
 #[test]
 fn a_volume_written_with_one_peer_ends_up_coded_across_eight() {
     lab(|lab| {
+        lab.configure(&[("model.learn", "false")]);
         let mut peers = lab.mounted(1, None);
-        lab.write("mnt/file", 1, 20 * MIB);
+        lab.write("mnt/file", 1, 64 * MIB);
         lab.sh("p2pfs --state owner sync v; p2pfs --state owner evict mnt");
         for number in 2..=8 {
             peers.push(format!("peer{number:02}"));
             lab.add(&peers[number - 1], "owner");
         }
-        until("it is coded for eight, and the copies are gone", || {
+        let plan = lab.json("owner", "plan");
+        let needed = 64.0 * MIB as f64 * plan["fragments"].as_f64().unwrap() / plan["data"].as_f64().unwrap();
+        until("it has the code for eight, is on all of them, and the copies are gone", || {
             let health = lab.json("owner", "health mnt/file");
-            let hosted: Vec<u64> = peers.iter().map(|peer| lab.counter(peer, "hosted_bytes")).collect();
-            health["data"].as_u64() >= Some(4)
-                && health["estimate"].as_u64() >= Some(7)
-                && hosted.iter().sum::<u64>() < 41 * MIB as u64
+            let hosted: Vec<f64> = peers.iter().map(|peer| lab.counter(peer, "hosted_bytes") as f64).collect();
+            (&health["data"], &health["estimate"]) == (&plan["data"], &plan["fragments"])
+                && hosted.iter().all(|&bytes| bytes > MIB as f64)
+                && hosted.iter().sum::<f64>() < 1.1 * needed
         });
+        assert!(plan["data"].as_u64() > Some(2));
         lab.on("owner", "sync v");
         peers[..2].iter().for_each(|peer| lab.destroy(peer));
         lab.restore("owner", &peers[2]);
-        assert_holds(&lab.path("restored/file"), 1, 20 * MIB);
+        assert_holds(&lab.path("restored/file"), 1, 64 * MIB);
     });
 }
 

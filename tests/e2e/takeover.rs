@@ -160,7 +160,8 @@ fn sync_fails_on_an_owner_that_missed_the_news_of_a_restore() {
         let peers = lab.mounted(3, None);
         lab.on("owner", "sync v");
         lab.init("heir");
-        lab.sh("p2pfs --state heir config set offer 0");
+        // Slow clocks keep it from sending the news by mail.
+        lab.sh("for setting in offer=0 heartbeat=1h commit.interval=1h; do p2pfs --state heir config set ${setting/=/ }; done");
         lab.separate("heir", "owner");
         lab.start("heir");
         lab.on("heir", &format!("join {}", lab.on(&peers[0], "invite")));
@@ -263,5 +264,85 @@ fn a_lost_or_damaged_database_is_rebuilt_from_the_peers() {
             ["mnt/file", "mnt/.snapshots/kept/file"].iter().for_each(|file| assert_holds(&lab.path(file), 1, 2 * MIB));
             lab.sh("date >>mnt/log; p2pfs --state owner check v --read-data");
         }
+    });
+}
+
+#[test]
+fn what_a_former_owner_had_condemned_is_stored_afresh_by_its_heir() {
+    lab(|lab| {
+        lab.configure(&[("repair.interval", "1h")]);
+        let peers = lab.mounted(3, Some((1, 3)));
+        lab.write("mnt/file", 1, 2 * MIB);
+        lab.on("owner", "sync v");
+        lab.stop(&peers[2]);
+        lab.refused("rm mnt/file; p2pfs --state owner gc v", &peers[2]);
+        lab.start(&peers[2]);
+        lab.sh("p2pfs --state owner sync v; umount mnt");
+        ["owner", &peers[2]].into_iter().for_each(|node| lab.stop(node));
+
+        lab.add("heir", &peers[0]);
+        lab.on("heir", "volume restore v <phrase");
+        lab.mount("heir", "restored");
+        lab.write("restored/file", 1, 2 * MIB);
+        lab.try_sh("p2pfs --state heir gc v");
+        ["heir", &peers[0], &peers[1]].into_iter().for_each(|node| lab.stop(node));
+        ["owner", &peers[2]].into_iter().for_each(|node| lab.start(node));
+        lab.try_sh("p2pfs --state owner gc v");
+
+        peers[..2].iter().for_each(|peer| lab.start(peer));
+        until("it is fenced", || lab.volume("owner")["role"] == "fenced");
+        lab.sh("p2pfs --state owner volume rebuild v; p2pfs --state owner sync v; p2pfs --state owner gc v");
+        lab.mount("owner", "mnt");
+        assert_holds(&lab.path("mnt/file"), 1, 2 * MIB);
+    });
+}
+
+#[test]
+fn a_fork_brings_back_from_its_cache_what_the_heir_has_collected_and_a_rebuild_waits_for_it() {
+    lab(|lab| {
+        let peers = lab.mounted(3, None);
+        lab.write("mnt/large", 1, 3 * MIB);
+        lab.on("owner", "sync v");
+        lab.cut_off(&["owner".into()]);
+        lab.sh("echo unsent >mnt/mine; umount mnt");
+        lab.refused("p2pfs --state owner volume rebuild v", "only on this machine");
+        lab.stop("owner");
+        lab.cut_off(&[]);
+        lab.on(&peers[0], "volume restore v <phrase");
+        lab.mount(&peers[0], "restored");
+        lab.sh("rm restored/large; p2pfs --state peer01 snapshot delete v $(ls restored/.snapshots)");
+        lab.sh("p2pfs --state peer01 config set model.learn false; p2pfs --state peer01 config set model.mttf 10s
+                p2pfs --state peer01 config set model.mttr 1s; p2pfs --state peer01 config set model.lifetime 20s");
+        until("it is collected", || lab.total(&peers[1..], "hosted_bytes") < MIB as u64);
+
+        lab.start("owner");
+        until("it is fenced", || lab.volume("owner")["role"] == "fenced");
+        lab.on("owner", "volume follow v <phrase");
+        lab.destroy("owner");
+        until("a fork has both files", || {
+            lab.try_sh("cd restored/.snapshots; cd $(ls -d fork-* | tail -n 1); cat mine large").stdout.len()
+                == 7 + 3 * MIB
+        });
+    });
+}
+
+#[test]
+fn an_old_copy_fences_itself_even_after_it_has_signed_more_heads_than_it_missed() {
+    lab(|lab| {
+        let peers = lab.mounted(2, Some((1, 1)));
+        lab.sh("p2pfs --state owner sync v; umount mnt");
+        ["owner", &peers[1]].into_iter().for_each(|node| lab.stop(node));
+        lab.sh("cp -a owner copy");
+        lab.start("owner");
+        lab.mount("owner", "mnt");
+        lab.sh("echo new >mnt/new; p2pfs --state owner sync v; umount mnt");
+        lab.destroy("owner");
+        lab.stop(&peers[0]);
+        lab.sh("mv copy owner");
+        ["owner", &peers[1]].into_iter().for_each(|node| lab.start(node));
+        lab.mount("owner", "mnt");
+        lab.sh("for _ in {1..5}; do date +%N >mnt/stale; p2pfs --state owner sync v; done");
+        lab.start(&peers[0]);
+        until("it is fenced", || lab.volume("owner")["role"] == "fenced");
     });
 }

@@ -4,8 +4,10 @@ mod adapter;
 mod translate;
 mod waiting;
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::thread;
 
@@ -73,9 +75,9 @@ impl Mount {
         *self.times.lock() = times;
     }
 
-    /// Makes the kernel let go of all but the open files of a snapshot that has been deleted.
-    pub fn drop_snapshot(&self, name: &str) {
-        let _ = self.notifier.inval_entry(INodeNo(Ino::SNAPSHOTS.0), name.as_ref());
+    /// Makes the kernel drop a name, and all under it that is not in use.
+    pub fn drop_name(&self, dir: Ino, name: &[u8]) {
+        let _ = self.notifier.inval_entry(INodeNo(dir.0), OsStr::from_bytes(name));
     }
 
     /// Makes the kernel drop its pages of a file.

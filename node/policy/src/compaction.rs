@@ -11,6 +11,8 @@ const MERGED_AT_ONCE: u64 = 8;
 const MIN_GARBAGE: u64 = 1 << 20;
 /// A new code must store less by this factor, so that a group which wavers recodes nothing.
 const WORTH_RECODING: f64 = 1.3;
+/// A volume of up to this much is cheap to code again, and gets any greater k.
+const SMALL_VOLUME: u64 = 1 << 30;
 
 /// How much of a pack is in use.
 #[derive(Clone, Copy, Debug)]
@@ -42,10 +44,12 @@ pub fn choose_compaction<P: Copy>(packs: &[Fill<P>], thorough: bool) -> Vec<P> {
 }
 
 /// Whether a pack should be coded again, now that new ones get `new` in a group of `peers`. Topping up cannot change k.
-pub fn worth_recoding(old: Code, new: Code, peers: usize) -> bool {
+pub fn worth_recoding(old: Code, new: Code, peers: usize, volume_bytes: u64) -> bool {
     let topped_up = Code { fragments: old.fragments.max(old.data + 2), ..old };
     match new.data.cmp(&old.data) {
-        std::cmp::Ordering::Greater => topped_up.overhead() >= new.overhead() * WORTH_RECODING,
+        std::cmp::Ordering::Greater => {
+            volume_bytes <= SMALL_VOLUME || topped_up.overhead() >= new.overhead() * WORTH_RECODING
+        }
         std::cmp::Ordering::Less => peers < old.data + 2,
         std::cmp::Ordering::Equal => false,
     }
@@ -80,9 +84,10 @@ mod tests {
     #[test]
     fn packs_are_recoded_for_a_group_that_has_grown_or_shrunk_and_not_for_peers_that_sleep() {
         let code = |data, fragments| Code { data, fragments };
-        assert!(worth_recoding(code(1, 1), code(5, 7), 8));
-        assert!(worth_recoding(code(4, 6), code(2, 4), 4));
-        assert!(!worth_recoding(code(4, 6), code(5, 7), 8));
-        assert!(!worth_recoding(code(4, 6), code(1, 3), 6));
+        assert!(worth_recoding(code(1, 1), code(5, 7), 8, 1 << 40));
+        assert!(worth_recoding(code(4, 6), code(2, 4), 4, 1 << 40));
+        assert!(!worth_recoding(code(4, 6), code(5, 7), 8, 1 << 40));
+        assert!(worth_recoding(code(4, 6), code(5, 7), 8, 1 << 20));
+        assert!(!worth_recoding(code(4, 6), code(1, 3), 6, 1 << 40));
     }
 }

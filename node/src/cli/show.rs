@@ -128,6 +128,7 @@ pub fn restored(restored: &Restored) -> String {
         follows,
         silent_peers,
         skipped_head_time,
+        former_database,
         unreachable_packs,
         unlocated_chunks,
     } = restored;
@@ -141,6 +142,9 @@ pub fn restored(restored: &Restored) -> String {
     };
     if let Some(time) = skipped_head_time {
         text += &format!("A newer state, of {time}, was out of reach and is not part of it.\n");
+    }
+    if let Some(dir) = former_database {
+        text += &format!("The former database is kept at {dir:?}. Delete it once nothing is missed.\n");
     }
     if *unreachable_packs > 0 {
         let packs = count(*unreachable_packs, "pack");

@@ -238,6 +238,8 @@ pub struct Restored {
     pub silent_peers: Vec<String>,
     /// The time of a newer head that was out of reach.
     pub skipped_head_time: Option<String>,
+    /// Where the database that it replaced is kept.
+    pub former_database: Option<String>,
     pub unreachable_packs: usize,
     pub unlocated_chunks: u64,
 }

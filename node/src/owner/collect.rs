@@ -27,6 +27,9 @@ const MAX_QUEUED: u64 = 128 << 20;
 /// Compacting makes a little garbage of its own, in metadata. `gc` goes after that this many times.
 const PASSES: usize = 3;
 const STALLED: Duration = Duration::from_secs(30);
+const PARTING_POLL: Duration = Duration::from_secs(3);
+/// Machines often join one after another, so recoding waits this long for the last.
+const GROUP_SETTLES: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_millis(50);
 
 /// What rounds of collection remember and have done.
@@ -36,6 +39,8 @@ pub struct Collector {
     unneeded: HashSet<PackId>,
     /// The generation, and the numbers of candidates and of peers, at the last round that left nothing to do.
     rested: Option<(u64, usize, usize)>,
+    /// How many peers there are, and since when.
+    group: Option<(usize, Instant)>,
     outcome: Collected,
     /// Holders that have not confirmed a tombstone. Surveys will tell them.
     untold: BTreeSet<NodeId>,
@@ -45,7 +50,7 @@ impl Owned {
     /// The peers that would know of a restore, whether they are judged gone or not.
     pub(super) fn witnesses(&self) -> Vec<NodeId> {
         let mut peers = self.keeper.node.members.peers();
-        peers.retain(|&peer| self.takes_part(peer));
+        peers.retain(|&peer| self.holds_or_stewards(peer));
         peers
     }
 
@@ -68,6 +73,7 @@ impl Owned {
             tokio::select! {
                 _ = self.keeper.node.pause(|settings| settings.repair_interval) => {}
                 () = self.collection_due.notified() => {}
+                () = tokio::time::sleep(PARTING_POLL), if self.is_parting() => {}
             }
             let owned = self.clone();
             let error = blocking(move || owned.collect_in_background()).await.err().map(|error| format!("{error:#}"));
@@ -80,8 +86,11 @@ impl Owned {
 
     fn collect_in_background(self: &Arc<Self>) -> Result<()> {
         let Some(mut collector) = self.collector.try_lock() else { return Ok(()) };
-        if self.fenced().is_some() {
-            return self.forget_collected_packs();
+        match self.fenced() {
+            Some(_) if self.volume.is_follower() => return self.keep_index_current(),
+            Some(_) if self.is_parting() => return self.part(),
+            Some(_) => return Ok(()),
+            None => {}
         }
         self.adopt_forks()?;
         if !self.forks().is_empty() {
@@ -96,8 +105,11 @@ impl Owned {
         if buried == 0 && collector.rested == Some(now) {
             return Ok(());
         }
+        let living = self.keeper.node.living_peers().len();
+        collector.group.take_if(|(peers, _)| *peers != living);
+        let settled = collector.group.get_or_insert((living, Instant::now())).1.elapsed() >= GROUP_SETTLES;
         let packs = self.volume.inventory()?.packs;
-        let mut chosen = self.worth_compacting(&packs, false).into_iter().peekable();
+        let mut chosen = self.worth_compacting(&packs, false, settled).into_iter().peekable();
         // Somebody's own changes go first.
         while let Some(used) = chosen.next_if(|_| !self.is_crowded() && Arc::strong_count(&self.syncing) == 1) {
             self.keeper.node.runtime.block_on(self.keeper.node.traffic.repair_limit.spend(used.live_bytes as usize));
@@ -106,7 +118,7 @@ impl Owned {
         let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
         let (ripe, fresh): (Vec<_>, Vec<_>) = unneeded.partition(|pack| collector.unneeded.contains(pack));
         self.volume.condemn(&ripe)?;
-        collector.rested = (fresh.is_empty() && chosen.peek().is_none() && self.is_idle()).then_some(now);
+        collector.rested = (settled && fresh.is_empty() && chosen.peek().is_none() && self.is_idle()).then_some(now);
         collector.unneeded = fresh.into_iter().collect();
         if chosen.peek().is_some() {
             self.keeper.node.runtime.block_on(self.settle(|| Ok(())))?;
@@ -119,9 +131,9 @@ impl Owned {
         self.volume.backlog().unplaced_bytes > MAX_QUEUED.min(self.keeper.node.cache.limit() / 4)
     }
 
-    fn worth_compacting(&self, packs: &[PackUse], thorough: bool) -> Vec<PackUse> {
+    fn worth_compacting(&self, packs: &[PackUse], thorough: bool, recode: bool) -> Vec<PackUse> {
         let (keeper, living) = (&self.keeper, self.keeper.node.living_peers().len());
-        let mut chosen = Vec::new();
+        let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
         for kind in [PackKind::Data, PackKind::Metadata] {
             // A copy that cannot get all its fragments now would be a step back.
             let fits = |code: &p2pfs_policy::Code| {
@@ -131,9 +143,10 @@ impl Owned {
             let movable =
                 packs.iter().filter(|used| used.kind == kind && used.live_bytes > 0 && keeper.can_rebuild(used.pack));
             let (outdated, rest): (Vec<&PackUse>, Vec<_>) = movable.partition(|used| {
-                self.fixed_code.is_none()
+                recode
+                    && self.fixed_code.is_none()
                     && keeper.ledger.pack(used.pack).is_some_and(|old| {
-                        worth_recoding(old.code, code, living) || keeper.is_wider_than_group(used.pack, &old)
+                        worth_recoding(old.code, code, living, total) || keeper.is_wider_than_group(used.pack, &old)
                     })
             });
             let fills: Vec<_> = rest
@@ -149,7 +162,17 @@ impl Owned {
     /// Buries what the witnesses allow, and tells its holders. Returns how many packs that was.
     fn bury(self: &Arc<Self>, collector: &mut Collector) -> Result<usize> {
         let (keeper, node) = (&self.keeper, self.keeper.node);
-        let Some(horizon) = self.horizon().filter(|_| self.forks().is_empty()) else { return Ok(0) };
+        let waiting = [self.volume.condemned()?, self.volume.buried()?].concat();
+        if waiting.iter().map(|(_, since)| *since).min().is_none_or(|oldest| self.horizon() < Some(oldest)) {
+            return Ok(0);
+        }
+        // The witnesses' word may be from before this machine slept, and a restore may have come since.
+        node.runtime.block_on(keeper.survey_all(false));
+        let heard = self.witnesses().into_iter().any(|peer| keeper.is_surveyed(peer));
+        let Some(horizon) = self.horizon().filter(|_| heard && self.fenced().is_none() && self.forks().is_empty())
+        else {
+            return Ok(0);
+        };
         let due = |listed: Vec<(PackId, u64)>| {
             listed.into_iter().filter(|(_, since)| *since <= horizon).map(|(pack, _)| pack)
         };
@@ -257,7 +280,7 @@ impl Owned {
             self.bury(collector)?;
             let inventory = self.volume.inventory().context("every snapshot must be read in full first")?;
             collector.outcome.withheld_bytes = inventory.withheld_bytes;
-            let chosen = if pass < PASSES { self.worth_compacting(&inventory.packs, true) } else { Vec::new() };
+            let chosen = if pass < PASSES { self.worth_compacting(&inventory.packs, true, true) } else { Vec::new() };
             let (mut done, total) = (0, chosen.iter().map(|used| used.live_bytes).sum());
             for used in &chosen {
                 if self.is_crowded() {

@@ -128,7 +128,10 @@ impl Node {
             });
             Some((peer, survey.await.ok()?.ok()?))
         };
-        for (peer, survey) in futures::future::join_all(deletion.silent.iter().map(ask)).await.into_iter().flatten() {
+        // Those that have answered before are asked again, since a restore may have come between.
+        let mut silent_now = deletion.witnesses.clone();
+        for (peer, survey) in futures::future::join_all(deletion.witnesses.iter().map(ask)).await.into_iter().flatten()
+        {
             let (lease, last_head) = (&deletion.lease, deletion.last_head);
             let newer_lease = survey.lease.is_some_and(|theirs| {
                 theirs.volume == volume && theirs.place() >= lease.place() && theirs != *lease && theirs.is_valid()
@@ -141,10 +144,16 @@ impl Node {
                 return std::fs::remove_file(&file).map(|()| None).map_err(Into::into);
             }
             deletion.silent.retain(|silent| *silent != peer);
+            silent_now.retain(|silent| *silent != peer);
         }
         deletion.silent.retain(|&peer| self.members.contains(peer));
         let members = deletion.witnesses.iter().filter(|&&peer| self.members.contains(peer)).count();
-        let awaited = self.still_awaited(deletion.silent.clone(), members);
+        silent_now.retain(|&peer| self.members.contains(peer));
+        let awaited = if silent_now.len() * 2 > members {
+            silent_now
+        } else {
+            self.still_awaited(deletion.silent.clone(), members)
+        };
         if !awaited.is_empty() {
             return blocking(move || state::save(&file, &deletion)).await.map(|()| Some(awaited));
         }

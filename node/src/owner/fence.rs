@@ -46,7 +46,8 @@ impl Owned {
         let heads = heads.iter().filter(|head| head.volume == id && Some(*head) != own.head.as_ref());
         let rank = |head: &Signed<Head>| (head.place(), head.hash());
         let is_newer = |head: &&Signed<Head>| {
-            !head.fork && head.epoch >= own.epoch && Some(rank(head)) > own.head.as_ref().map(rank)
+            let ahead = Some(rank(head)) > own.head.as_ref().map(rank);
+            !head.fork && head.epoch >= own.epoch && (ahead || (own.part == Part::Owner && self.has_missed(head)))
         };
         let newest = heads.clone().filter(is_newer).filter(|head| head.is_valid()).max_by_key(|head| rank(head));
         match (&own.part, lease.map(|lease| lease.epoch).max(newest.map(|head| head.epoch))) {
@@ -70,6 +71,12 @@ impl Owned {
                 }
             });
         }
+    }
+
+    /// Whether this is an old copy, however many heads it has signed since. A head from after its start is a twin's.
+    fn has_missed(&self, head: &Head) -> bool {
+        let awaited = self.forks().iter().any(|fork| fork.origin.writer == head.origin.writer);
+        head.time < self.opened && !awaited && self.volume.explains(head.origin) == Ok(false)
     }
 
     /// Fences a volume whose own files show that it must not be written.
@@ -107,8 +114,11 @@ impl Owned {
                 *head = self.key.sign(Head { fork: true, ..(**head).clone() });
             }
         });
-        // A copy of the running machine would have the same name as a writer.
-        self.volume.renew_writer().unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
+        // A copy of the running machine has the same name as a writer, and would take this one's heads for its own.
+        let twin = newer.is_none_or(|newer| newer.epoch == self.epoch)
+            && self.head().is_some_and(|head| self.volume.is_writer_of(head.origin));
+        self.collection_due.notify_one();
+        self.volume.renew_writer(twin).unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
     }
 
     /// The name of the snapshot that a head becomes, which both of its owners can tell.
@@ -152,7 +162,7 @@ impl Owned {
     /// Makes snapshots of the forks that can be read now, and looks for what snapshots still lack.
     pub(super) fn adopt_forks(self: &Arc<Self>) -> Result<()> {
         let (keeper, forks) = (&self.keeper, self.forks());
-        if forks.is_empty() && !self.volume.has_unread_trees()? {
+        if forks.is_empty() && self.volume.backlog().lost_chunks == 0 && !self.volume.has_unread_trees()? {
             return Ok(());
         }
         keeper.node.runtime.block_on(async {

@@ -94,13 +94,14 @@ impl Owned {
         Ok(())
     }
 
-    /// Drops from the index the packs that the owner has collected.
-    pub(super) fn forget_collected_packs(&self) -> Result<()> {
+    /// Drops from the index the packs that the owner has collected, and looks for any that it lacks.
+    pub(super) fn keep_index_current(&self) -> Result<()> {
+        let shown = self.head().map_or(0, |head| head.origin.generation);
         for pack in self.volume.known_packs()? {
-            if self.keeper.ledger.pack(pack).is_none_or(|pack| pack.holdings.is_empty()) && self.volume.is_follower() {
-                self.volume.forget_pack(pack)?;
+            if self.keeper.ledger.pack(pack).is_none_or(|pack| pack.holdings.is_empty()) {
+                self.volume.forget_pack(pack, shown)?;
             }
         }
-        Ok(())
+        Ok(self.index_stray_packs()?)
     }
 }

@@ -6,6 +6,7 @@ mod fence;
 mod follow;
 mod mount;
 mod outlook;
+mod parting;
 mod publish;
 mod report;
 mod restore;
@@ -26,7 +27,7 @@ use serde::{Deserialize, Serialize};
 
 use self::publish::{Part, Published};
 pub use self::restore::Purpose;
-use crate::head::{Epoch, Head, Lease};
+use crate::head::{Epoch, Lease};
 use crate::identity::{VolumeId, VolumeKey};
 use crate::keeper::Keeper;
 use crate::node::Node;
@@ -58,6 +59,7 @@ pub struct Owned {
     pub volume: Arc<Volume>,
     pub keeper: Arc<Keeper>,
     dir: PathBuf,
+    opened: Time,
     publishing: publish::Publishing,
     /// Each running `sync` holds a clone.
     syncing: Arc<()>,
@@ -116,23 +118,25 @@ impl Arrival {
     }
 
     /// The rename makes it a volume: a crash before it leaves none, and one after it a whole one.
-    fn finish(self, identity: &Identity, published: &Published) -> Result<Arc<Owned>> {
+    /// Also returns where the copy that it replaced is kept, if it is.
+    fn finish(self, identity: &Identity, published: &Published) -> Result<(Arc<Owned>, Option<PathBuf>)> {
         state::save(&self.dir.join(IDENTITY_FILE), identity)?;
         state::save(&self.dir.join(PUBLISHED_FILE), published)?;
         let dir = self.dir.with_extension("");
         self.node.cancel_deletion(self.id)?;
+        let mut aside = None;
         if dir.exists() {
-            self.replace(&dir)?;
+            aside = self.replace(&dir)?;
         } else {
             std::fs::rename(&self.dir, &dir)
                 .and_then(|()| disk::sync_parent(&dir))
                 .with_context(|| format!("cannot create {dir:?}"))?;
         }
-        self.node.open_volume(&dir)
+        Ok((self.node.open_volume(&dir)?, aside))
     }
 
     /// Takes the place of the copy that this node has, in one step. That is kept aside, unless peers have all of it.
-    fn replace(&self, dir: &Path) -> Result<()> {
+    fn replace(&self, dir: &Path) -> Result<Option<PathBuf>> {
         let old = self.node.owned(self.id);
         old.iter().try_for_each(|old| old.ensure_unmounted())?;
         let needless = old.is_some_and(|old| old.has_nothing_of_its_own());
@@ -142,10 +146,7 @@ impl Arrival {
             .and_then(|()| Ok(renameat2(AT_FDCWD, &aside, AT_FDCWD, dir, RenameFlags::RENAME_EXCHANGE)?))
             .and_then(|()| disk::sync_parent(dir))
             .with_context(|| format!("cannot replace {dir:?}; restart the node, and try again"))?;
-        if !needless || std::fs::remove_dir_all(&aside).is_err() {
-            tracing::warn!("the volume's former database is kept at {aside:?}; delete it once nothing is missed");
-        }
-        Ok(())
+        Ok((!needless || std::fs::remove_dir_all(&aside).is_err()).then_some(aside))
     }
 }
 
@@ -253,6 +254,7 @@ impl Node {
             volume,
             keeper,
             dir: dir.into(),
+            opened: Time::now(),
             publishing: publish::Publishing::new(published, confirmed),
             syncing: Arc::default(),
             mounts: Mutex::default(),
@@ -276,11 +278,11 @@ impl Node {
 }
 
 impl Owned {
-    /// Whether peers have all that was written here.
+    /// Whether all that it has can be had from the peers that are on.
     fn has_nothing_of_its_own(&self) -> bool {
-        let sent =
-            |head: crate::identity::Signed<Head>| !head.fork || !self.head_keepers(head.origin.generation).is_empty();
-        self.is_safe() && self.head().is_some_and(sent) && !self.lease().deleted
+        let can_be_had = |packs: Vec<_>| packs.into_iter().all(|pack| self.keeper.can_rebuild(pack));
+        self.volume.is_follower()
+            || (self.has_sent_all() && !self.lease().deleted && self.volume.live_packs().is_ok_and(can_be_had))
     }
 
     /// Refuses further writes, and puts those that were taken on disk.

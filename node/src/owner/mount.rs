@@ -109,8 +109,8 @@ impl Owned {
         mounts.iter().for_each(|mount| mount.drop_pages(ino));
     }
 
-    pub(super) fn drop_snapshot(&self, name: &str) {
-        self.mounted(None, |mounted| mounted.mount.clone()).inspect(|mount| mount.drop_snapshot(name));
+    pub(super) fn drop_name(&self, dir: Ino, name: &[u8]) {
+        self.mounted(None, |mounted| mounted.mount.clone()).inspect(|mount| mount.drop_name(dir, name));
     }
 
     pub fn set_access_times(&self, device: Device, times: AccessTimes) {

@@ -45,6 +45,8 @@ pub struct Published {
     pub generation: u64,
     /// Others' heads that are to become snapshots.
     pub forks: Vec<Signed<Head>>,
+    /// The head is a fork, and the peers have been seen to have all of it.
+    pub parted: bool,
 }
 
 records!(Published => "a volume's published state");
@@ -52,7 +54,7 @@ records!(Published => "a volume's published state");
 impl Published {
     pub fn new(part: Part, lease: Signed<Lease>, head: Option<Signed<Head>>) -> Self {
         let generation = head.as_ref().map_or(0, |head| head.origin.generation);
-        Self { part, epoch: lease.epoch, lease, head, generation, forks: Vec::new() }
+        Self { part, epoch: lease.epoch, lease, head, generation, forks: Vec::new(), parted: false }
     }
 }
 
@@ -144,7 +146,7 @@ impl Owned {
         self.publish(|published| {
             let parent = published.head.take();
             let sequence = parent.as_ref().map_or(0, |parent| parent.sequence + 1);
-            published.generation = commit.generation;
+            (published.generation, published.parted) = (commit.generation, false);
             published.head = Some(self.key.sign(Head {
                 volume: self.keeper.id,
                 epoch: self.epoch,
@@ -245,9 +247,11 @@ impl Owned {
     /// Whether a peer gets the volume's heads. In a small group every replicator does.
     pub(super) fn takes_part(&self, peer: NodeId) -> bool {
         let node = self.keeper.node;
-        self.published().lease.stewards.contains(&peer)
-            || self.keeper.ledger.digests(peer).whole.count > 0
-            || (node.is_in_small_group() && node.members.replicators().contains(&peer))
+        self.holds_or_stewards(peer) || (node.is_in_small_group() && node.members.replicators().contains(&peer))
+    }
+
+    pub(super) fn holds_or_stewards(&self, peer: NodeId) -> bool {
+        self.published().lease.stewards.contains(&peer) || self.keeper.ledger.digests(peer).whole.count > 0
     }
 
     /// Whether a peer should have the newest lease and head, and is not known to. A fenced owner sends only its fork.

@@ -122,32 +122,6 @@ impl Owned {
         Ok(Health { worst, unsent_changes: !self.is_safe(), chunks: list.then_some(chunks) })
     }
 
-    /// How far a fenced owner has got with handing over its last changes.
-    fn parting(&self, safe: bool) -> Option<(Protection, String)> {
-        let (published, name) = (self.published(), &self.name);
-        let Part::Fenced(_) = published.part else { return None };
-        let next = format!(
-            "`p2pfs volume rebuild {name}` takes it over here, and `p2pfs volume delete {name}` drops this copy"
-        );
-        let why = || self.obstacle().unwrap_or("they are on the way to peers".into());
-        Some(match published.head.as_ref().filter(|head| head.fork) {
-            _ if published.lease.deleted => {
-                (Protection::AtRisk, "the peers no longer keep it; copy out what is cached".into())
-            }
-            fork if !safe || fork.is_some_and(|fork| self.head_keepers(fork.origin.generation).is_empty()) => {
-                (Protection::AtRisk, format!("its last changes may be only on this machine; {}", why()))
-            }
-            Some(fork) => {
-                let snapshot = self.fork_name(fork);
-                (
-                    Protection::Protected,
-                    format!("the owner gets whatever only this copy had as .snapshots/{snapshot}; {next}"),
-                )
-            }
-            None => (Protection::Protected, format!("the owner has all that was written here; {next}")),
-        })
-    }
-
     pub fn status(&self) -> Result<VolumeStatus> {
         let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.is_safe());
         let (live, mut estimates) = (self.volume.live_packs()?, self.keeper.estimates());
@@ -184,7 +158,7 @@ impl Owned {
         let obstacle = self.obstacle().filter(|_| !idle);
         let (site_risk, availability) = (self.site_risk(), self.availability(&live));
         let (protection, advice) = match obstacle {
-            _ if let Some(parting) = self.parting(idle) => parting,
+            _ if let Some(parting) = self.parting() => parting,
             Some(obstacle) if self.head().is_none() => {
                 (Protection::Unprotected, format!("it is only on this machine; {obstacle}"))
             }

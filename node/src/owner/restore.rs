@@ -73,6 +73,8 @@ impl Node {
     ) -> Result<Restored> {
         let key = VolumeKey::of(&secret);
         let (volume, old) = (key.id(), self.owned(key.id()));
+        let accept_older =
+            matches!(purpose, Purpose::Restore { accept_older: true } | Purpose::Rebuild { accept_older: true });
         if let Some(old) = &old {
             ensure!(
                 old.fenced().is_some() || matches!(purpose, Purpose::Rebuild { .. }),
@@ -80,10 +82,14 @@ impl Node {
                 old.name
             );
             old.ensure_unmounted()?;
+            if !accept_older {
+                self.runtime.block_on(old.wait_until_sent(reporter))?;
+            }
         }
         let arrival = Arrival::begin(self, name, volume)?;
         // The copy that is being replaced must not collect what the new one is about to need.
         let _collector = old.as_ref().map(|old| old.collector.lock());
+        self.forget_tombstones(volume, 0)?;
         let keeper = self.keep(volume)?;
         let restore = Restore::begin(&arrival.dir.join(DATABASE), &secret, keeper.as_peers(), self.cache.clone())?;
         let restore = Arc::new(restore);
@@ -92,8 +98,6 @@ impl Node {
         if let Ok(Some(own)) = state::load::<Published>(&arrival.dir.with_extension("").join(PUBLISHED_FILE)) {
             found.add(volume, Some(own.lease), own.head);
         }
-        let accept_older =
-            matches!(purpose, Purpose::Restore { accept_older: true } | Purpose::Rebuild { accept_older: true });
         let base = self.runtime.block_on(self.fetch_tree(&keeper, &restore, &mut found, accept_older, reporter))?;
         let restore = Arc::into_inner(restore).context("the restore is still in use")?;
         let identity = Identity { name: name.into(), secret, fixed_code: base.fixed_code };
@@ -111,18 +115,19 @@ impl Node {
                 // Stopping now would save little.
                 let _ = reporter.count("restoring files", done, 0);
             })?;
+            self.runtime.block_on(self.ensure_uncollected(&keeper, &mut found, &base))?;
             let counter = found.newest_epoch().map_or(0, |epoch| epoch.counter).saturating_add(1);
             let (epoch, issued, stewards) = (Epoch { counter, owner: self.id }, Time::now(), Vec::new());
             let lease = Lease { volume, epoch, sequence: 0, issued, stewards, base: Some(base.origin), deleted: false };
             let head = Head { epoch, sequence: 0, parents: vec![base.hash()], ..(*base).clone() };
             Published::new(Part::Owner, key.sign(lease), Some(key.sign(head)))
         };
-        let owned = arrival.finish(&identity, &published)?;
+        let (owned, aside) = arrival.finish(&identity, &published)?;
         if purpose != Purpose::Follow {
             found.heads.iter().for_each(|head| owned.note_fork(head));
             self.runtime.block_on(owned.announce());
-            owned.index_stray_packs().unwrap_or_else(|error| tracing::warn!("{name}: {error}"));
         }
+        owned.index_stray_packs().unwrap_or_else(|error| tracing::warn!("{name}: {error}"));
         tracing::info!("fetched {name} as it was at {}", text::moment(base.time));
         Ok(Restored {
             name: name.into(),
@@ -135,6 +140,7 @@ impl Node {
                 .first()
                 .filter(|newest| newest.root != base.root)
                 .map(|newest| text::moment(newest.time)),
+            former_database: aside.map(|dir| dir.to_string_lossy().into()),
             unreachable_packs: owned.volume.live_packs()?.into_iter().filter(|&pack| !keeper.can_rebuild(pack)).count(),
             unlocated_chunks: owned.volume.backlog().lost_chunks,
         })
@@ -188,6 +194,30 @@ impl Node {
             reporter.count("waiting for peers", 0, 0)?;
             tokio::time::sleep(RETRY_AFTER).await;
         }
+    }
+
+    /// Loading a large tree takes long, and an owner that is still at work may have collected part of it meanwhile.
+    async fn ensure_uncollected(&'static self, keeper: &Arc<Keeper>, found: &mut Found, base: &Head) -> Result<()> {
+        let held = || {
+            keeper
+                .ledger
+                .packs()
+                .filter(|(_, pack)| !pack.holdings.is_empty())
+                .map(|(id, pack)| (id, pack.holdings.len()))
+        };
+        let before: Vec<_> = held().collect();
+        self.find_heads(keeper.id, found).await;
+        if found.heads.first().is_some_and(|newest| newest.root != base.root) {
+            keeper.survey_all(false).await;
+            let kept = |&(id, count): &(PackId, usize)| {
+                keeper.ledger.pack(id).is_some_and(|pack| pack.holdings.len() >= count.min(pack.code.data))
+            };
+            ensure!(
+                before.iter().all(kept),
+                "its owner collected part of it meanwhile; nothing was changed, so try again"
+            );
+        }
+        Ok(())
     }
 
     fn nobody_knows(&self, found: &Found) -> String {
@@ -273,6 +303,26 @@ pub(super) async fn fetch_metadata(
 }
 
 impl Owned {
+    /// Fetching the volume afresh must not leave behind changes that only this copy has.
+    async fn wait_until_sent(&self, reporter: &Reporter) -> Result<()> {
+        let mut moved = Instant::now();
+        while !self.volume.is_follower() && self.head().is_some() && !self.lease().deleted && !self.has_sent_all() {
+            ensure!(
+                moved.elapsed() < 10 * RETRY_AFTER,
+                "{0} has changes that may be only on this machine; switch peers on and wait for `p2pfs status`, or \
+                 give them up with `p2pfs volume rebuild {0} --accept-older`",
+                self.name
+            );
+            if self.keeper.is_working() {
+                moved = Instant::now();
+            }
+            self.keeper.hurried.store(true, std::sync::atomic::Ordering::Release);
+            reporter.count("sending this copy's last changes", 0, 0)?;
+            tokio::time::sleep(RETRY_AFTER / 10).await;
+        }
+        Ok(())
+    }
+
     /// Tells every member that is on of the new epoch, the former owner among them.
     async fn announce(self: &Arc<Self>) {
         let node = self.keeper.node;

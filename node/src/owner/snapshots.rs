@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use p2pfs_fs::{Error, Ino, Snapshot, SnapshotKind, Time};
@@ -53,7 +53,7 @@ impl Owned {
             Err(Error::NotFound) => ensure!(self.dismiss_fork(name)?, self.no_snapshot(name)),
             deleted => deleted?,
         }
-        self.drop_snapshot(name);
+        self.drop_name(Ino::SNAPSHOTS, name.as_bytes());
         self.snapshots_changed();
         Ok(())
     }
@@ -99,7 +99,10 @@ impl Owned {
     pub(super) async fn keep_snapshots(self: Arc<Self>) {
         let (mut failed, mut seen) = (false, None);
         while self.fenced().is_none() {
-            tokio::time::sleep(LOOK_EVERY).await;
+            let (owned, started) = (self.clone(), Instant::now());
+            blocking(move || owned.volume.lingering_names().iter().for_each(|(dir, name)| owned.drop_name(*dir, name)))
+                .await;
+            tokio::time::sleep(LOOK_EVERY.max(started.elapsed() * 10)).await;
             let (owned, keep) = (self.clone(), self.keeper.node.settings().snapshots_keep.clone());
             if keep == Default::default() || seen.as_ref() == Some(&(self.volume.backlog().generation, keep.clone())) {
                 continue;

@@ -26,7 +26,7 @@ const LOOKED_AT: usize = 4096;
 /// The volume has no way to say that it has changed, so it is asked this often.
 const POLL: Duration = Duration::from_millis(200);
 /// How many times `commit.interval` uploads wait for a stream to end.
-const YIELDED_INTERVALS: u32 = 4;
+const YIELDED_INTERVALS: u32 = 2;
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
 /// A pack's code is for good, so while peers are coming on it waits this long for the rest.
 const SETTLE: Duration = Duration::from_secs(2);
@@ -87,6 +87,7 @@ impl Owned {
                 self.keeper.hurried.store(false, Ordering::Release);
                 Ok(Work::default())
             } else if self.yields_to_stream(&progress) {
+                progress.changed_since.get_or_insert_with(Instant::now);
                 Ok(Work { soon: true, ..Work::default() })
             } else {
                 tokio::task::block_in_place(|| self.step(&mut progress, room))
@@ -140,11 +141,12 @@ impl Owned {
         }
     }
 
-    /// A short burst of reading or writing has the cores to itself, unless someone is waiting for the uploads.
+    /// A short burst of reading or writing has the cores to itself, unless the uploads are small or waited for.
     fn yields_to_stream(&self, progress: &Progress) -> bool {
         let node = self.keeper.node;
         progress.busy_since.elapsed() < node.settings().commit_interval * YIELDED_INTERVALS
             && self.volume.is_streaming()
+            && self.volume.backlog().unplaced_bytes > PACK_SIZE as u64
             && !node.cache.is_tight()
             && !self.keeper.hurried.load(Ordering::Acquire)
             && Arc::strong_count(&self.syncing) == 1

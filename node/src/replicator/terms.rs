@@ -29,6 +29,10 @@ impl Node {
         if self.settings().offer == 0 && self.leases.lease(volume).is_none() {
             return Err(Refusal::Full);
         }
+        let known = self.leases.lease(volume).map(|kept| kept.epoch).max(self.owned(volume).map(|owned| owned.epoch));
+        if known.is_some_and(|known| lease.epoch > known) && lease.is_valid() {
+            self.forget_tombstones(volume, 0).map_err(|_| Refusal::Disk)?;
+        }
         if self.leases.take(from, lease, head)? {
             self.review_stewardship(volume);
             self.forget_old_tombstones(volume);

@@ -86,17 +86,20 @@ impl Node {
     }
 
     pub fn forget_old_tombstones(&self, volume: VolumeId) {
-        let (mut batch, now) = (Batch::default(), Time::now().seconds);
-        let forgotten = self.ledgers.handle().and_then(|db| {
-            db.live().scan(&key(volume, &[]), &[], |key, value| {
-                if now.saturating_sub(Buried::decode(value)?.0.seconds) > KEPT_SECONDS {
-                    batch.delete(key);
-                }
-                Ok(go_on(true))
-            })
-        });
-        if let Err(error) = forgotten.and_then(|()| self.ledgers.write(batch)) {
+        if let Err(error) = self.forget_tombstones(volume, KEPT_SECONDS) {
             tracing::warn!("cannot forget old tombstones: {error}");
         }
+    }
+
+    /// Forgets those of at least this age in seconds. A new epoch forgets all: its owner may need what a stale one buried.
+    pub fn forget_tombstones(&self, volume: VolumeId, age: i64) -> p2pfs_fs::Result<()> {
+        let (mut batch, now) = (Batch::default(), Time::now().seconds);
+        self.ledgers.handle()?.live().scan(&key(volume, &[]), &[], |key, value| {
+            if now.saturating_sub(Buried::decode(value)?.0.seconds).max(0) >= age {
+                batch.delete(key);
+            }
+            Ok(go_on(true))
+        })?;
+        if batch.is_empty() { Ok(()) } else { self.ledgers.write(batch).and_then(|()| self.ledgers.sync()) }
     }
 }
