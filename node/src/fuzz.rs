@@ -66,9 +66,13 @@ impl Dice {
     fn draw<T: Record>(&mut self) -> T {
         (self.room, self.kinds) = (300, None);
         KEYS.set(self.keys.clone());
-        let drawn = T::deserialize(&mut *self).unwrap();
+        let drawn = T::deserialize(&mut *self);
         KEYS.take();
-        drawn
+        match drawn {
+            // A `Duration` refuses some numbers.
+            Err(error) if error.to_string().contains("overflow") => self.draw(),
+            drawn => drawn.unwrap(),
+        }
     }
 
     fn pick<T: Copy>(&mut self, from: &[T]) -> T {

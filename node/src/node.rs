@@ -214,6 +214,7 @@ impl Node {
         if lifetime == Lifetime::Lasting {
             tokio::spawn(node.keep_current());
             tokio::spawn(node.keep_reachable());
+            tokio::spawn(process::keep_lean());
             tokio::spawn(node.keep_gossiping());
             tokio::spawn(node.keep_auditing());
             tokio::spawn(node.keep_rebalancing());

@@ -1,8 +1,11 @@
-//! Setting up and ending the node's process: the two places where it needs libc itself.
-#![expect(unsafe_code, reason = "neither std nor nix wraps mallopt or _exit")]
+//! Setting up and ending the node's process: the few places where it needs libc itself.
+#![expect(unsafe_code, reason = "neither std nor nix wraps mallopt, malloc_trim or _exit")]
+
+use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::{Mode, umask};
+use nix::time::{ClockId, clock_gettime};
 
 /// Call it before any thread starts.
 pub fn prepare() {
@@ -18,6 +21,21 @@ pub fn prepare() {
     {
         // SAFETY: `mallopt` takes any values, and no other thread is allocating.
         unsafe { libc::mallopt(parameter, value) };
+    }
+}
+
+/// Gives freed memory back to the system whenever the process has been nearly idle for a while.
+pub async fn keep_lean() {
+    const WHILE: Duration = Duration::from_secs(10);
+    let cpu = || clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).map(Duration::from).unwrap_or_default();
+    loop {
+        let before = cpu();
+        tokio::time::sleep(WHILE).await;
+        if cpu().saturating_sub(before) < WHILE / 50 {
+            // SAFETY: `malloc_trim` has no preconditions.
+            #[cfg(target_env = "gnu")]
+            crate::node::blocking(|| unsafe { libc::malloc_trim(0) }).await;
+        }
     }
 }
 

@@ -35,7 +35,7 @@ use crate::state::{Lifetime, StateDir};
 use crate::text;
 
 const MAX_PHRASE: u64 = 8 << 10;
-const DEFAULT_LOG: &str = "warn,p2pfs=info,fuser=error,libp2p=error,yamux=off,multistream_select=off";
+const DEFAULT_LOG: &str = "warn,p2pfs=info,fuser=error,libp2p=error,quinn_udp=off,yamux=off,multistream_select=off";
 
 /// A mistake in the command line, which exits with 2.
 #[derive(Debug, thiserror::Error)]

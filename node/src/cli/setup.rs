@@ -132,8 +132,8 @@ pub fn config(dir: &StateDir, action: Config, out: Output) -> Result<()> {
             config.settings().context("the value is saved, but a node will not take it up")?;
             if let Some(node) = Client::if_running(dir)? {
                 node.call::<()>(Command::Reload)?;
-                if key == "listen" {
-                    eprintln!("The node listens there from its next start.");
+                if key == "listen" || key == "mdns" {
+                    eprintln!("The node takes that up at its next start.");
                 }
             }
             if key == "store.path" {
