@@ -138,6 +138,8 @@ fn a_fragment_moves_off_a_full_peer_by_a_contract_that_outlives_restarts_and_the
         lab.mount("owner", "mnt");
         assert_eq!(lab.large_fragments(&peers[4..]), 0, "a tentative contract moves nothing");
 
+        lab.sh("touch mnt/uncommitted");
+
         // The limit draws the move out, so that a gap in redundancy would be seen.
         let received = lab.counter("owner", "received_bytes");
         lab.on("owner", "config set repair.limit 2M");
@@ -145,19 +147,21 @@ fn a_fragment_moves_off_a_full_peer_by_a_contract_that_outlives_restarts_and_the
         until("the fragment has moved", || {
             // The old holder is looked at first, so the count can only be too high.
             assert!(peers.iter().map(|peer| lab.large_fragments(std::slice::from_ref(peer))).sum::<usize>() >= 4);
-            lab.fragments(&peers[0]).is_empty()
+            lab.large_fragments(&peers[..1]) == 0
         });
         assert_eq!(lab.large_fragments(&peers[1..]), 4);
         assert!(
             ((lab.counter("owner", "received_bytes") - received) as usize) < SIZE,
             "one fragment is fetched, not k"
         );
-        until("no contract is open", || lab.volume("owner")["pending_moves"] == 0 && promised() == 0);
 
-        // Nothing else tells that nothing happens: this is some twenty rounds, and four move intervals.
-        let sent = lab.counter("owner", "sent_bytes");
-        std::thread::sleep(std::time::Duration::from_secs(4));
-        assert_eq!((lab.counter("owner", "sent_bytes"), promised()), (sent, 0));
+        // Metadata may move too. Nothing else tells that nothing happens: this is twenty rounds, and four move intervals.
+        until("moves have stopped", || {
+            let sent = lab.counter("owner", "sent_bytes");
+            std::thread::sleep(std::time::Duration::from_secs(4));
+            (lab.counter("owner", "sent_bytes"), promised()) == (sent, 0) && lab.volume("owner")["pending_moves"] == 0
+        });
+        assert_eq!(lab.large_fragments(&peers[1..]), 4);
         lab.on("owner", "sync v");
         peers[..3].iter().for_each(|peer| lab.destroy(peer));
         assert_holds(&lab.path("mnt/file"), 1, SIZE);

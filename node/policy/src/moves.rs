@@ -21,6 +21,8 @@ const MOVES_PER_PROPOSAL: usize = 8;
 const WORST_KEPT: usize = 32;
 /// A contract lapses if the two sides have not met for this many seconds since it fell due.
 const PATIENCE: u64 = 7 * 86_400;
+/// For how many more move intervals a contract that is due waits for the old holder.
+const AWAITED_INTERVALS: u64 = 3;
 
 /// What rebalancing needs to know of a volume and its group. `P` names a peer and `K` a pack.
 pub trait Placements<P, K> {
@@ -66,6 +68,12 @@ impl<P> Move<P> {
     /// Whether it is time to commit it.
     pub fn is_due(&self, now: u64, interval: u64) -> bool {
         self.committed || now.saturating_sub(self.agreed) >= interval
+    }
+
+    /// Whether it should wait for an old holder that is off, rather than download k fragments to move one.
+    pub fn awaits_old_holder(&self, now: u64, interval: u64) -> bool {
+        let wait = interval.saturating_mul(AWAITED_INTERVALS).min(PATIENCE / 2);
+        now.saturating_sub(self.agreed) < interval.saturating_add(wait)
     }
 
     /// For how many seconds after it was agreed a contract stands.

@@ -13,6 +13,8 @@ use crate::model::{Curve, GONE_AFTER, Outages, Priors};
 
 /// A reprieve ends early once the peer's silence alone makes it this likely to be gone.
 const BEYOND_REPRIEVE: f64 = 0.95;
+/// A month's average rises and falls with the days of the week by less than this factor.
+const WAVERING: f64 = 1.15;
 /// Caps the times passed in, so that sums of them stay finite.
 const LONGEST_TIME: f64 = 1e12;
 
@@ -27,6 +29,8 @@ pub struct Standing {
     pub gone: f64,
     /// The share of the last month or so that it was on.
     pub availability: f64,
+    /// The same without its wavering. Load is shared by this, or fragments would be moved to and fro for ever.
+    pub steady_availability: f64,
 }
 
 /// Turns heartbeats into each peer's [`Standing`], and learns the group's failure model as it goes.
@@ -55,6 +59,8 @@ struct History {
     /// Watched time, and the part of it that the peer was on. Both fade.
     time: f64,
     time_on: f64,
+    /// Their ratio, followed only as far as it gets more than [`WAVERING`] away.
+    steady: f64,
 }
 
 /// After the observer's absence the whole group may be starting up, so suspicion stays where it was for a while.
@@ -161,6 +167,10 @@ impl<P: Copy + Ord> Watch<P> {
             history.time_on *= kept;
             if history.online {
                 history.time_on += elapsed;
+            }
+            let share = history.time_on / history.time.max(f64::MIN_POSITIVE);
+            history.steady = history.steady.max(share / WAVERING).min(share * WAVERING);
+            if history.online {
                 continue;
             }
             if history.ever_seen {
@@ -187,11 +197,13 @@ impl<P: Copy + Ord> Watch<P> {
         let fitted = self.fitted();
         // A newcomer is taken to be like the rest until it has been watched for about one outage's length.
         let weight = self.priors.mttr;
+        let availability = |time_on: f64| (time_on + weight * fitted.availability) / (history.time + weight);
         Standing {
             online: history.online,
             downtime: history.downtime,
             gone: history.gone(&fitted.curve),
-            availability: (history.time_on + weight * fitted.availability) / (history.time + weight),
+            availability: availability(history.time_on),
+            steady_availability: availability(history.steady * history.time),
         }
     }
 

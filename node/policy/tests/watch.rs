@@ -187,3 +187,23 @@ fn a_saved_watch_judges_the_same_and_stays_small() {
     assert!(watch.peers().all(|peer| loaded.standing(peer) == watch.standing(peer)));
     assert!(bytes.len() < 2048 + 64 * watch.peers().count());
 }
+
+#[test]
+fn steady_availability_ignores_the_weekly_round_and_follows_a_real_change() {
+    let mut watch = Watch::new(Priors { learn: false, ..Priors::default() });
+    watch.saw(0, true);
+    let mut week = |hours_on: usize| {
+        let hourly = (0..168).map(|hour| {
+            watch.saw(1, hour < hours_on);
+            watch.advance(3600.0);
+            watch.standing(1)
+        });
+        hourly.collect::<Vec<_>>()
+    };
+    let swing = |all: Vec<f64>| all.iter().copied().fold(0.0, f64::max) / all.iter().copied().fold(1.0, f64::min);
+    let settled = (0..40).map(|_| week(48)).last().unwrap();
+    assert!(swing(settled.iter().map(|it| it.availability).collect()) > 1.1);
+    assert!(swing(settled.iter().map(|it| it.steady_availability).collect()) < 1.001);
+    let later = (0..20).map(|_| week(160)).last().unwrap();
+    assert!(settled[0].steady_availability < 0.4 && later[0].steady_availability > 0.8);
+}

@@ -57,6 +57,7 @@ impl Rebalancing {
             if contract.is_due(world.now() as u64, self.interval)
                 && world.peers[contract.to].online
                 && let Some(downloads) = store.downloads_to_move(world, pack, contract.from, cached)
+                && (downloads <= 1 || !contract.awaits_old_holder(world.now() as u64, self.interval))
                 && self.moves.commit(&store.view(world), pack).is_some()
             {
                 store.hand_over(pack, contract.from, contract.to, downloads);

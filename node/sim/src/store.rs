@@ -215,7 +215,7 @@ impl<'a> Store<'a> {
         Load {
             held: self.load[peer],
             free: self.free(peer),
-            availability: world.peers[peer].availability,
+            availability: world.peers[peer].steady_availability,
             bandwidth: None,
         }
     }

@@ -31,6 +31,7 @@ pub(crate) struct Peer {
     pub gone: f64,
     /// The watch's measure, as of the last check.
     pub availability: f64,
+    pub steady_availability: f64,
     /// It has been away for so long that its contracts are dropped.
     pub written_off: bool,
 }
@@ -160,7 +161,7 @@ impl World {
         for id in self.watch.peers() {
             let (peer, standing) = (&mut self.peers[id], self.watch.standing(id));
             peer.gone = self.observer.detector.gone(standing, peer.dead);
-            peer.availability = standing.availability;
+            (peer.availability, peer.steady_availability) = (standing.availability, standing.steady_availability);
             if !peer.online && standing.downtime > GONE_AFTER && standing.gone.min(peer.gone) >= 1.0 {
                 peer.written_off = true;
                 written_off.push(id);

@@ -31,6 +31,7 @@ fn where_half_work_days_and_half_nights_tables_beat_the_mean() {
     let shifts = trace(200, 28, |host, hour| (hour % 24 < 12) == (host % 2 == 0) && rng.random_bool(0.95));
     for code in [(1, 2), (2, 6)] {
         let (default, mean) = (place(&shifts, code, "default"), place(&shifts, code, "mean"));
+        println!("{code:?}: default {default}, mean {mean}");
         assert!(default > 0.93 && default > mean + 0.1, "{default} against {mean}");
     }
 }
@@ -56,7 +57,7 @@ fn laboratory() -> NamedTempFile {
     let rng = &mut ChaCha8Rng::seed_from_u64(3);
     let timetable: Vec<Vec<bool>> =
         (0..150).map(|host| (0..56).map(|_| rng.random_bool(0.03 + 0.2 * f64::from(host) / 149.0)).collect()).collect();
-    trace(150, 140, |host, hour| timetable[host][hour % 168 / 3])
+    trace(150, 200, |host, hour| timetable[host][hour % 168 / 3])
 }
 
 #[test]
@@ -67,6 +68,9 @@ fn in_a_laboratory_load_follows_availability_and_moves_stop() {
         run(&format!("simulate group --trace {path} --data 1 --fragments 3 --packs 1500 --cached {flags}"))
     };
     let (moved, unmoved) = (group(""), group("--placement random"));
+    for key in ["load_deviation", "availability", "moves", "late_moves"] {
+        println!("{key}: default {}, random {}", moved(key), unmoved(key));
+    }
     assert!(moved("load_deviation") < 0.15 && unmoved("load_deviation") > 1.0, "{}", moved("load_deviation"));
     assert!(moved("moves") > 1000.0);
     assert_eq!((moved("late_moves"), moved("lost_fraction"), moved("storage_overhead")), (0.0, 0.0, 3.0));
@@ -103,5 +107,26 @@ fn senseless_flags_are_usage_errors() {
     let short = trace(20, 10, |_, _| true);
     for flags in ["--fragments 2", "--train-days 2 --fragments 16", "--train-days 2 --fragments 2 --candidates 21"] {
         assert!(try_run(&format!("simulate place --trace {} {flags}", short.path().display())).unwrap_err().is_usage());
+    }
+}
+
+#[test]
+#[ignore = "needs P2PFS_TEST_TRACE to name the Skype trace, which is not in this repository"]
+fn placement_and_mail_match_the_reference_on_the_skype_trace() {
+    let path = std::env::var("P2PFS_TEST_TRACE").expect("P2PFS_TEST_TRACE is not set");
+    let place = |(data, fragments), strategy| {
+        let flags = format!("--data {data} --fragments {fragments} --strategy {strategy}");
+        run(&format!("simulate place --trace {path} {flags}"))("availability")
+    };
+    for (code, random, mean, best) in
+        [((1, 2), 0.784, 0.984, 0.984), ((1, 3), 0.897, 0.997, 0.997), ((4, 8), 0.705, 0.953, 0.956)]
+    {
+        assert!((place(code, "random") - random).abs() <= 0.02 && (place(code, "mean") - mean).abs() <= 0.02);
+        assert!(place(code, "default") >= best - 0.005, "{code:?}");
+    }
+    assert!(place((1, 3), "default") >= 0.99 && place((1, 5), "random") < 0.99);
+    for (peers, delivered) in [(0, 0.40), (1, 0.64), (5, 0.95)] {
+        let found = run(&format!("simulate mail --trace {path} --synchro-peers {peers}"))("delivered_fraction");
+        assert!((found - delivered).abs() <= 0.04, "{found} with {peers}");
     }
 }

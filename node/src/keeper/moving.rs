@@ -31,13 +31,19 @@ pub enum Outcome {
 }
 
 impl Keeper {
-    /// `commit` weighs the contract again, and says whether it is committed and on disk.
+    /// `commit` weighs the contract again, and says whether it is committed and on disk. A `patient` move downloads
+    /// no more than one fragment.
     pub async fn fulfil(
         self: &Arc<Self>,
         id: PackId,
         contract: Move<NodeId>,
+        patient: bool,
         commit: impl FnOnce() -> bool + Send + 'static,
     ) -> Outcome {
+        // Uploads and repairs go first. A change that waits for its commit does not, as there may always be one.
+        if !self.busy.lock().is_empty() {
+            return Outcome::Postponed;
+        }
         let (Some(owned), Some(_claim)) = (self.working_owner(), self.claim(id)) else { return Outcome::Postponed };
         let (authority, presence) = (Authority::Owner(owned), &self.node.presence);
         let holding = |holder| self.ledger.pack(id).and_then(|pack| pack.holding(holder));
@@ -53,7 +59,7 @@ impl Keeper {
             if !blocking(commit).await {
                 return Outcome::GivenUp;
             }
-            match self.copy(&authority, &header, old, contract.to).await {
+            match self.copy(&authority, &header, old, contract.to, patient).await {
                 Ok(true) => presence.note_stored(contract.to, contract.len),
                 Ok(false) | Err(AskError::Unreachable) => return Outcome::Postponed,
                 Err(error) => {
@@ -88,6 +94,7 @@ impl Keeper {
         header: &Signed<PackHeader>,
         old: Holding,
         to: NodeId,
+        patient: bool,
     ) -> Result<bool, AskError> {
         let mut whole = self.assemble(header).await;
         let mut fragment = None;
@@ -96,7 +103,7 @@ impl Keeper {
             // The owner signs this root, so a survey must not have swapped the contract for an unchecked one meanwhile.
             fragment = fragment.filter(|_| self.ledger.pack(header.pack).is_some_and(|it| it.holdings.contains(&old)));
         }
-        if whole.is_none() && fragment.is_none() {
+        if whole.is_none() && fragment.is_none() && (header.code.data == 1 || !patient) {
             whole = self.download(header, Instant::now() + self.node.settings().transfer_timeout(), true).await;
         }
         let made = match (whole, fragment) {

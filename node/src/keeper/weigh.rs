@@ -24,7 +24,7 @@ fn shape(header: &PackHeader) -> Shape {
 impl Node {
     /// A peer's load, and whether it has told what it holds since this node started.
     fn load(&self, peer: NodeId) -> (Load, bool) {
-        let (contact, availability) = (self.presence.contact(peer), self.presence.standing(peer).availability);
+        let (contact, availability) = (self.presence.contact(peer), self.presence.standing(peer).steady_availability);
         let (held, free, bandwidth) = match peer == self.id {
             true => (Some(self.store.used()), self.store.free(), self.settings().upload_limit),
             false => (contact.held, contact.free, contact.bandwidth),

@@ -129,8 +129,7 @@ impl Node {
             let (volume, mut moved) = (owned.keeper.id, 0);
             for (pack, contract) in self.open_moves(volume) {
                 let (now, interval) = self.move_clock();
-                // Uploads and repairs go first.
-                if !contract.is_due(now, interval) || owned.keeper.is_working() || !self.settings().rebalance {
+                if !contract.is_due(now, interval) || !self.settings().rebalance {
                     continue;
                 }
                 let keeper = owned.keeper.clone();
@@ -140,7 +139,8 @@ impl Node {
                         .flatten()
                         .is_some_and(|committed| (committed.from, committed.to) == (contract.from, contract.to))
                 };
-                let outcome = owned.keeper.fulfil(pack, contract, commit).await;
+                let patient = contract.awaits_old_holder(now, interval);
+                let outcome = owned.keeper.fulfil(pack, contract, patient, commit).await;
                 if outcome != Outcome::Postponed {
                     blocking(move || books.edit(|book| book.owned.get_mut(&volume).map(|moves| moves.end(pack)))).await;
                 }
