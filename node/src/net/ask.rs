@@ -10,6 +10,7 @@ use p2pfs_fs::record::Record;
 use super::dial::Ways;
 use super::frame::Channel;
 use super::link::Link;
+use super::shares::room;
 use crate::identity::NodeId;
 use crate::node::Node;
 use crate::wire::{MAX_MESSAGE, Refusal, Reply, Request};
@@ -53,6 +54,7 @@ impl Node {
             return Err(AskError::Unreachable);
         }
         let share = self.shares.of(peer);
+        let _room = room(vec![&share.sending_kib], body.len()).await;
         let _turn = if request.is_quick() { None } else { share.asking.acquire().await.ok() };
         let outcome = match self.greeted_link(peer, &self.members.ways(peer)).await {
             Ok(link) => self.ask_on(&link, &request, &body).await,

@@ -15,6 +15,7 @@ use crate::identity::NodeId;
 const SMALL: usize = 8 << 10;
 /// Half of what a member serves for one peer, since requests that were given up may still be at work there.
 const ASKED_AT_ONCE: usize = 64;
+const INCOMING_MIB: usize = 36;
 
 /// Requests beyond `requests` are dropped unread. For the rest, they wait.
 pub struct Budgets {
@@ -46,6 +47,8 @@ pub struct Share {
     pub answering: Semaphore,
     pub answering_quickly: Semaphore,
     pub asking: Semaphore,
+    /// The bodies on their way to it. One that had to wait for room there would time out on a slow link.
+    pub sending_kib: Semaphore,
     pub dialling: Dialling,
     /// When pulses were last exchanged with it, whoever asked.
     pub pinged: Mutex<Option<Instant>>,
@@ -64,10 +67,11 @@ pub struct Shares(Mutex<HashMap<NodeId, Arc<Share>>>);
 impl Shares {
     pub fn of(&self, peer: NodeId) -> Arc<Share> {
         let new = || Share {
-            budgets: Budgets::new(2 * ASKED_AT_ONCE, 36, 16),
+            budgets: Budgets::new(2 * ASKED_AT_ONCE, INCOMING_MIB, 16),
             answering: Semaphore::new(16),
             answering_quickly: Semaphore::new(2),
             asking: Semaphore::new(ASKED_AT_ONCE),
+            sending_kib: Semaphore::new((INCOMING_MIB - 3) << 10),
             dialling: Dialling::default(),
             pinged: Mutex::default(),
             greeting: Default::default(),
