@@ -177,6 +177,9 @@ mod tests {
         let error = |text: String| format!("{:#}", file(text).settings().unwrap_err());
         let wrong_key = error(SAMPLE.replace("size", "szie"));
         assert!(wrong_key.contains("line 6") && wrong_key.contains("nearest is cache.size"), "{wrong_key}");
+        assert!(error(SAMPLE.replace("[cache]", "")).contains("nearest is cache.size"));
+        assert!(error(format!("{SAMPLE}heartbeat = \"1s\"")).contains("nearest is heartbeat, which goes above"));
+        assert!(error("upload.limit = \"10Mb/s\"".into()).contains("means bits"));
         let wrong_value = error(SAMPLE.replace("1.5 TB", "lots"));
         assert!(wrong_value.contains("line 3") && wrong_value.contains("lots"), "{wrong_value}");
         assert!(error(SAMPLE.replace("\"1.5 TB\"", "1.5 TB")).contains("line 3"));

@@ -74,8 +74,13 @@ const KEYS: [(&str, &str, Apply); 24] = [
 
 fn key(name: &str) -> Result<&'static (&'static str, &'static str, Apply)> {
     KEYS.iter().find(|key| key.0 == name).ok_or_else(|| {
-        let nearest = KEYS.iter().map(|key| key.0).min_by_key(|key| strsim::damerau_levenshtein(key, name));
-        anyhow!("there is no setting {name:?}; the nearest is {}", nearest.unwrap_or_default())
+        let names = || KEYS.iter().map(|key| key.0);
+        // A line that is added at the end of the file falls under its last heading.
+        if let Some(meant) = name.split_once('.').and_then(|(_, rest)| names().find(|key| *key == rest)) {
+            return anyhow!("there is no setting {name:?}; the nearest is {meant}, which goes above any [heading]");
+        }
+        let distance = |key: &&str| (!key.ends_with(&format!(".{name}")), strsim::damerau_levenshtein(key, name));
+        anyhow!("there is no setting {name:?}; the nearest is {}", names().min_by_key(distance).unwrap_or_default())
     })
 }
 
@@ -157,6 +162,9 @@ fn cache_size(text: &str) -> Result<u64, String> {
 fn rate(text: &str) -> Result<Option<f64>, String> {
     if matches!(text, "none" | "unlimited") {
         return Ok(None);
+    }
+    if ["kb/s", "Kb/s", "Mb/s", "Gb/s"].iter().any(|bits| text.ends_with(bits)) {
+        return Err("that unit means bits; write bytes a second, an eighth of it, such as 2M".into());
     }
     let bytes = parse_size(text.trim_end_matches("/s")).map_err(|_| "write bytes a second, such as 2M, or none")?;
     Ok((bytes > 0).then_some(bytes as f64))
