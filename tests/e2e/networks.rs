@@ -115,7 +115,7 @@ fn through_two_nats(random_ports: bool, routes: &[&str]) -> f64 {
         lab.on("relay", "config set offer 0");
         ["owner", "holder"].into_iter().for_each(|node| lab.add(node, "relay"));
         until_route(lab, "owner", "holder", routes);
-        assert_eq!(lab.json("holder", "status")["relays"], serde_json::json!(["relay"]));
+        until("the holder has its relay", || lab.json("holder", "status")["relays"] == serde_json::json!(["relay"]));
         assert_eq!(lab.json("relay", "status")["relays"], serde_json::json!([]));
         lab.create("owner", None);
         let (before, started) = (lab.traffic("relay", "wan").0, Instant::now());

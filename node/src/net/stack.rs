@@ -30,6 +30,7 @@ const MAX_STREAMS_OF_ONE_CONNECTION: usize = 1024;
 const QUIC_KEEP_ALIVE: Duration = Duration::from_secs(25);
 const QUIC_SILENCE_MILLISECONDS: u32 = 80_000;
 const QUIC_STREAM_WINDOW: u32 = 2 << 20;
+const MDNS_QUERY_SECONDS: std::ops::Range<u64> = 300..1200;
 const MAX_RESERVATIONS: usize = 256;
 const MAX_CIRCUITS: usize = 1024;
 const MAX_CIRCUITS_OF_ONE_PEER: usize = 128;
@@ -112,7 +113,10 @@ pub fn build(
 }
 
 fn find_neighbours(own: PeerId) -> Option<mdns::tokio::Behaviour> {
-    let mdns = mdns::tokio::Behaviour::new(mdns::Config::default(), own);
+    // Every node answers each query, and an answer restarts every node's timer. With equal timers, all would ask at once.
+    let query_interval = Duration::from_secs(rand::random_range(MDNS_QUERY_SECONDS));
+    let config = mdns::Config { query_interval, ttl: Duration::from_secs(MDNS_QUERY_SECONDS.end), enable_ipv6: false };
+    let mdns = mdns::tokio::Behaviour::new(config, own);
     mdns.inspect_err(|error| tracing::warn!("carrying on without mDNS: {error}")).ok()
 }
 

@@ -218,7 +218,8 @@ impl Listening {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 let (Some(peer), dial) = (NodeId::of_peer(&peer_id), self.dials.remove(&connection_id)) else { return };
                 let relayed = self.links.of(peer).iter().any(|link| link.route == Route::Relay);
-                let dialled = endpoint.is_dialer() && (dial.is_some() || !relayed);
+                // Beside a relayed link, even a plain dial may have gone through a hole that was punched.
+                let dialled = endpoint.is_dialer() && (endpoint.is_relayed() || !relayed);
                 let link = Link::new(peer_id, connection_id, &endpoint, dialled, self.members.contains(peer));
                 link.into_iter().for_each(|link| self.links.add(link));
                 self.connected.send_replace(());
@@ -242,7 +243,8 @@ impl Listening {
                 Some(relay) => self.whereabouts.send_modify(|now| now.relays.retain(|&held| held != relay)),
                 None => tracing::warn!("a listening socket has closed: {reason:?}"),
             },
-            SwarmEvent::ListenerError { error, .. } => tracing::warn!("cannot accept a connection: {error}"),
+            // Any stray UDP packet can cause one.
+            SwarmEvent::ListenerError { error, .. } => tracing::debug!("cannot accept a connection: {error}"),
             _ => {}
         }
     }
