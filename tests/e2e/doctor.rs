@@ -115,3 +115,17 @@ fn the_first_line_of_status_says_whether_all_volumes_are_safe_and_what_to_do() {
         assert!(sending.starts_with("Not safe yet. v is") && sending.contains("p2pfs sync"), "{sending}");
     });
 }
+
+#[test]
+fn status_promises_no_repair_when_no_peer_is_left_to_take_a_fragment() {
+    lab(|lab| {
+        lab.configure(&[("repair.interval", "1h")]);
+        lab.mounted(2, None);
+        lab.write("mnt/file", 1, MIB);
+        lab.on("owner", "sync v");
+        lab.restore("owner", "peer01");
+        lab.on("heir", "peers remove owner");
+        lab.on("heir", "peers remove peer02");
+        until("it asks for a peer", || lab.first_line("heir").contains("add another with `p2pfs invite`"));
+    });
+}

@@ -144,7 +144,15 @@ impl Owned {
             }
         }
         let packs = |count: usize| text::count(count, "pack");
-        let why = || self.absences().unwrap_or("repair is under way".into());
+        let why = || {
+            let outlook = match least {
+                Some((remaining, _)) if lost + bare + short > 0 && remaining >= keeper.node.living_peers().len() => {
+                    "every peer has a fragment already (add another with `p2pfs invite`)"
+                }
+                _ => "repair is under way",
+            };
+            self.absences().unwrap_or(outlook.into())
+        };
         let unsent = match backlog.unplaced_bytes {
             0 => "the latest changes are".into(),
             bytes => format!("{} is", text::size(bytes)),
