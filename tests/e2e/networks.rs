@@ -156,16 +156,24 @@ fn a_sequential_read_fills_a_capped_link_with_a_round_trip_of_50_ms() {
         lab.group_on_lan(&["owner", "peer1", "peer2", "peer3", "peer4"]);
         lab.create("owner", Some((2, 4)));
         store(lab, 1, len);
+        // An old connection would go by the round trip that it has known.
+        lab.sh("umount mnt");
+        lab.stop("owner");
         lab.delay("owner", "lan", 25);
         lab.sh(&format!("tc qdisc add dev owner-lan root tbf rate {megabits}mbit burst 64k latency 100ms"));
         let started = Instant::now();
         lab.at("owner", "exec 3<>/dev/tcp/10.0.0.2/7420");
         assert!(started.elapsed().as_millis() >= 50, "the link is not delayed");
+        lab.start("owner");
+        until("all peers are on", || lab.counter("owner", "peers_online") == 4);
+        lab.mount("owner", "mnt");
+        let before = lab.traffic("owner", "lan").0;
 
         let started = Instant::now();
         let read = std::fs::read(lab.path("mnt/file")).unwrap();
         let used = len as f64 / started.elapsed().as_secs_f64() / capacity;
         println!("{} MiB at {megabits} Mbit/s: the file's bytes took {:.1}% of the link", len / MIB, used * 100.0);
+        println!("{:.2} times the file came over it", (lab.traffic("owner", "lan").0 - before) as f64 / len as f64);
         assert!(read == crate::lab::noise(1, len) && (0.7..1.0).contains(&used), "{used}");
     });
 }

@@ -17,8 +17,8 @@ const PINGED_AT_ONCE: usize = 256;
 /// After a crash, the history is missing at most this many heartbeats, or a minute.
 const SAVED_EVERY: u32 = 25;
 /// For each so many peers, one that is on goes another heartbeat unpinged, which keeps an idle node's traffic level.
-const PEERS_PER_HEARTBEAT: usize = 20;
-const MOST_HEARTBEATS_UNPINGED: usize = 4;
+const PEERS_PER_HEARTBEAT: usize = 12;
+const MOST_HEARTBEATS_UNPINGED: usize = 5;
 
 impl Node {
     pub async fn keep_beating(&'static self) {

@@ -51,7 +51,8 @@ impl Reads {
 
     pub fn note_time(&self, time: Duration) {
         let mut usual = self.usual_time.lock();
-        *usual = (*usual * 7 + time) / 8;
+        // It rises at once: on a link that is full, going around a holder only doubles what has to pass.
+        *usual = time.max((*usual * 7 + time) / 8);
     }
 
     /// Whether a read has lately had to wait for holders.
