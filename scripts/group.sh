@@ -1,7 +1,7 @@
 # A group of nodes on loopback in a temporary directory, for the demo and the benchmark.
 # shellcheck shell=bash
 
-p2pfs=${target_dir:?}/release/p2pfs
+p2pfs=${P2PFS_BINARY:-${target_dir:?}/release/p2pfs}
 declare -A pids
 
 begin_group() {
@@ -26,14 +26,20 @@ on() { "$p2pfs" --state "$work/$1" "${@:2}"; }
 # start NAME [INVITER]
 start() {
   on "$1" init --name "$1" --listen 127.0.0.1:0 >/dev/null 2>"$work/$1.log"
-  "$p2pfs" --state "$work/$1" node 2>"$work/$1.log" &
-  pids[$1]=$!
-  for _ in {1..200}; do
-    on "$1" status >/dev/null 2>&1 && break
-    sleep 0.05
-  done
+  run "$1"
   if [[ -n ${2:-} ]]; then on "$1" join "$(on "$2" invite 2>>"$work/$2.log")" >/dev/null; fi
 }
+
+run() {
+  "$p2pfs" --state "$work/$1" node 2>>"$work/$1.log" &
+  pids[$1]=$!
+  for _ in {1..1000}; do
+    on "$1" status >/dev/null 2>&1 && break
+    sleep 0.02
+  done
+}
+
+stop() { kill "${pids[$1]}" && wait "${pids[$1]}" && unset "pids[$1]"; }
 
 destroy() {
   kill -KILL "${pids[$1]}" 2>/dev/null || true

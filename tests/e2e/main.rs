@@ -8,6 +8,7 @@ mod crowd;
 mod dashboard;
 mod doctor;
 mod following;
+mod formats;
 mod hostile;
 mod hosts;
 mod installing;
