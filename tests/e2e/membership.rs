@@ -49,6 +49,41 @@ fn stewards_take_over_what_a_peer_leaves_while_the_owner_is_off() {
 }
 
 #[test]
+fn a_steward_hands_on_packs_that_were_placed_since_its_last_survey() {
+    lab(|lab| {
+        lab.configure(&[("repair.interval", "1h")]);
+        let peers = lab.mounted(3, Some((1, 1)));
+        lab.on("owner", "sync v");
+        lab.write("mnt/file", 1, MIB);
+        until("it is sent", || {
+            lab.volume("owner")["protection"] == "at-risk" && lab.volume("owner")["unsent_changes"] == false
+        });
+        let holder = lab.holders("owner", "mnt/file").remove(0);
+        lab.kill("owner");
+        lab.on(&holder, "leave --timeout 100s");
+        lab.destroy(&holder);
+        lab.restore("owner", peers.iter().find(|peer| **peer != holder).unwrap());
+        assert_holds(&lab.path("restored/file"), 1, MIB);
+    });
+}
+
+#[test]
+fn two_peers_can_leave_at_once() {
+    lab(|lab| {
+        let peers = lab.mounted(5, None);
+        lab.write("mnt/file", 1, MIB);
+        lab.on("owner", "sync v");
+        std::thread::scope(|scope| {
+            peers[..2].iter().for_each(|peer| _ = scope.spawn(|| lab.on(peer, "leave --timeout 100s")))
+        });
+        until("both are out", || lab.json("owner", "peers").as_array().unwrap().len() == 3);
+        peers[..2].iter().for_each(|peer| lab.destroy(peer));
+        lab.restore("owner", &peers[2]);
+        assert_holds(&lab.path("restored/file"), 1, MIB);
+    });
+}
+
+#[test]
 fn a_peer_whose_fragments_nobody_can_take_is_told_so_keeps_them_and_can_stay() {
     lab(|lab| {
         lab.mounted(1, None);

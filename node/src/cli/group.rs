@@ -48,6 +48,9 @@ pub enum Identity {
         /// What peers call this node from now on [default: the old name with a suffix]
         #[arg(long)]
         name: Option<String>,
+        /// The directory at store.path is a copy too, and not the one that the original uses
+        #[arg(long)]
+        own_store: bool,
     },
     /// On a cloned machine whose original is gone for good: take its place
     Keep,
@@ -93,11 +96,11 @@ pub fn leave(Leave { force, despite_volumes, timeout, cancel }: Leave, dir: &Sta
 }
 
 pub fn identity(action: Identity, dir: &StateDir, out: Output) -> Result<()> {
-    let Identity::Renew { name } = action else {
+    let Identity::Renew { name, own_store } = action else {
         Client::running_or_own(dir)?.call::<()>(Command::Group(GroupCommand::KeepIdentity))?;
         return out.print(&json!({ "kept": true }), |_| "This machine speaks for its key again.".into());
     };
-    let renew = Command::Group(GroupCommand::RenewIdentity { name });
+    let renew = Command::Group(GroupCommand::RenewIdentity { name, own_store });
     let (running, started) = (Client::if_running(dir)?.is_some(), Instant::now());
     let (id, name): (String, String) = Client::running_or_own(dir)?.call(renew)?;
     let is_back =

@@ -18,6 +18,7 @@ pub enum GroupCommand {
     /// Answers with the new id and name. The node then starts again as them.
     RenewIdentity {
         name: Option<String>,
+        own_store: bool,
     },
     KeepIdentity,
 }
@@ -28,8 +29,8 @@ impl Node {
             GroupCommand::Remove { name } => to_value(self.runtime.block_on(self.remove_peer(&name))?),
             GroupCommand::Leave(how) => to_value(self.runtime.block_on(self.leave(how, reporter))?),
             GroupCommand::Stay => to_value(self.runtime.block_on(self.stay())?),
-            GroupCommand::RenewIdentity { name } => {
-                let (id, name) = self.renew_identity(name)?;
+            GroupCommand::RenewIdentity { name, own_store } => {
+                let (id, name) = self.renew_identity(name, own_store)?;
                 self.runtime.spawn(async {
                     tokio::time::sleep(crate::group::twins::LAST_WORDS).await;
                     self.restart.notify_one();

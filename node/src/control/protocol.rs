@@ -184,6 +184,8 @@ pub struct VolumeStatus {
     pub role: Role,
     pub protection: Protection,
     pub unplaced_bytes: u64,
+    /// A restore would lack some change, if only of a name.
+    pub unsent_changes: bool,
     pub packs: usize,
     pub min_estimate: usize,
     pub min_online: usize,

@@ -293,6 +293,7 @@ impl Unopened {
             role: Role::Fenced,
             protection: Protection::AtRisk,
             unplaced_bytes: 0,
+            unsent_changes: false,
             packs: 0,
             min_estimate: 0,
             min_online: 0,

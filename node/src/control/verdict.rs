@@ -46,7 +46,7 @@ impl VolumeStatus {
     pub fn safety(&self) -> Safety {
         match self.protection {
             Protection::Protected => Safety::Safe,
-            Protection::Degraded if self.unplaced_bytes == 0 => Safety::LessToSpare,
+            Protection::Degraded if !self.unsent_changes => Safety::LessToSpare,
             Protection::Syncing | Protection::Degraded => Safety::NotYet,
             Protection::AtRisk | Protection::Unprotected => Safety::NotSafe,
         }

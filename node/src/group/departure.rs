@@ -148,7 +148,11 @@ impl Node {
 
     /// Removes a peer at its own wish. Its word alone could not end its right to sign.
     pub async fn let_go(&'static self, peer: NodeId) -> Result<Reply, Refusal> {
-        if peer == self.id || !self.members.contains(self.id) || !self.pull_members(peer, None).await {
+        // Two that signed each other's removal would each void the other's word.
+        let staying = |node| self.members.is_staying(node);
+        let may_sign =
+            staying(self.id) || self.members.peers().into_iter().all(|other| !staying(other) && other > self.id);
+        if !may_sign || peer == self.id || !self.members.contains(self.id) || !self.pull_members(peer, None).await {
             return Err(Refusal::Busy);
         }
         blocking(move || self.sign_removal(peer)).await.map_err(disk_failed)?;

@@ -295,7 +295,12 @@ impl Node {
     }
 
     /// Admits a new key with the old one, for the next start. Returns the new id and name.
-    pub fn renew_identity(&self, name: Option<String>) -> Result<(NodeId, String)> {
+    pub fn renew_identity(&self, name: Option<String>, own_store: bool) -> Result<(NodeId, String)> {
+        ensure!(
+            own_store || self.store.path().starts_with(self.dir.path()),
+            "two nodes with one store would delete each other's fragments; if {:?} is this machine's own copy, pass --own-store",
+            self.store.path()
+        );
         ensure!(self.members.contains(self.id), "this node is out of its group; a new identity needs a new ticket too");
         ensure!(
             self.twins.is_aside() || self.members.peers().is_empty() || self.twin_notice().is_none(),

@@ -1,6 +1,7 @@
 //! Holders that are leaving or were removed: their fragments are read, but replaced as if they were gone.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use p2pfs_fs::PackId;
 
@@ -8,6 +9,7 @@ use super::gather::distinct;
 use super::ledger::{ContractState, Holding, Pack};
 use super::{Authority, Estimates, Keeper};
 use crate::identity::NodeId;
+use crate::node::blocking;
 use crate::wire::{Handover, Refusal};
 
 const MAX_REMEMBERED: usize = 4096;
@@ -44,7 +46,15 @@ impl Keeper {
     }
 
     /// How far a leaving holder's fragments have been replaced. Only the keeper whose turn it is can say.
-    pub fn handover(&self, holder: NodeId) -> Result<Handover, Refusal> {
+    pub async fn handover(self: Arc<Self>, holder: NodeId) -> Result<Handover, Refusal> {
+        if matches!(self.authority(), Some(Authority::Steward(_))) && !self.node.members.is_staying(holder) {
+            // The owner may have placed packs since the last survey.
+            self.survey_all(false).await;
+        }
+        blocking(move || self.count_stages(holder)).await
+    }
+
+    fn count_stages(&self, holder: NodeId) -> Result<Handover, Refusal> {
         let authority = self.authority().ok_or(Refusal::Missing)?;
         let mut handover = Handover::default();
         self.stir();
@@ -77,7 +87,9 @@ impl Keeper {
         let remaining = p2pfs_policy::Estimate::of(code.data, &estimates.holders(&lasting)).remaining;
         let at_hand = distinct(lasting.iter().filter(|it| self.is_surveyed(it.holder)).map(|it| it.index));
         // To a steward, what is left of an upload that was given up looks like a pack.
-        let scraps = owned.is_none() && distinct(pack.holdings.iter().map(|it| it.index)) < code.data;
+        let owner = authority.lease().epoch.owner;
+        let all_heard = || self.living_prospects().into_iter().all(|peer| self.is_surveyed(peer));
+        let scraps = owned.is_none() && distinct(pack.holdings.iter().map(|it| it.index)) < code.data && all_heard();
         if at_hand >= code.fragments && owned.is_some() {
             // The owner is about to release it.
             return Stage::Moving;
@@ -94,8 +106,13 @@ impl Keeper {
             Some(owned) => owned.fixed_code.is_some(),
             None => self.node.leases.head(self.id).is_none_or(|head| head.fixed_code.is_some()),
         };
-        let owner = authority.lease().epoch.owner;
-        let all_hold = self.node.living_peers().into_iter().all(|peer| peer == owner || pack.holding(peer).is_some());
+        let could_take =
+            |&peer: &NodeId| peer != owner && self.node.members.is_staying(peer) && pack.holding(peer).is_none();
+        let all_hold = !self.node.living_peers().iter().any(could_take);
+        // The owner checks what others have made before it lets a sound fragment go.
+        if owned.is_some() && all_hold && pack.has(ContractState::Unchecked) && self.can_rebuild(id) {
+            return Stage::Moving;
+        }
         // One peer is all that a group of two needs.
         let enough = if code.data == 1 { 1 } else { code.placed_at() };
         if !fixed && all_hold && at_hand >= enough { Stage::Thinned } else { Stage::Stranded }

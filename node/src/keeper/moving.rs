@@ -74,6 +74,7 @@ impl Keeper {
         }
         let is_safe = |pack: Pack| {
             pack.holding(contract.to) == Some(Holding { holder: contract.to, ..old })
+                && self.node.members.is_staying(contract.to)
                 && self.sites_allow_move(&pack, contract.from, contract.to)
         };
         if !self.ledger.pack(id).is_some_and(is_safe) {

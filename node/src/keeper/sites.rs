@@ -87,9 +87,9 @@ impl Sites {
 }
 
 impl Estimates {
-    /// The holdings that count, and whose holders are not judged gone.
+    /// The holdings that count, and whose holders are neither departing nor judged gone.
     pub(super) fn living(&mut self, pack: &Pack) -> Vec<Holding> {
-        let mut holdings = self.counted(pack, ContractState::Unchecked);
+        let mut holdings = self.lasting(pack, ContractState::Unchecked);
         holdings.retain(|holding| self.standing(holding.holder).gone < JUDGED_GONE);
         holdings
     }

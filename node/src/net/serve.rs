@@ -20,6 +20,10 @@ impl Node {
             match request {
                 Request::Ping(pulse) => Ok((Reply::Pong(self.pinged(peer, pulse)), Vec::new())),
                 Request::Offers(request) => Ok((self.answer_about_offers(peer, request)?, Vec::new())),
+                Request::Handover(volume) => {
+                    let handover = self.keeper(volume).ok_or(Refusal::Missing)?.handover(peer).await?;
+                    Ok((Reply::Handover(handover), Vec::new()))
+                }
                 Request::CatchUp(volume) => {
                     if let Some(steward) = self.keeper(volume).filter(|keeper| keeper.is_steward_for(peer)) {
                         steward.survey_all(false).await;
@@ -42,7 +46,6 @@ impl Node {
             Request::Join { group, secret, descriptor } => Reply::Members(self.admit(peer, group, secret, descriptor)?),
             Request::Introduce(chain) => self.introduced(peer, chain)?,
             Request::Members { outline, after } => Reply::Members(self.members.page(&outline, after)),
-            Request::Handover(volume) => Reply::Handover(self.keeper(volume).ok_or(Refusal::Missing)?.handover(peer)?),
             Request::Offer { lease, fragment } => self.consider_offer(peer, lease, &fragment)?,
             Request::Store(fragment) => Reply::Stored(self.take_fragment(peer, fragment, body)?.into()),
             Request::Revoke(revocation) => self.obey_revocation(peer, &revocation).map(|()| Reply::Done)?,
@@ -64,6 +67,7 @@ impl Node {
             Request::Ping(_)
             | Request::Offers(_)
             | Request::CatchUp(_)
+            | Request::Handover(_)
             | Request::Leave
             | Request::Hello { .. }
             | Request::Probe => return Err(Refusal::Unreadable),

@@ -163,6 +163,7 @@ impl Owned {
             .living_peers()
             .into_iter()
             .any(|peer| keeper.node.presence.is_online(peer) && self.is_behind(peer));
+        let headless = idle && self.fenced().is_none() && self.head_keepers(backlog.generation).is_empty();
         let obstacle = self.obstacle().filter(|_| !idle);
         let (site_risk, availability) = (self.site_risk(), self.availability(&live));
         let (protection, advice) = match obstacle {
@@ -178,6 +179,9 @@ impl Owned {
                 (Protection::AtRisk, format!("{unsent} only on this machine, and not yet safe; {obstacle}"))
             }
             None if bare > 0 => (Protection::AtRisk, format!("no fragment is spare in {}; {}", packs(bare), why())),
+            None if headless && !informing => {
+                (Protection::AtRisk, format!("no peer is known to have its newest head; {}", why()))
+            }
             None if short > 0 => {
                 (Protection::Degraded, format!("fragments are missing from {}; {}", packs(short), why()))
             }
@@ -217,6 +221,7 @@ impl Owned {
             },
             protection,
             unplaced_bytes: if idle { 0 } else { backlog.unplaced_bytes },
+            unsent_changes: !idle || headless,
             packs: live.len(),
             min_estimate,
             min_online,

@@ -3,6 +3,7 @@
 //! They are served from the old directory until all are synced in the new, and no new ones are taken meanwhile. A move
 //! that is cut short starts again, and skips what it finds already there.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
@@ -48,6 +49,7 @@ impl Store {
             let place = &self.index.lock().place;
             place.root.mark == old.mark && place.wanted == new.path()
         };
+        let mut unread = HashSet::new();
         for &name in names {
             if !still_wanted() {
                 return Ok(());
@@ -59,6 +61,7 @@ impl Store {
                 // The owner's next survey finds it lost.
                 Err(error) if error.raw_os_error() == Some(libc::EIO) => {
                     self.ensure_alive()?;
+                    unread.insert((name.volume, name.pack));
                     tracing::warn!("fragment {:?} is left behind: {error}", old.path().join(file_name(name)));
                 }
                 Err(error) => return Err(error).with_context(|| format!("{:?} cannot be read", old.path())),
@@ -77,7 +80,10 @@ impl Store {
         }
         self.adopt(new)?;
         drop(settling);
-        names.iter().for_each(|&name| discard(&from.path, name));
+        names
+            .iter()
+            .filter(|name| !unread.contains(&(name.volume, name.pack)))
+            .for_each(|&name| discard(&from.path, name));
         prune(&from.path);
         Ok(())
     }

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::state;
 
 /// Not hidden, so that `mv OLD/* NEW` takes it along.
-const MARK_FILE: &str = "p2pfs-store";
+pub const MARK_FILE: &str = "p2pfs-store";
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mark {
@@ -45,6 +45,7 @@ pub enum Claim {
     Again,
     /// No mark of another node.
     Vacant,
+    /// Also a mark that cannot be read.
     Whatever,
 }
 
@@ -123,6 +124,7 @@ impl Root {
         let unwritable = || format!("this node's user cannot write to {path:?}");
         if claim != Claim::Again {
             ensure_mounted(path)?;
+            ensure_lasting(path, &fs::read_to_string("/proc/self/mountinfo").unwrap_or_default())?;
             if let Some(parent) = path.parent().filter(|parent| parent.try_exists().is_ok_and(|exists| !exists)) {
                 bail!("{parent:?} does not exist");
             }
@@ -133,7 +135,7 @@ impl Root {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(absent()),
             opened => opened.with_context(unwritable)?,
         };
-        let found = if claim == Claim::Whatever { Ok(None) } else { opened.mark() };
+        let found = opened.mark().or_else(|error| if claim == Claim::Whatever { Ok(None) } else { Err(error) });
         match found.with_context(|| format!("the disk at {path:?} cannot be read"))? {
             Some(mark) if mark == self.mark => Ok(()),
             Some(mark) if mark.node != self.mark.node => bail!("{path:?} holds another node's store"),
@@ -155,8 +157,34 @@ pub fn ensure_mounted(path: &Path) -> Result<()> {
     Ok(())
 }
 
+/// The service has a /tmp and a /var/tmp of its own, which systemd deletes when it stops.
+fn ensure_lasting(path: &Path, mounts: &str) -> Result<()> {
+    for mount in mounts.lines().map(|line| line.split(' ').skip(3).collect::<Vec<_>>()) {
+        if let [source, dir @ ("/tmp" | "/var/tmp"), ..] = mount[..]
+            && source.contains("systemd-private-")
+            && path.starts_with(dir)
+        {
+            bail!("the service's {dir} is emptied whenever it stops");
+        }
+    }
+    Ok(())
+}
+
 fn mount_points(fstab: &str) -> impl Iterator<Item = PathBuf> {
     let lines = fstab.lines().filter(|line| !line.trim_start().starts_with('#'));
     let unescape = |dir: &str| dir.replace("\\040", " ").replace("\\011", "\t").replace("\\134", "\\");
     lines.filter_map(move |line| line.split_ascii_whitespace().nth(1).map(unescape).map(PathBuf::from))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_service_s_private_tmp_is_no_place_for_fragments() {
+        let mounts = "7 1 8:1 /var/tmp/systemd-private-0-p2pfs.service-x/tmp /var/tmp rw - ext4 /dev/sda1 rw";
+        let refused =
+            ["/var/tmp/store", "/tmp/store", "/srv"].map(|path| ensure_lasting(Path::new(path), mounts).is_err());
+        assert_eq!(refused, [true, false, false]);
+    }
 }

@@ -11,10 +11,12 @@ use nix::sys::stat::{Mode, umask};
 use nix::unistd::User;
 
 use super::files::{Layout, SYSUSERS};
+use crate::identity::VolumeId;
+use crate::replicator::root::MARK_FILE;
 use crate::replicator::root::ensure_mounted;
 use crate::service::{Manager, NODE};
 use crate::settings::ConfigFile;
-use crate::state::StateDir;
+use crate::state::{self, StateDir};
 
 const NAME: &str = "p2pfs";
 pub const HOME: &str = "/var/lib/p2pfs";
@@ -82,11 +84,20 @@ pub fn hand_over(dir: &StateDir, user: &User) -> Result<()> {
     }
     // Only a directory that is root's can be trusted to name another that is to be given away.
     let settings = ConfigFile::read(&dir.config()).and_then(|file| file.settings()).ok().filter(|_| owner == 0);
-    for tree in
-        settings.and_then(|settings| settings.store_path).filter(|store| store.is_dir()).iter().chain([&path.into()])
-    {
+    let mut trees = Vec::new();
+    if let Some(store) = settings.and_then(|settings| settings.store_path) {
+        // The directory may hold other things too, which stay root's.
+        let mark = store.join(MARK_FILE);
+        if mark.exists() {
+            trees.extend(state::entries::<VolumeId>(&store)?.into_iter().map(|(_, volume)| (volume, "-RP")));
+            trees.extend([(mark, "-h"), (store, "-h")]);
+        } else {
+            eprintln!("The store at {store:?} is not there. Once it is, give its fragments to the user p2pfs.");
+        }
+    }
+    for (tree, depth) in trees.into_iter().chain([(path.into(), "-RP")]) {
         let mut chown = Command::new("chown");
-        chown.arg("-RP").arg(format!("--from={owner}")).arg(format!("{}:{}", user.uid, user.gid));
+        chown.arg(depth).arg(format!("--from={owner}")).arg(format!("{}:{}", user.uid, user.gid));
         let given = chown.arg("--").arg(tree.canonicalize()?).output().context("cannot run chown")?;
         ensure!(
             given.status.success(),
