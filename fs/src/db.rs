@@ -178,6 +178,8 @@ fn open(path: &Path, create: bool) -> Result<DB> {
     options.set_max_background_jobs(4);
     options.set_bytes_per_sync(1 << 20);
     options.set_max_open_files(MAX_OPEN_FILES);
+    // Chunks lie in the order of their writing, which is mostly that of their reading.
+    options.set_advise_random_on_open(false);
     options.set_enable_blob_files(true);
     options.set_min_blob_size(MIN_BLOB);
     options.set_enable_blob_gc(true);

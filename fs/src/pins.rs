@@ -166,6 +166,7 @@ impl Volume {
         })?;
         evict(&batch)?;
         last.into_iter().for_each(evicted);
+        self.neighbours.forget();
         self.give_back_space(true)?;
         Ok(outcome)
     }

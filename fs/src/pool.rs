@@ -15,7 +15,10 @@ static JOBS: LazyLock<Sender<Job>> = LazyLock::new(|| {
     let (sender, receiver) = crossbeam_channel::bounded::<Job>(threads * QUEUED_PER_THREAD);
     for _ in 0..threads {
         let receiver = receiver.clone();
-        let started = thread::Builder::new().name("seal".into()).spawn(move || receiver.iter().for_each(|job| job()));
+        let started = thread::Builder::new().name("seal".into()).spawn(move || {
+            crate::Slice::Long.apply();
+            receiver.iter().for_each(|job| job());
+        });
         if let Err(error) = started {
             tracing::warn!("cannot start a sealing thread: {error}");
         }

@@ -5,6 +5,7 @@
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 use bytes::Bytes;
@@ -18,8 +19,9 @@ use crate::ranges::ensure_regular;
 use crate::rows::{ChunkRow, Source};
 use crate::{ChunkId, Error, Ino, Result, Volume, layout};
 
-/// Opened chunks are kept this far, since the kernel's reads do not end where chunks do.
-const OPENED_BYTES: usize = 24 << 20;
+/// Opened chunks are kept this far, since the kernel's reads do not end where chunks do, and so that what is read
+/// ahead is opened only once.
+const OPENED_BYTES: usize = 48 << 20;
 const OPENED_CHUNKS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const STREAMS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// A file manager reads less than this of each file to tell its type.
@@ -32,6 +34,7 @@ const MAX_AHEAD: u64 = 32 << 20;
 pub(crate) struct Readers {
     opened: Mutex<(LruCache<ChunkId, Bytes>, usize)>,
     streams: Mutex<LruCache<Ino, Stream>>,
+    active: AtomicBool,
 }
 
 /// A run of reads through one file that began with a miss.
@@ -43,7 +46,11 @@ struct Stream {
 
 impl Default for Readers {
     fn default() -> Self {
-        Self { opened: Mutex::new((LruCache::sparse(OPENED_CHUNKS), 0)), streams: Mutex::new(LruCache::new(STREAMS)) }
+        Self {
+            opened: Mutex::new((LruCache::sparse(OPENED_CHUNKS), 0)),
+            streams: Mutex::new(LruCache::new(STREAMS)),
+            active: false.into(),
+        }
     }
 }
 
@@ -53,6 +60,7 @@ impl Readers {
     }
 
     pub fn remember(&self, id: ChunkId, plain: Bytes) {
+        self.active.store(true, Ordering::Relaxed);
         let (chunks, bytes) = &mut *self.opened.lock();
         *bytes += plain.len();
         *bytes -= chunks.push(id, plain).map_or(0, |(_, old)| old.len());
@@ -60,6 +68,15 @@ impl Readers {
             && let Some((_, old)) = chunks.pop_lru()
         {
             *bytes -= old.len();
+        }
+    }
+
+    /// Gives the memory back if no chunk has been opened since the last call.
+    pub fn rest(&self) {
+        if !self.active.swap(false, Ordering::Relaxed) {
+            let (chunks, bytes) = &mut *self.opened.lock();
+            chunks.clear();
+            *bytes = 0;
         }
     }
 
@@ -118,6 +135,8 @@ impl Piece {
 struct Partial {
     buffer: Vec<u8>,
     missing: Vec<(Piece, ChunkRow)>,
+    /// It reaches the end of the file.
+    last: bool,
 }
 
 impl Volume {
@@ -129,11 +148,12 @@ impl Volume {
         len: usize,
         done: impl FnOnce(Result<Vec<u8>>) + Send + 'static,
     ) {
-        let Partial { buffer, missing } = match self.read_cached(ino, offset, len) {
+        let Partial { buffer, missing, last } = match self.read_cached(ino, offset, len) {
             Ok(partial) => partial,
             Err(error) => return done(Err(error)),
         };
         let (range, missed) = (offset..offset + buffer.len() as u64, !missing.is_empty());
+        let small_file = missing.first().filter(|_| last && missing.len() == 1).and_then(|(_, row)| row.location);
         if missed {
             let waiting = Arc::new(Mutex::new(Some((buffer, missing.len(), done))));
             let wanted = missing.into_iter().map(|(piece, row)| {
@@ -156,9 +176,11 @@ impl Volume {
             self.pace.note(buffer.len());
             done(Ok(buffer));
         }
-        if let Some(ahead) = self.readers.ahead(ino, range, missed, MAX_AHEAD.min(self.cache.limit() / 4))
-            && let Err(error) = self.prefetch(ino, ahead)
-        {
+        let fetched = match self.readers.ahead(ino, range, missed, MAX_AHEAD.min(self.cache.limit() / 4)) {
+            Some(ahead) => self.prefetch(ino, ahead),
+            None => small_file.map_or(Ok(()), |missed| self.fetch_neighbours(missed)),
+        };
+        if let Err(error) = fetched {
             tracing::debug!("cannot read ahead: {error}");
         }
     }
@@ -184,7 +206,11 @@ impl Volume {
         let inode = tree.inode(ino)?;
         ensure_regular(&inode)?;
         let range = offset..end.min(inode.size).max(offset);
-        let mut partial = Partial { buffer: vec![0; (range.end - offset) as usize], missing: Vec::new() };
+        let mut partial = Partial {
+            buffer: vec![0; (range.end - offset) as usize],
+            missing: Vec::new(),
+            last: range.end == inode.size,
+        };
         // Taken after the size was read, it has all the extents that the size promises.
         tree.view = db.snapshot();
         let view = &tree.view;

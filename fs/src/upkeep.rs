@@ -81,6 +81,7 @@ impl Volume {
 
     fn keep_synced(&self) {
         while self.upkeep.pause(SYNC_INTERVAL, false) {
+            self.readers.rest();
             if self.db.is_unsynced() && !self.db.has_failed() {
                 // The database logs its own failure.
                 let _ = self.db.sync();

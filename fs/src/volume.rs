@@ -15,6 +15,7 @@ use crate::db::Db;
 use crate::fetch::Fetches;
 use crate::follow::Followed;
 use crate::frozen::Frozen;
+use crate::neighbours::Neighbours;
 use crate::pace::Pace;
 use crate::read::Readers;
 use crate::rechunk::RoughRegions;
@@ -44,6 +45,7 @@ pub struct Volume {
     pub(crate) writers: Writers,
     pub(crate) readers: Readers,
     pub(crate) fetches: Fetches,
+    pub(crate) neighbours: Neighbours,
     pub(crate) frozen: Frozen,
     pub(crate) shelves: Shelves,
     pub(crate) followed: RwLock<Option<Followed>>,
@@ -139,6 +141,7 @@ impl Volume {
             writers: Writers::default(),
             readers: Readers::default(),
             fetches: Fetches::default(),
+            neighbours: Neighbours::default(),
             frozen: Frozen::default(),
             shelves: Shelves::default(),
             followed: RwLock::default(),

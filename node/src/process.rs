@@ -9,6 +9,7 @@ use nix::time::{ClockId, clock_gettime};
 
 /// Call it before any thread starts.
 pub fn prepare() {
+    p2pfs_fs::Slice::Long.apply();
     umask(Mode::from_bits_truncate(0o077));
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);

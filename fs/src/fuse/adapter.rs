@@ -18,6 +18,7 @@ use fuser::{
 };
 use parking_lot::Mutex;
 
+use super::listening::Listeners;
 use super::translate::{allocation, attr, caller, errno, file_type, generation, kind_of_mode, time};
 use super::waiting::Lane;
 use super::{AccessTimes, HEALTH_XATTR, Health};
@@ -32,6 +33,8 @@ const MAX_WRITE: u32 = 1 << 20;
 /// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
 const MAX_BACKGROUND: u16 = 1024;
 const MAX_COPY: u64 = 1 << 30;
+/// Reading or writing this much is work enough to share among threads.
+const LONG: usize = 64 << 10;
 const FREE_FILES: u64 = u32::MAX as u64;
 
 /// Not `FUSE_ASYNC_DIO`: with it the kernel can keep stale pages after an asynchronous direct write.
@@ -71,13 +74,20 @@ pub struct Adapter {
     health: Arc<Health>,
     waiting_for_room: Lane,
     reporting: Lane,
+    listeners: Listeners,
 }
 
 impl Adapter {
-    pub fn new(volume: Arc<Volume>, root: Ino, times: Arc<Mutex<AccessTimes>>, health: Health) -> io::Result<Self> {
+    pub fn new(
+        volume: Arc<Volume>,
+        root: Ino,
+        times: Arc<Mutex<AccessTimes>>,
+        health: Health,
+        listeners: Listeners,
+    ) -> io::Result<Self> {
         let (waiting_for_room, reporting) = (Lane::new("room")?, Lane::new("health")?);
         let follows = volume.is_follower();
-        Ok(Self { volume, root, follows, times, health: Arc::new(health), waiting_for_room, reporting })
+        Ok(Self { volume, root, follows, times, health: Arc::new(health), waiting_for_room, reporting, listeners })
     }
 
     fn ino(&self, ino: INodeNo) -> Ino {
@@ -145,6 +155,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.listeners.turn(false);
         if name == "." || name == ".." {
             // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
             let found = self.volume.hold_by_number(self.ino(parent), name == "..");
@@ -167,10 +178,12 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.listeners.turn(false);
         answer!(reply, self.volume.attributes(self.ino(ino)), found => reply.attr(&self.ttl(found.ino), &attr(&found)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        let _turn = self.listeners.turn(false);
         answer!(reply, self.volume.attributes(self.ino(ino)), found => {
             let (attr, none) = (attr(&found), StatxAttributes::empty());
             reply.statx(&self.ttl(found.ino), &StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none });
@@ -196,6 +209,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.listeners.turn(false);
         // A request that sets nothing is all that we hear of `chown(-1, -1)`, or of `fallocate` on a setuid file.
         let empty = mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
         let changes = Changes {
@@ -240,11 +254,13 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.listeners.turn(false);
         let new = new_file(FileKind::Directory, mode, umask, owner);
         self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let _turn = self.listeners.turn(false);
         let new = NewFile { target: target.as_os_str().as_bytes(), ..new_file(FileKind::Symlink, 0o777, 0, owner) };
         self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
@@ -261,6 +277,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.listeners.turn(false);
         let made = self.volume.make(self.ino(parent), name.as_bytes(), new_file(FileKind::Regular, mode, umask, owner));
         answer!(reply, made, made => {
             reply.created(&TTL, &self.hold(&made), generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
@@ -286,14 +303,17 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.listeners.turn(false);
         self.entry(self.volume.link(self.ino(ino), self.ino(parent), name.as_bytes()), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.listeners.turn(false);
         answer!(reply, self.volume.unlink(self.ino(parent), name.as_bytes()));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.listeners.turn(false);
         answer!(reply, self.volume.remove_directory(self.ino(parent), name.as_bytes()));
     }
 
@@ -308,6 +328,7 @@ impl Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.listeners.turn(false);
         let replace = !flags.contains(RenameFlags::RENAME_NOREPLACE);
         let how = match whiteout {
             Some(Owner { uid, gid }) => Rename::Whiteout { uid, gid, replace },
@@ -342,6 +363,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.listeners.turn(size as usize >= LONG);
         if flags.0 & libc::O_NOATIME == 0 {
             self.note_access(ino);
         }
@@ -365,6 +387,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.listeners.turn(data.len() >= LONG);
         let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), caller(request));
         let write = move |data: &[u8], room: Result<()>| {
             let written = room.and_then(|()| {
@@ -385,18 +408,36 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.listeners.turn(false);
         answer!(reply, self.volume.flush(self.ino(ino)));
     }
 
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.listeners.turn(false);
+        reply.ok();
+    }
+
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.listeners.turn(false);
         answer!(reply, self.volume.fsync(self.ino(ino)));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.listeners.turn(false);
         answer!(reply, self.volume.sync());
     }
 
     fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
+        let _turn = self.listeners.turn(false);
         self.note_access(dir);
         let listed = self.volume.list(self.ino(dir), cookie, |entry| {
             Ok(!reply.add(INodeNo(entry.ino.0), entry.cookie, file_type(entry.kind), OsStr::from_bytes(entry.name)))
@@ -405,6 +446,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectoryPlus) {
+        let _turn = self.listeners.turn(false);
         self.note_access(dir);
         let mut added = false;
         let listed = self.volume.list(self.ino(dir), cookie, |entry| {
@@ -445,6 +487,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.listeners.turn(false);
         let how = match flags {
             _ if name == HEALTH_XATTR => return reply.error(Errno::EPERM),
             libc::XATTR_CREATE => SetXattr::Create,
@@ -455,6 +498,7 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _turn = self.listeners.turn(false);
         if name == HEALTH_XATTR {
             let (health, ino) = (self.health.clone(), self.ino(ino));
             return self.reporting.run(move || sized(health(ino), size, reply));
@@ -463,6 +507,7 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let _turn = self.listeners.turn(false);
         let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let names = self.volume.xattr_names(self.ino(ino));
         let list = names.map(|names| names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])));
@@ -488,6 +533,7 @@ impl Filesystem for Adapter {
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+        let _turn = self.listeners.turn(true);
         answer!(reply, allocation(mode).and_then(|how| self.volume.allocate(self.ino(ino), offset, len, how)));
     }
 
@@ -514,6 +560,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.listeners.turn(true);
         let copied =
             self.volume.copy_range((self.ino(from), from_offset), (self.ino(to), to_offset), len.min(MAX_COPY));
         answer!(reply, copied, copied => reply.written(copied as u32));

@@ -1,6 +1,7 @@
 //! Serving a volume to the kernel.
 
 mod adapter;
+mod listening;
 mod translate;
 mod waiting;
 
@@ -14,7 +15,7 @@ use std::thread;
 use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
 use serde::{Deserialize, Serialize};
 
-use crate::{Ino, Result, Volume, pool};
+use crate::{Ino, Result, Slice, Volume, pool};
 
 /// The attribute that gives a file's health. It is never listed, so that `rsync -X` does not copy it.
 pub const HEALTH_XATTR: &str = "user.p2pfs.health";
@@ -49,14 +50,17 @@ impl Mount {
     ) -> io::Result<Self> {
         let mut config = Config::default();
         // Two at least, so that an fsync holds up nobody else. Each has a 16 MiB buffer, mostly untouched.
-        config.n_threads = Some((pool::cores() + 1).min(8));
+        let threads = (pool::cores() + 1).min(8);
+        config.n_threads = Some(threads);
         config.clone_fd = false;
         let times = Arc::new(parking_lot::Mutex::new(times));
-        let adapter = adapter::Adapter::new(volume.clone(), root, times.clone(), health)?;
+        let listeners = listening::Listeners::new(device.try_clone()?, threads);
+        let adapter = adapter::Adapter::new(volume.clone(), root, times.clone(), health, listeners)?;
         // The kernel decides who may enter, by `allow_other` and the permissions.
         let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
         let notifier = session.notifier();
         thread::Builder::new().name("mount".into()).spawn(move || {
+            Slice::Short.apply();
             if let Err(error) = session.run() {
                 tracing::warn!("a mount ended with an error: {error}");
             }

@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::Keeper;
 use super::gather::{Gathering, distinct};
 use super::ledger::{ContractState, Holding};
+use super::stripes::Stripes;
 use crate::contract::PackHeader;
 use crate::fragment::{BLOCK, WholePack};
 use crate::identity::NodeId;
@@ -26,6 +27,10 @@ const STRIPE_BLOCKS: u32 = 16;
 const STRIPE_BYTES_AT_ONCE: usize = 8 << 20;
 /// Bounds on how long a silent holder is waited for before others are asked.
 const PATIENCE: Range<Duration> = Duration::from_millis(250)..Duration::from_secs(3);
+/// One that sends is gone around once it has taken this many times the usual, and at least this long.
+const LAG: (f64, Duration) = (4.0, Duration::from_millis(100));
+/// A read this long is part of a stream, and fetches whole stripes. So do shorter ones of that pack meanwhile.
+const LONG: usize = 512 << 10;
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 /// The kernel tries a failed read again at once, twice. Such tries must not each wait `read.timeout` anew.
 const KERNEL_RETRY: Duration = Duration::from_millis(300);
@@ -36,6 +41,7 @@ const TRIES: usize = 8;
 #[derive(Default)]
 pub struct Reads {
     turns: Mutex<HashMap<NodeId, Arc<Semaphore>>>,
+    pub(super) stripes: Stripes,
     usual_time: Mutex<Duration>,
     failures: Mutex<HashMap<PackId, Instant>>,
     complaints: Mutex<HashMap<String, Instant>>,
@@ -58,6 +64,10 @@ impl Reads {
     /// Whether a read has lately had to wait for holders.
     pub fn are_waiting(&self) -> bool {
         self.complaints.lock().values().any(|made| made.elapsed() < 2 * COMPLAIN_EVERY)
+    }
+
+    fn haste(&self) -> Duration {
+        self.usual_time.lock().mul_f64(LAG.0).max(LAG.1)
     }
 
     fn patience(&self) -> Duration {
@@ -143,8 +153,12 @@ impl Keeper {
         sources.retain(|source| self.is_trusted(header.pack, source));
         let (sources, patience) = (&sources, self.reads.patience());
         let enough = distinct(sources.iter().map(|source| source.index)) >= header.code.data;
-        let wanted = parts(header, range)
-            .flat_map(|(index, part)| stripes(part.clone()).map(move |blocks| (index, part.clone(), blocks)));
+        let shared = range.len() >= LONG || self.reads.stripes.has_any_of(header.pack);
+        let stripe = STRIPE_BLOCKS as usize * BLOCK;
+        let wanted = parts(header, range).flat_map(|(index, part)| {
+            let whole = part.start / stripe * stripe..part.end.next_multiple_of(stripe).min(header.fragment_len());
+            stripes(if shared { whole } else { part.clone() }).map(move |blocks| (index, part.clone(), blocks))
+        });
         let reads = wanted.map(|(index, part, blocks)| async move {
             // Asking for what cannot be completed would only waste the holders' uplinks.
             let direct: Vec<Holding> =
@@ -154,16 +168,16 @@ impl Keeper {
                 sources: if enough { sources } else { &direct },
                 only: Some(index),
                 patience,
+                haste: Some(self.reads.haste()),
+                shared,
                 deadline,
             };
             let offset = blocks.start as usize * BLOCK;
-            let mut bytes = self.gather(what, blocks).await.and_then(|mut only| only.pop()).ok_or(())?;
-            bytes.truncate(part.end - offset);
-            bytes.drain(..part.start.saturating_sub(offset));
-            Ok::<_, ()>(bytes)
+            let bytes = self.gather(what, blocks).await.and_then(|mut only| only.pop()).ok_or(())?;
+            Ok::<_, ()>(bytes.slice(part.start.saturating_sub(offset)..bytes.len().min(part.end - offset)))
         });
         let pieces = futures::future::try_join_all(reads.collect::<Vec<_>>()).await.ok()?;
-        pieces.into_iter().reduce(|all, piece| [all, piece].concat())
+        Some(pieces.concat())
     }
 
     /// Rebuilds a pack from the holders that are on, and checks it against the owner's hash.
@@ -184,7 +198,15 @@ impl Keeper {
                 sources.shuffle(&mut rand::rng());
                 sources.sort_by_cached_key(|source| !trusted(source));
             }
-            let what = Gathering { header, sources: &sources, only: None, patience: PATIENCE.end, deadline };
+            let what = Gathering {
+                header,
+                sources: &sources,
+                only: None,
+                patience: PATIENCE.end,
+                haste: None,
+                shared: false,
+                deadline,
+            };
             let mut bytes = vec![0; fragment_len * data];
             let read = |blocks: Range<u32>| async move {
                 let start = blocks.start as usize * BLOCK;
@@ -231,6 +253,11 @@ impl Keeper {
             }
         }
         Some(Arc::new(whole))
+    }
+
+    /// Lets go of what reads have left in memory.
+    pub fn forget_stripes(&self) {
+        self.reads.stripes.clear();
     }
 
     /// Whether k of the pack's fragments are on holders that are on.

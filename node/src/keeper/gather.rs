@@ -16,6 +16,10 @@ use crate::fragment::{self, BLOCK};
 use crate::net::ask::AskError;
 use crate::wire::{Refusal, Reply, Request};
 
+/// How long a holder is passed over after it was silent, and after others proved faster.
+const SILENT_FOR: Duration = Duration::from_secs(5);
+const OVERTAKEN_FOR: Duration = Duration::from_secs(20);
+
 /// What to get, from whom, and how long to wait.
 #[derive(Clone, Copy)]
 pub struct Gathering<'a> {
@@ -26,6 +30,10 @@ pub struct Gathering<'a> {
     pub only: Option<usize>,
     /// A holder that sends nothing for this long is gone around.
     pub patience: Duration,
+    /// And so is one that takes this long, though it sends.
+    pub haste: Option<Duration>,
+    /// The blocks are a whole stripe, which other reads may share.
+    pub shared: bool,
     /// After this it gives up as soon as every holder that it waits for is silent.
     pub deadline: Instant,
 }
@@ -49,7 +57,7 @@ impl Keeper {
         source: Holding,
         blocks: Range<u32>,
         audit: bool,
-    ) -> Option<Vec<u8>> {
+    ) -> Option<Bytes> {
         let pack = header.pack;
         let contract = self.ledger.contract(pack, source.holder).ok()??;
         // The ledger may have moved on since the source was chosen.
@@ -72,7 +80,7 @@ impl Keeper {
                     && fragment::blocks_match(&hashes, first, &bytes) =>
             {
                 self.reads.note_time(asked.elapsed());
-                return Some(bytes);
+                return Some(bytes.into());
             }
             Ok(_) | Err(AskError::Refused(Refusal::Damaged | Refusal::Disk | Refusal::Invalid)) => {
                 self.lose(pack, source, true)
@@ -87,7 +95,7 @@ impl Keeper {
     }
 
     /// The same blocks of each wanted data fragment.
-    pub(super) async fn gather(&self, what: Gathering<'_>, blocks: Range<u32>) -> Option<Vec<Vec<u8>>> {
+    pub(super) async fn gather(&self, what: Gathering<'_>, blocks: Range<u32>) -> Option<Vec<Bytes>> {
         let gathered = self.gather_at_once(what, blocks.clone()).await;
         let damage = || self.ledger.pack(what.header.pack).is_some_and(|pack| pack.has(ContractState::Failed));
         let enough = distinct(what.sources.iter().map(|source| source.index)) >= what.header.code.data;
@@ -97,23 +105,24 @@ impl Keeper {
         // Fragments that are damaged in different places can still give every block between them.
         let mut all: Vec<Vec<u8>> = Vec::new();
         for block in blocks {
-            let parts = self.gather_at_once(what, block..block + 1).await?;
+            let parts = self.gather_at_once(Gathering { shared: false, ..what }, block..block + 1).await?;
             all.resize(parts.len(), Vec::new());
             all.iter_mut().zip(parts).for_each(|(all, part)| all.extend(part));
         }
-        Some(all)
+        Some(all.into_iter().map(Bytes::from).collect())
     }
 
-    async fn gather_at_once(&self, what: Gathering<'_>, blocks: Range<u32>) -> Option<Vec<Vec<u8>>> {
+    async fn gather_at_once(&self, what: Gathering<'_>, blocks: Range<u32>) -> Option<Vec<Bytes>> {
         let data = what.header.code.data;
         let is_direct = |source: &Holding| data == 1 || what.only == Some(source.index.0.into());
         let mut untried = what.sources.to_vec();
-        let mut have: Vec<(FragmentIndex, Vec<u8>)> = Vec::new();
+        let mut have: Vec<(FragmentIndex, Bytes)> = Vec::new();
         let mut waiting: Vec<(Holding, Instant)> = Vec::new();
+        let lags = |asked: Instant| what.haste.is_some_and(|haste| asked.elapsed() > haste);
         let mut reads = FuturesUnordered::new();
         loop {
-            let lively: Vec<Holding> =
-                waiting.iter().filter(|wait| !self.is_silent(wait, what)).map(|wait| wait.0).collect();
+            let sending: Vec<_> = waiting.iter().filter(|wait| !self.is_silent(wait, what)).collect();
+            let lively: Vec<Holding> = sending.iter().filter(|(_, asked)| !lags(*asked)).map(|wait| wait.0).collect();
             let coming = || have.iter().map(|(index, _)| *index).chain(lively.iter().map(|source| source.index));
             if !lively.iter().any(is_direct) && distinct(coming()) < data {
                 // One fragment is cheaper than k, unless its holder has just been slow.
@@ -123,14 +132,18 @@ impl Keeper {
                 if let Some(place) = untried.iter().position(prompt).or_else(|| untried.iter().position(useful)) {
                     let (source, blocks) = (untried.remove(place), blocks.clone());
                     waiting.push((source, Instant::now()));
-                    reads.push(async move { (source, self.read_blocks(what.header, source, blocks, false).await) });
+                    reads.push(async move { (source, self.read_shared(what, source, blocks).await) });
                     continue;
                 }
             }
-            if lively.is_empty() && Instant::now() >= what.deadline {
+            if sending.is_empty() && Instant::now() >= what.deadline {
                 return None;
             }
-            let Ok(finished) = tokio::time::timeout(what.patience / 4, reads.next()).await else { continue };
+            let Ok(finished) =
+                tokio::time::timeout(what.haste.unwrap_or(what.patience).min(what.patience) / 4, reads.next()).await
+            else {
+                continue;
+            };
             let (source, bytes) = finished?;
             waiting.retain(|(waited, _)| *waited != source);
             match bytes {
@@ -139,10 +152,20 @@ impl Keeper {
                 _ => {}
             }
             if have.len() == data {
-                let have: Vec<_> = have.iter().map(|(index, bytes)| (*index, bytes.as_slice())).collect();
-                return Coder::of(data).decode(&have, what.only.map_or(0..data, |only| only..only + 1));
+                for (overtaken, _) in waiting.iter().filter(|(_, asked)| lags(*asked)) {
+                    self.node.presence.note_slow(overtaken.holder, OVERTAKEN_FOR);
+                }
+                let have: Vec<_> = have.iter().map(|(index, bytes)| (*index, &bytes[..])).collect();
+                let decoded = Coder::of(data).decode(&have, what.only.map_or(0..data, |only| only..only + 1))?;
+                return Some(decoded.into_iter().map(Bytes::from).collect());
             }
         }
+    }
+
+    async fn read_shared(&self, what: Gathering<'_>, source: Holding, blocks: Range<u32>) -> Option<Bytes> {
+        let key = (what.header.pack, source.index, blocks.start);
+        let read = self.read_blocks(what.header, source, blocks, false);
+        if what.shared { self.reads.stripes.get(key, read).await } else { read.await }
     }
 
     /// Whether a holder has sent nothing, to this request or any other, for too long since it was asked.
@@ -150,7 +173,7 @@ impl Keeper {
         let arrived = self.node.presence.contact(source.holder).data_arrived;
         let silent = arrived.map_or(asked, |arrived| arrived.max(asked)).elapsed() > what.patience;
         if silent {
-            self.node.presence.note_slow(source.holder);
+            self.node.presence.note_slow(source.holder, SILENT_FOR);
         }
         silent
     }

@@ -4,6 +4,7 @@
 //! disk; memory has only what estimates need.
 
 use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use std::path::Path;
 
 use anyhow::Context;
@@ -63,6 +64,18 @@ impl Pack {
             other.index == holding.index && other.state == ContractState::Stored && first && online(other.holder)
         };
         holding.state >= ContractState::Failed || self.holdings.iter().any(is_kept_twin)
+    }
+
+    /// The same for packs that differ only in which holder has which index, and so are judged alike.
+    fn shape(&self, keys: &RandomState) -> u64 {
+        let mut hasher = keys.build_hasher();
+        (self.kind, self.code).hash(&mut hasher);
+        for holding in &self.holdings {
+            let twin = self.holdings.iter().take_while(|other| other.index != holding.index).count();
+            hasher.write(&holding.holder.0[..14]);
+            hasher.write(&[holding.state as u8, twin as u8]);
+        }
+        hasher.finish()
     }
 
     pub fn has(&self, state: ContractState) -> bool {
@@ -216,6 +229,32 @@ impl Ledger {
         })
     }
 
+    /// The packs that `wanted` picks. It is asked once for each set of holders, and may use the ledger.
+    pub fn packs_where(&self, mut wanted: impl FnMut(&Pack) -> bool) -> Vec<PackId> {
+        let (keys, mut answers, mut picked) = (RandomState::new(), HashMap::new(), Vec::new());
+        for bucket in 0..=u8::MAX {
+            let shapes: Vec<_> = self
+                .index
+                .lock()
+                .packs
+                .range(digest::bucket(bucket))
+                .map(|(id, pack)| (*id, pack.shape(&keys)))
+                .collect();
+            for (id, shape) in shapes {
+                let answer = answers.get(&shape).copied().or_else(|| {
+                    let pack = self.pack(id)?;
+                    Some(*answers.entry(pack.shape(&keys)).or_insert_with(|| wanted(&pack)))
+                });
+                picked.extend(answer.unwrap_or(false).then_some(id));
+            }
+        }
+        picked
+    }
+
+    pub fn has(&self, id: PackId) -> bool {
+        self.index.lock().packs.contains_key(&id)
+    }
+
     pub fn header(&self, pack: PackId) -> Result<Signed<PackHeader>> {
         let row = self.get::<PackRow>(&self.pack_key(pack))?;
         row.map(|row| row.header).ok_or_else(|| Error::Damaged(PackRow::NAME.into()))
@@ -338,6 +377,13 @@ impl Ledger {
 
     pub fn set_confirmed(&self, confirmed: &Confirmed) -> Result<()> {
         self.put(&self.confirmed_key(), Some(confirmed))
+    }
+
+    #[cfg(test)]
+    pub fn make_up(&self, id: PackId, pack: &Pack) {
+        let mut index = self.index.lock();
+        index.packs.insert(id, Pack { holdings: Vec::new(), ..*pack });
+        pack.holdings.iter().for_each(|&holding| index.set(id, holding.holder, Some(holding)));
     }
 
     /// Deletes the whole ledger, for a node that no longer keeps the volume.

@@ -4,6 +4,8 @@
 //! repairs. It handles only ciphertext, so a steward needs no secret.
 
 mod audit;
+#[cfg(test)]
+mod benchmark;
 mod estimate;
 mod fetch;
 mod gather;
@@ -15,6 +17,7 @@ mod place;
 mod reach;
 mod repair;
 mod sites;
+mod stripes;
 mod survey;
 mod weigh;
 

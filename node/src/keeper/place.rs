@@ -8,7 +8,7 @@ use p2pfs_fs::PackId;
 use p2pfs_policy::{Candidate, fresh_indices};
 use tokio::sync::Semaphore;
 
-use super::ledger::{ContractState, Holding};
+use super::ledger::{ContractState, Holding, Pack};
 use super::{Authority, Keeper};
 use crate::ask;
 use crate::coding::FragmentIndex;
@@ -55,7 +55,15 @@ impl Keeper {
 
     /// Those of `candidates` that can take a fragment of `pack`. Only the owner can replace a spent one in place.
     pub fn vacant(&self, pack: PackId, candidates: &[Candidate<NodeId>], as_owner: bool) -> Vec<Candidate<NodeId>> {
-        let Some(pack) = self.ledger.pack(pack) else { return candidates.to_vec() };
+        self.ledger.pack(pack).map_or_else(|| candidates.to_vec(), |pack| self.vacant_in(&pack, candidates, as_owner))
+    }
+
+    pub(super) fn vacant_in(
+        &self,
+        pack: &Pack,
+        candidates: &[Candidate<NodeId>],
+        as_owner: bool,
+    ) -> Vec<Candidate<NodeId>> {
         let spent = |held| as_owner && pack.is_spent(held, |peer| self.is_surveyed(peer));
         let is_vacant = |candidate: &Candidate<NodeId>| pack.holding(candidate.peer).is_none_or(spent);
         candidates.iter().copied().filter(is_vacant).collect()

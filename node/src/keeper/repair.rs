@@ -50,6 +50,10 @@ impl Needs {
     fn wants_fragments(&self) -> bool {
         self.replace + self.replace_if_cached + self.grow_if_cached > 0
     }
+
+    fn is_work(&self) -> bool {
+        self.wants_fragments() || self.check || self.release.is_some()
+    }
 }
 
 impl Keeper {
@@ -74,7 +78,7 @@ impl Keeper {
     }
 
     /// Says whether it made any fragment, and whether a peer's refusal may have left some unmade.
-    async fn repair_round(self: &Arc<Self>, authority: &Authority) -> (bool, bool) {
+    pub(super) async fn repair_round(self: &Arc<Self>, authority: &Authority) -> (bool, bool) {
         let judge = async || {
             let (keeper, authority) = (self.clone(), authority.clone());
             blocking(move || keeper.judge_all(&authority)).await
@@ -116,7 +120,13 @@ impl Keeper {
         let (mut estimates, candidates, owned) = (self.estimates(), self.candidates(0), authority.owned());
         let mut judged: HashMap<Pack, Needs> = HashMap::new();
         let mut jobs = Vec::new();
-        for (id, pack) in self.ledger.packs() {
+        let sampled = matches!(self.node.settings().repair_policy, p2pfs_policy::RepairPolicy::Sampled(_));
+        let needy = self.ledger.packs_where(|pack| {
+            let needs = self.judge(pack, owned, &mut estimates);
+            let can_gain = needs.wants_fragments() && !self.vacant_in(pack, &candidates, owned.is_some()).is_empty();
+            can_gain || needs.check || needs.release.or(needs.forget).is_some() || pack.holdings.is_empty() || sampled
+        });
+        for (id, pack) in needy.into_iter().filter_map(|id| Some((id, self.ledger.pack(id)?))) {
             if judged.len() >= MAX_JOBS {
                 judged.clear();
             }
@@ -132,9 +142,7 @@ impl Keeper {
             if needs.wants_fragments() && self.vacant(id, &candidates, owned.is_some()).is_empty() {
                 needs = Needs { check: needs.check, release: needs.release, ..Needs::default() };
             }
-            if (needs.wants_fragments() || needs.check || needs.release.is_some())
-                && owned.is_none_or(|owned| owned.maintains(id))
-            {
+            if needs.is_work() && owned.is_none_or(|owned| owned.maintains(id)) {
                 // Packs that cannot be fetched now must not crowd out those that can.
                 jobs.push((
                     id,
@@ -156,7 +164,8 @@ impl Keeper {
             let standing = estimates.standing(holding.holder);
             (standing.gone >= 1.0 && standing.downtime > GONE_AFTER) || !self.node.members.contains(holding.holder)
         };
-        let whole = holders.iter().filter(|holder| holder.online).count() >= pack.code.fragments;
+        let checked = owned.is_none() || !pack.has(ContractState::Unchecked);
+        let whole = checked && holders.iter().filter(|holder| holder.online).count() >= pack.code.fragments;
         let forget = pack.holdings.iter().filter(|_| whole).find(long_gone).copied();
         // However lazy the policy, what a departing holder has is replaced while it can still be fetched.
         let departing = pack.holdings.iter().filter(|held| !self.node.members.is_staying(held.holder)).count();
@@ -261,18 +270,29 @@ impl Owned {
         self.volume.is_pending(pack) == Ok(false) && (self.volume.knows_pack(pack) != Ok(false) || !ours())
     }
 
+    /// The placed packs that the volume needs, and of which too few fragments are left.
+    pub fn lost_packs(&self) -> p2pfs_fs::Result<Vec<PackId>> {
+        let (keeper, mut estimates) = (&self.keeper, self.keeper.estimates());
+        let weak = keeper.ledger.packs_where(|pack| estimates.of(pack).remaining < pack.code.data);
+        let mut lost = self.volume.live_packs()?;
+        lost.retain(|&pack| {
+            (weak.binary_search(&pack).is_ok() || !keeper.ledger.has(pack))
+                && self.volume.is_pending(pack) == Ok(false)
+                && keeper.state(pack) == PackState::Lost
+        });
+        Ok(lost)
+    }
+
     /// Stores again what the cache has of packs that are lost, and indexes packs that a restore could not reach.
     pub fn heal(&self) {
         let heal = || {
-            for pack in self.volume.live_packs()? {
-                if self.keeper.state(pack) == PackState::Lost
-                    && !self.volume.is_pending(pack)?
-                    && self.keeper.claim(pack).is_some()
-                {
+            let lost = self.lost_packs()?;
+            for &pack in &lost {
+                if self.keeper.claim(pack).is_some() {
                     self.volume.store_again(pack)?;
                 }
             }
-            self.index_stray_packs()
+            if lost.is_empty() && self.volume.backlog().lost_chunks == 0 { Ok(()) } else { self.index_stray_packs() }
         };
         if let Err(error) = heal() {
             tracing::warn!("{}: {error}", self.name);

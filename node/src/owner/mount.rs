@@ -120,6 +120,7 @@ impl Owned {
 
     /// Evicts from the cache and from the kernel's pages alike, so that the memory is free too.
     pub fn evict(&self, ino: Ino) -> p2pfs_fs::Result<p2pfs_fs::Evicted> {
+        self.keeper.forget_stripes();
         self.volume.evict(ino, |file| self.drop_pages(file))
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures::StreamExt;
-use p2pfs_fs::{PackId, PackKind, PackState, Restore, Secret, Time, Volume};
+use p2pfs_fs::{PackId, PackKind, Restore, Secret, Time, Volume};
 use serde::{Deserialize, Serialize};
 
 use super::publish::{Part, Published};
@@ -343,9 +343,7 @@ impl Owned {
 
     /// While files refer to chunks that are in no sound pack, looks for them in data packs that the index lacks.
     pub fn index_stray_packs(&self) -> p2pfs_fs::Result<()> {
-        let is_lost =
-            |pack: &PackId| self.keeper.state(*pack) == PackState::Lost && self.volume.is_pending(*pack) == Ok(false);
-        if self.volume.backlog().lost_chunks == 0 && !self.volume.live_packs()?.iter().any(is_lost) {
+        if self.volume.backlog().lost_chunks == 0 && self.lost_packs()?.is_empty() {
             return Ok(());
         }
         for (id, pack) in self.keeper.ledger.packs() {

@@ -283,6 +283,11 @@ impl Store {
         self.names(volume).try_for_each(|name| self.remove(name))
     }
 
+    #[cfg(test)]
+    pub fn make_up(&self, name: FragmentName) {
+        self.index.lock().insert(name, 0);
+    }
+
     /// Takes files that have vanished out of the index.
     pub fn recount(&self, volume: VolumeId) -> Result<(), Refusal> {
         self.names(volume).try_for_each(|name| self.forget_if_missing(name))
