@@ -1,0 +1,159 @@
+# The benchmark's parts about size and load. They compare p2pfs with itself.
+# shellcheck shell=bash
+# shellcheck disable=SC2154 # group.sh sets $work
+
+# Writes, commits and restores so many thousand files of 1 KiB, and leaves the microseconds for each in `each`.
+with_files() {
+  local thousands=$1 start dir sent
+  mount_p2pfs
+  start=$EPOCHREALTIME
+  for dir in $(seq "$thousands"); do
+    mkdir "$work/mnt/$dir"
+    noise 1000K | split -b 1K -a 3 - "$work/mnt/$dir/"
+  done
+  each[written $thousands]=$(calc "$(since "$start") * 1000 / $thousands" 1)
+  settle
+  each[committed $thousands]=$(calc "$(since "$start") * 1000 / $thousands" 1)
+  sending() {
+    sent=$(on owner status --json | jq .sent_bytes)
+    "$@" >/dev/null && settle
+    echo "$((($(on owner status --json | jq .sent_bytes) - sent) / 1024)) KiB"
+  }
+  # Collection is done first, so that what it sends is not counted below.
+  on owner gc bench >/dev/null
+  echo "$thousands,000 files: one changed file sends $(sending dd if=/dev/urandom of="$work/mnt/1/aaa" bs=1K count=1 status=none)"
+  echo "  a snapshot takes $(seconds on owner snapshot create bench first) s"
+  settle
+  echo "  a snapshot sends $(sending on owner snapshot create bench second)"
+  local peak
+  peak=$(peak_mib owner)
+  umount "$work/mnt"
+  stop owner
+  start=$EPOCHREALTIME
+  run owner
+  on owner mount bench "$work/mnt"
+  ls "$work/mnt/1" >/dev/null
+  echo "  starting the node and mounting takes $(since "$start") s"
+  destroy owner
+  start heir peer1
+  each[restored $thousands]=$(calc "$(seconds on heir volume restore bench <"$work/phrase") * 1000 / $thousands" 1)
+  on heir mount bench "$work/mnt"
+  [[ $(find "$work/mnt" -type f | wc -l) == "${thousands}000" ]]
+  echo "  at most $peak MiB resident in the owner, $(peak_mib heir) MiB in the heir"
+}
+
+files() {
+  local -A each
+  local step
+  with_files 100
+  with_files 1000
+  for step in written committed restored; do
+    echo "until a file is $step: ${each[$step 100]} µs, then ${each[$step 1000]} µs:" \
+      "$(ratio "${each[$step 1000]}" "${each[$step 100]}") times"
+  done
+}
+
+# 1 GiB and 10 TiB. The group runs again inside the benchmark's process, with a loopback device of its own.
+contracts() {
+  local packs name
+  for packs in 64 655360; do
+    mount_p2pfs
+    umount "$work/mnt"
+    for name in "${!pids[@]}"; do stop "$name"; done
+    BENCH_GROUP=$work BENCH_PACKS=$packs unshare --net sh -c 'ip link set lo up &&
+      cargo test -q --release --locked --workspace --bins -- --ignored --nocapture rounds_at_size' | grep ' packs: '
+  done
+}
+
+# The 99th percentiles, in microseconds, of stat, of 4 KiB reads from the kernel's pages, and of such reads from the node.
+latencies() {
+  local job=(fio --name probe --directory "$work/mnt" --size 4M --bs 4k --rw randread --invalidate 0 --thinktime 500
+    --runtime 1 --time_based --output-format json)
+  local options
+  for options in --ioengine=filestat --direct=0 --direct=1; do
+    "${job[@]}" $options | jq '.jobs[0].read.clat_ns.percentile["99.000000"] / 1000'
+  done
+}
+
+load() {
+  local -A all
+  local kinds=(stat 'a read from the kernel' 'a read from the node') state kind
+  probe() {
+    local values
+    mapfile -t values < <(latencies)
+    for kind in 0 1 2; do all[$1 $kind]+=" ${values[kind]}"; done
+    [[ $1 == idle ]] || kill -0 $! || { echo "$1 ended before it was measured" >&2 && return 1; }
+  }
+  for _ in $(seq "$rounds"); do
+    mount_p2pfs 1
+    noise 4M >"$work/mnt/probe.0.0"
+    settle && cat "$work/mnt/probe.0.0" >/dev/null && probe idle
+    on owner config set upload.limit 1K
+    noise 4G >"$work/mnt/large"
+    on owner config set upload.limit none
+    settle &
+    probe uploading && wait $!
+    # Nothing of it is cached, so each repair downloads, decodes and uploads.
+    on owner evict "$work/mnt/large" >/dev/null
+    rm -r "$work"/peer1/fragments/*
+    on owner check bench >/dev/null
+    settle &
+    probe repairing && wait $!
+  done
+  for state in uploading repairing; do
+    for kind in 0 1 2; do
+      echo "$state: the 99th percentile of ${kinds[kind]} is" \
+        "$(ratio "$(median "${all[$state $kind]}")" "$(median "${all[idle $kind]}")") times the idle $(median "${all[idle $kind]}") µs"
+    done
+  done
+}
+
+slow() {
+  local -A times
+  local limit
+  mount_p2pfs
+  noise 1G >"$work/mnt/large"
+  settle
+  for _ in $(seq "$rounds"); do
+    for limit in none 1M; do
+      on peer1 config set upload.limit $limit
+      # The node is started again, so that it has to find out which holder is slow.
+      evict && umount "$work/mnt" && stop owner && run owner && on owner mount bench "$work/mnt" && settle && cold
+      times[$limit]+=" $(seconds dd if="$work/mnt/large" bs=1M status=none)"
+    done
+  done
+  echo "with one holder at 1 MB/s, a read from peers takes $(ratio "$(median "${times[1M]}")" "$(median "${times[none]}")") times as long"
+}
+
+memory() {
+  mount_p2pfs
+  local n
+  for n in {1..10}; do noise 1G | dd of="$work/mnt/$n" bs=1M iflag=fullblock status=none; done
+  settle
+  echo "writing 10 GiB: at most $(peak_mib owner) MiB resident"
+}
+
+scale() {
+  mount_p2pfs
+  create() { (cd "$work/mnt/$1" && seq "$2" "$3" | xargs touch); }
+  overwrite() {
+    for _ in {1..1000}; do
+      dd if=/dev/urandom of="$work/mnt/$1" bs=4k count=1 seek=$((SRANDOM % $2)) conv=notrunc status=none
+    done
+  }
+  mkdir "$work/mnt"/{few,many}
+  create many 1 1000000
+  truncate -s 16M "$work/mnt/small"
+  truncate -s 1T "$work/mnt/huge"
+  for _ in {1..10}; do overwrite huge $((1 << 28)); done
+  settle
+  local creates=() overwrites=()
+  for round in 1 2 3; do
+    local first=$((round * 2000000))
+    creates+=("$(ratio "$(seconds create many $first $((first + 4999)))" "$(seconds create few $first $((first + 4999)))")")
+    overwrites+=("$(ratio "$(seconds overwrite huge $((1 << 28)))" "$(seconds overwrite small 4096)")")
+  done
+  [[ $(find "$work/mnt/many" -type f | wc -l) == 1015000 ]]
+  echo "a create among 1,000,000 entries takes $(median "${creates[@]}") times one in a new directory"
+  echo "an overwrite in a sparse 1 TiB file takes $(median "${overwrites[@]}") times one in 16 MiB"
+}

@@ -1,0 +1,91 @@
+# The benchmark's table: one workload on p2pfs and on each rival, in turn.
+# shellcheck shell=bash
+# shellcheck disable=SC2154,SC2317 # group.sh sets $work, and functions are passed by name
+
+# Writes an incompressible file, and a tree of text files whose sizes are log-normal around 4 KiB, to $1.
+make_sources() {
+  noise "${mib}M" >"$1/large"
+  basenc --base16 -w 255 /dev/urandom | awk -v files="$files" -v tree="$1/tree" 'BEGIN {
+    for (file = 0; file < files; file++) {
+      dir = tree "/" int(file / 500) "/" int(file / 25)
+      if (file % 25 == 0) system("mkdir -p " dir)
+      lines = 16 * exp(1.2 * sqrt(-2 * log(1 - rand())) * cos(6.2832 * rand()))
+      do { getline line; print line >(dir "/" file) } while (--lines > 0)
+      close(dir "/" file)
+    } }' || [[ ${PIPESTATUS[1]} == 0 ]]
+}
+
+# Prints a line for each row: the filesystem, the row and its rate. $2 has the sources.
+run_workload() {
+  local name=$1 sources=$2 dir=$work/mnt/bench time
+  local megabytes=$((mib * 1048576 / 1000000))
+  "mount_$name" >"$work/start.log" 2>&1 || { cat "$work/start.log" >&2 && return 1; }
+  mkdir "$dir"
+  report() { echo "$name $1 $(calc "$2 / ($3)" 0)"; }
+  writing() {
+    sync
+    time=$(seconds "${@:3}")
+    report "$1" "$2" "$time"
+    if [[ $name == p2pfs ]]; then report "$1-to-peers" "$2" "$time + $(seconds settle)"; fi
+  }
+  reading() {
+    cold
+    report "$1" "$2" "$(seconds "${@:3}")"
+    if [[ $name == p2pfs ]]; then evict && cold && report "$1-from-peers" "$2" "$(seconds "${@:3}")"; fi
+  }
+  copy() { rsync -a "$sources/tree" "$dir/"; }
+  copy_durably() { copy && sync -f "$dir" && sync "$dir"; }
+  # To /dev/null, tar would not read the files.
+  archive() { tar -C "$dir" -c tree | wc -c; }
+
+  writing write "$megabytes" dd if="$sources/large" of="$dir/large" bs=1M conv=fsync status=none
+  reading read "$megabytes" dd if="$dir/large" bs=1M status=none
+  writing rsync "$files" copy_durably
+  cold
+  report rescan "$files" "$(seconds copy)"
+  reading tar "$files" archive
+  diff -rq "$sources" "$dir" >&2
+  report overwrite "$(fio --name overwrite --filename "$dir/large" --rw randwrite --bs 4k --fsync 1 --runtime 3 \
+    --time_based --invalidate 0 --refill_buffers --output-format json | jq '.jobs[0].write.iops')" 1
+  sync
+  report delete "$files" "$(seconds rm -r "$dir/tree")"
+}
+
+speed() {
+  install_rivals
+  local -A rates
+  local sources names=(p2pfs bindfs gocryptfs juicefs moosefs glusterfs) name row rate round
+  sources=$(mktemp -d -p /dev/shm)
+  make_sources "$sources"
+  for round in $(seq "$rounds"); do
+    for name in "${names[@]}"; do
+      echo "round $round: $name" >&2
+      # Its servers end with its namespaces.
+      TMPDIR=$work unshare --net --mount --pid --fork --kill-child --mount-proc "$0" workload "$name" "$sources" >"$work/rates"
+      while read -r name row rate; do rates[$name $row]+=" $rate"; done <"$work/rates"
+      rm -rf "${work:?}"/*
+    done
+  done
+  rm -r "$sources"
+
+  rate() { median "${rates[$1 $2]:-}"; }
+  # against ROW THEIR-ROW RIVAL...
+  against() {
+    local best
+    best=$(for name in "${@:3}"; do echo "$(rate "$name" "$2") $name"; done | sort -g | tail -n 1)
+    echo "$1: $(ratio "$(rate p2pfs "$1")" "${best% *}") times the $2 of ${best#* }"
+  }
+  local distributed=("${names[@]:3}")
+  printf '%-18s' '' "${names[@]}" && echo
+  for row in write read rsync rescan tar delete overwrite write-to-peers read-from-peers tar-from-peers; do
+    printf '%-18s' "$row" && for name in "${names[@]}"; do printf '%-18s' "$(rate "$name" "$row")"; done && echo
+  done
+  for row in write read; do against $row $row gocryptfs "${distributed[@]}"; done
+  for row in rsync rescan tar delete overwrite; do
+    against $row $row bindfs
+    against $row $row "${distributed[@]}"
+  done
+  against write-to-peers write glusterfs
+  against read-from-peers read glusterfs
+  against tar-from-peers tar "${distributed[@]}"
+}
