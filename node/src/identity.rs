@@ -51,7 +51,11 @@ records!(NodeKey => "the node's key");
 
 impl NodeKey {
     pub fn generate() -> Self {
-        Self(SigningKey::from_bytes(&rand::random()))
+        Self::from_seed(rand::random())
+    }
+
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(&seed))
     }
 
     pub fn id(&self) -> NodeId {

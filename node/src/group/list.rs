@@ -20,6 +20,7 @@ const MAX_UPHELD: usize = 30_000;
 const MAX_UPHELD_IN_ALL: usize = 100_000;
 /// Each round of a merge follows the line of sponsors one step further.
 const MAX_ROUNDS: usize = 1024;
+const MAX_PASSES: usize = 16;
 pub const BUCKETS: usize = 32;
 
 byte_id!(
@@ -213,8 +214,20 @@ impl List {
     }
 
     /// Takes in whatever counts and is newer. Whom it came from makes no difference.
-    pub fn merge(&mut self, mut news: Vec<Member>, own: NodeId) {
-        news.retain(|new| self.members.get(&new.admission.node) != Some(new));
+    pub fn merge(&mut self, news: Vec<Member>, own: NodeId) {
+        // A word is dropped while its signer seems removed, and counts after all once the readmission is in.
+        let mut before = None;
+        for _ in 0..MAX_PASSES {
+            let differs = |new: &&Member| self.members.get(&new.admission.node) != Some(new);
+            let differing: Vec<Member> = news.iter().filter(differs).cloned().collect();
+            if differing.is_empty() || before.replace(self.digests()) == before {
+                break;
+            }
+            self.merge_once(differing, own);
+        }
+    }
+
+    fn merge_once(&mut self, mut news: Vec<Member>, own: NodeId) {
         for _ in 0..MAX_ROUNDS {
             let mut changed = false;
             // Removals go first, so that nothing is taken on the word of a node that the same news removes.
@@ -353,6 +366,12 @@ mod tests {
     /// A node, with the list as it sees it.
     struct View(NodeKey, List);
 
+    /// The same in every run, since ties are broken by ids and hashes.
+    fn next_key() -> NodeKey {
+        thread_local!(static MADE: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
+        NodeKey::from_seed(Hash::of(&MADE.replace(MADE.get() + 1).to_le_bytes()).0)
+    }
+
     fn record(sponsor: &NodeKey, node: &NodeKey) -> Member {
         let admission = Admission { group: GROUP, node: node.id(), sponsor: sponsor.id(), generation: 0 };
         Member::new(sponsor.sign(admission), node.sign(Descriptor { node: node.id(), ..Descriptor::default() }))
@@ -360,13 +379,13 @@ mod tests {
 
     impl View {
         fn found() -> Self {
-            let key = NodeKey::generate();
+            let key = next_key();
             let list = List::founded_by(&record(&key, &key)).unwrap();
             Self(key, list)
         }
 
         fn invite(&mut self) -> Self {
-            let key = NodeKey::generate();
+            let key = next_key();
             self.1.merge(vec![record(&self.0, &key)], self.0.id());
             Self(key, self.1.clone())
         }
@@ -435,7 +454,7 @@ mod tests {
 
     #[test]
     fn a_newcomer_works_out_the_same_list_from_any_history_in_any_order() {
-        for seed in 0..10 {
+        for seed in 0..200 {
             let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
             let mut views = vec![View::found()];
             let (start, mut list) = (views[0].1.clone(), views[0].1.clone());
