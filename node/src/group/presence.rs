@@ -24,7 +24,8 @@ pub const JUDGED_GONE: f64 = 0.5;
 /// The clock is read at least once a [`TICK`]. A longer gap means that this node was suspended or stalled.
 pub const TICK: Duration = Duration::from_secs(1);
 const STALL: Duration = Duration::from_secs(5);
-/// How long a peer that failed a store is passed over.
+/// How long a peer that failed a read or a store is passed over.
+const SLOW_FOR: Duration = Duration::from_secs(5);
 const REFUSING_FOR: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
@@ -218,8 +219,8 @@ impl Presence {
         });
     }
 
-    pub fn note_slow(&self, peer: NodeId, time: Duration) {
-        self.update(peer, |contact| contact.slow_until = contact.slow_until.max(Some(Instant::now() + time)));
+    pub fn note_slow(&self, peer: NodeId) {
+        self.update(peer, |contact| contact.slow_until = Some(Instant::now() + SLOW_FOR));
     }
 
     /// A refusal that `wasted` a transfer doubles the rest, up to about an hour.

@@ -27,8 +27,6 @@ const STRIPE_BLOCKS: u32 = 16;
 const STRIPE_BYTES_AT_ONCE: usize = 8 << 20;
 /// Bounds on how long a silent holder is waited for before others are asked.
 const PATIENCE: Range<Duration> = Duration::from_millis(250)..Duration::from_secs(3);
-/// One that sends is gone around once it has taken this many times the usual, and at least this long.
-const LAG: (f64, Duration) = (4.0, Duration::from_millis(100));
 /// A read this long is part of a stream, and fetches whole stripes. So do shorter ones of that pack meanwhile.
 const LONG: usize = 512 << 10;
 const PROBE_EVERY: Duration = Duration::from_millis(500);
@@ -64,10 +62,6 @@ impl Reads {
     /// Whether a read has lately had to wait for holders.
     pub fn are_waiting(&self) -> bool {
         self.complaints.lock().values().any(|made| made.elapsed() < 2 * COMPLAIN_EVERY)
-    }
-
-    fn haste(&self) -> Duration {
-        self.usual_time.lock().mul_f64(LAG.0).max(LAG.1)
     }
 
     fn patience(&self) -> Duration {
@@ -168,7 +162,6 @@ impl Keeper {
                 sources: if enough { sources } else { &direct },
                 only: Some(index),
                 patience,
-                haste: Some(self.reads.haste()),
                 shared,
                 deadline,
             };
@@ -198,15 +191,8 @@ impl Keeper {
                 sources.shuffle(&mut rand::rng());
                 sources.sort_by_cached_key(|source| !trusted(source));
             }
-            let what = Gathering {
-                header,
-                sources: &sources,
-                only: None,
-                patience: PATIENCE.end,
-                haste: None,
-                shared: false,
-                deadline,
-            };
+            let what =
+                Gathering { header, sources: &sources, only: None, patience: PATIENCE.end, shared: false, deadline };
             let mut bytes = vec![0; fragment_len * data];
             let read = |blocks: Range<u32>| async move {
                 let start = blocks.start as usize * BLOCK;

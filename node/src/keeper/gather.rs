@@ -16,10 +16,6 @@ use crate::fragment::{self, BLOCK};
 use crate::net::ask::AskError;
 use crate::wire::{Refusal, Reply, Request};
 
-/// How long a holder is passed over after it was silent, and after others proved faster.
-const SILENT_FOR: Duration = Duration::from_secs(5);
-const OVERTAKEN_FOR: Duration = Duration::from_secs(20);
-
 /// What to get, from whom, and how long to wait.
 #[derive(Clone, Copy)]
 pub struct Gathering<'a> {
@@ -30,8 +26,6 @@ pub struct Gathering<'a> {
     pub only: Option<usize>,
     /// A holder that sends nothing for this long is gone around.
     pub patience: Duration,
-    /// And so is one that takes this long, though it sends.
-    pub haste: Option<Duration>,
     /// The blocks are a whole stripe, which other reads may share.
     pub shared: bool,
     /// After this it gives up as soon as every holder that it waits for is silent.
@@ -118,11 +112,10 @@ impl Keeper {
         let mut untried = what.sources.to_vec();
         let mut have: Vec<(FragmentIndex, Bytes)> = Vec::new();
         let mut waiting: Vec<(Holding, Instant)> = Vec::new();
-        let lags = |asked: Instant| what.haste.is_some_and(|haste| asked.elapsed() > haste);
         let mut reads = FuturesUnordered::new();
         loop {
-            let sending: Vec<_> = waiting.iter().filter(|wait| !self.is_silent(wait, what)).collect();
-            let lively: Vec<Holding> = sending.iter().filter(|(_, asked)| !lags(*asked)).map(|wait| wait.0).collect();
+            let lively: Vec<Holding> =
+                waiting.iter().filter(|wait| !self.is_silent(wait, what)).map(|wait| wait.0).collect();
             let coming = || have.iter().map(|(index, _)| *index).chain(lively.iter().map(|source| source.index));
             if !lively.iter().any(is_direct) && distinct(coming()) < data {
                 // One fragment is cheaper than k, unless its holder has just been slow.
@@ -136,12 +129,10 @@ impl Keeper {
                     continue;
                 }
             }
-            if sending.is_empty() && Instant::now() >= what.deadline {
+            if lively.is_empty() && Instant::now() >= what.deadline {
                 return None;
             }
-            let Ok(finished) =
-                tokio::time::timeout(what.haste.unwrap_or(what.patience).min(what.patience) / 4, reads.next()).await
-            else {
+            let Ok(finished) = tokio::time::timeout(what.patience / 4, reads.next()).await else {
                 continue;
             };
             let (source, bytes) = finished?;
@@ -152,9 +143,6 @@ impl Keeper {
                 _ => {}
             }
             if have.len() == data {
-                for (overtaken, _) in waiting.iter().filter(|(_, asked)| lags(*asked)) {
-                    self.node.presence.note_slow(overtaken.holder, OVERTAKEN_FOR);
-                }
                 let have: Vec<_> = have.iter().map(|(index, bytes)| (*index, &bytes[..])).collect();
                 let decoded = Coder::of(data).decode(&have, what.only.map_or(0..data, |only| only..only + 1))?;
                 return Some(decoded.into_iter().map(Bytes::from).collect());
@@ -173,7 +161,7 @@ impl Keeper {
         let arrived = self.node.presence.contact(source.holder).data_arrived;
         let silent = arrived.map_or(asked, |arrived| arrived.max(asked)).elapsed() > what.patience;
         if silent {
-            self.node.presence.note_slow(source.holder, SILENT_FOR);
+            self.node.presence.note_slow(source.holder);
         }
         silent
     }
