@@ -55,9 +55,7 @@ fn a_steward_hands_on_packs_that_were_placed_since_its_last_survey() {
         let peers = lab.mounted(3, Some((1, 1)));
         lab.on("owner", "sync v");
         lab.write("mnt/file", 1, MIB);
-        until("it is sent", || {
-            lab.volume("owner")["protection"] == "at-risk" && lab.volume("owner")["unsent_changes"] == false
-        });
+        until("it is sent", || lab.volume("owner")["protection"] == "protected");
         let holder = lab.holders("owner", "mnt/file").remove(0);
         lab.kill("owner");
         lab.on(&holder, "leave --timeout 100s");
