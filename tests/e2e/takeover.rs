@@ -37,7 +37,7 @@ fn an_owner_that_returns_after_a_restore_turns_read_only_and_its_changes_become_
 
         lab.start("owner");
         until("the old owner is fenced", || lab.volume("owner")["role"] == "fenced");
-        assert!(lab.on("owner", "status").contains("restored on heir"));
+        until("it says why", || lab.on("owner", "status").contains("restored on heir"));
         lab.mount("owner", "mnt");
         lab.refused("touch mnt/more", "Read-only");
         for command in ["gc v", "snapshot create v"] {

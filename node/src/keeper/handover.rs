@@ -47,9 +47,16 @@ impl Keeper {
 
     /// How far a leaving holder's fragments have been replaced. Only the keeper whose turn it is can say.
     pub async fn handover(self: Arc<Self>, holder: NodeId) -> Result<Handover, Refusal> {
-        if matches!(self.authority(), Some(Authority::Steward(_))) && !self.node.members.is_staying(holder) {
-            // The owner may have placed packs since the last survey.
+        let authority = self.authority().ok_or(Refusal::Missing)?;
+        if self.node.members.is_staying(holder) {
+            return Ok(Handover { moving: 1, ..Handover::default() });
+        }
+        if authority.owned().is_none() {
+            // The owner may have placed packs since the last survey, also on a leaver that the ledger does not list.
             self.survey_all(false).await;
+        }
+        if !self.survey_now(holder).await {
+            return Ok(Handover { moving: 1, ..Handover::default() });
         }
         blocking(move || self.count_stages(holder)).await
     }

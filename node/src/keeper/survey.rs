@@ -112,6 +112,18 @@ impl Keeper {
         futures::stream::iter(self.sources()).for_each_concurrent(SURVEYED_AT_ONCE, survey).await;
     }
 
+    /// Says whether the ledger now has all that this peer holds.
+    pub(super) async fn survey_now(self: &Arc<Self>, peer: NodeId) -> bool {
+        let surveys = self.surveys(peer);
+        let mut reconciled = surveys.running.lock().await;
+        let session = self.node.presence.contact(peer).session;
+        let surveyed = self.survey(peer, false, &mut reconciled).await.is_ok();
+        if surveyed {
+            surveys.session.store(session + 1, Ordering::Release);
+        }
+        surveyed
+    }
+
     /// Surveys the peers that have come on since they were last surveyed.
     pub(super) async fn survey_newcomers(self: &Arc<Self>) {
         let newcomers: Vec<NodeId> = self.sources().into_iter().filter(|&peer| !self.is_surveyed(peer)).collect();

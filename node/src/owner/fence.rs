@@ -10,7 +10,7 @@ use super::publish::Part;
 use super::restore::fetch_metadata;
 use super::snapshots::timed_name;
 use crate::head::{Head, Lease};
-use crate::identity::Signed;
+use crate::identity::{NodeId, Signed};
 use crate::text;
 
 /// Forks that wait to become snapshots. Surveys bring any others again.
@@ -19,9 +19,14 @@ const MAX_AWAITED: usize = 64;
 impl Owned {
     /// Why this node does not write the volume, if it does not.
     pub fn fenced(&self) -> Option<String> {
-        match &self.published().part {
+        let published = self.published();
+        match &published.part {
             _ if self.is_retired() => Some("it has been removed from this node".into()),
             Part::Owner => None,
+            // The heir's name may have come later than its lease.
+            Part::Fenced(_) if published.lease.epoch > published.epoch && !published.lease.deleted => {
+                Some(self.restored_on(published.lease.epoch.owner))
+            }
             Part::Fenced(cause) => Some(cause.clone()),
             Part::Follower => Some("this node only follows it".into()),
         }
@@ -30,6 +35,10 @@ impl Owned {
     /// Whether leaving the group would cut this node off from a volume of its own, or from sending its last changes.
     pub fn needs_group(&self) -> bool {
         self.fenced().is_none() || !self.is_idle()
+    }
+
+    fn restored_on(&self, heir: NodeId) -> String {
+        format!("it was restored on {}, which owns it now", self.keeper.node.members.name(heir))
     }
 
     pub(super) fn ensure_working(&self) -> Result<()> {
@@ -54,10 +63,7 @@ impl Owned {
             (Part::Follower, _) => newest.into_iter().for_each(|head| self.following.offer(head)),
             (Part::Fenced(_), _) => {}
             _ if lease.is_some_and(|lease| lease.deleted) => self.fence("it was deleted".into(), lease),
-            (_, Some(epoch)) if epoch > own.epoch => {
-                let heir = self.keeper.node.members.name(epoch.owner);
-                self.fence(format!("it was restored on {heir}, which owns it now"), lease);
-            }
+            (_, Some(epoch)) if epoch > own.epoch => self.fence(self.restored_on(epoch.owner), lease),
             _ if newest.is_some() => {
                 self.fence("peers have a newer state than this copy of the state directory".into(), lease)
             }
