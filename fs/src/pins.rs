@@ -10,7 +10,7 @@ use crate::rows::Mark;
 use crate::walk::{FileChunk, visit_chunks, walk};
 use crate::{ChunkId, Error, Ino, Result, Volume, layout};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Evicted {
     pub freed_bytes: u64,
     pub pinned_bytes: u64,

@@ -1,8 +1,6 @@
 //! Results in words, for a person.
 
-use crate::control::protocol::{
-    CheckOutcome, Evicted, GroupPlan, Health, PackHealth, Peer, Restored, Status, VolumeStatus,
-};
+use crate::control::protocol::{CheckOutcome, GroupPlan, Health, PackHealth, Peer, Restored, Status, VolumeStatus};
 use crate::text::{count, names, percent, plain, size};
 
 pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
@@ -111,7 +109,7 @@ pub fn health(Health { worst, unsent_changes, chunks }: &Health) -> String {
     text
 }
 
-pub fn evicted(evicted: &Evicted) -> String {
+pub fn evicted(evicted: &p2pfs_fs::Evicted) -> String {
     let kept = [(evicted.pinned_bytes, "pinned"), (evicted.unsafe_bytes, "not yet safe enough on peers")];
     let kept = kept
         .iter()

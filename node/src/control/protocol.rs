@@ -262,13 +262,6 @@ pub struct CheckOutcome {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Evicted {
-    pub freed_bytes: u64,
-    pub pinned_bytes: u64,
-    pub unsafe_bytes: u64,
-}
-
-#[derive(Serialize, Deserialize)]
 pub struct GroupPlan {
     pub data: usize,
     pub fragments: usize,

@@ -18,8 +18,7 @@ use tokio::sync::Semaphore;
 use zeroize::Zeroizing;
 
 use super::protocol::{
-    Answer, Command, Envelope, Evicted, GroupPlan, MAX_COMMAND, Peer, Place, Protection, Role, Status, VERSION,
-    VolumeStatus,
+    Answer, Command, Envelope, GroupPlan, MAX_COMMAND, Peer, Place, Protection, Role, Status, VERSION, VolumeStatus,
 };
 use crate::node::Node;
 use crate::owner::{Owned, Unopened};
@@ -158,11 +157,7 @@ impl Node {
             Command::Health { place, chunks } => {
                 to_value(self.volume_at(place)?.health(self.inode_at(place)?, chunks)?)
             }
-            Command::Evict(place) => {
-                let p2pfs_fs::Evicted { freed_bytes, pinned_bytes, unsafe_bytes } =
-                    self.volume_at(place)?.evict(self.inode_at(place)?)?;
-                to_value(Evicted { freed_bytes, pinned_bytes, unsafe_bytes })
-            }
+            Command::Evict(place) => to_value(self.volume_at(place)?.evict(self.inode_at(place)?)?),
             Command::Pin(place) => {
                 let progress = |done, total| reporter.progress("fetching", done, total).is_ok();
                 match self.volume_at(place)?.volume.pin(self.inode_at(place)?, progress) {
