@@ -132,6 +132,9 @@ impl Volume {
 
     /// Lets go of the deleted snapshots that nobody has open.
     pub(crate) fn release_deleted_snapshots(&self) -> Result<()> {
+        if self.db.handle()?.live().page::<ChunkId>(layout::LINGERING, &[], 1)?.is_empty() {
+            return Ok(());
+        }
         let mut txn = self.txn()?;
         let lingering = txn.view().page::<ChunkId>(layout::LINGERING, &[], usize::MAX)?;
         for (key, root) in lingering {

@@ -55,7 +55,7 @@ impl Keeper {
             // The owner may have placed packs since the last survey, also on a leaver that the ledger does not list.
             self.survey_all(false).await;
         }
-        if !self.survey_now(holder).await {
+        if !self.bring_up_to_date(holder, true, false).await {
             return Ok(Handover { moving: 1, ..Handover::default() });
         }
         blocking(move || self.count_stages(holder)).await
@@ -93,9 +93,9 @@ impl Keeper {
         let lasting = estimates.lasting(pack, ContractState::Unchecked);
         let remaining = p2pfs_policy::Estimate::of(code.data, &estimates.holders(&lasting)).remaining;
         let at_hand = distinct(lasting.iter().filter(|it| self.is_surveyed(it.holder)).map(|it| it.index));
-        // To a steward, what is left of an upload that was given up looks like a pack.
         let owner = authority.lease().epoch.owner;
         let all_heard = || self.living_prospects().into_iter().all(|peer| self.is_surveyed(peer));
+        // To a steward, what is left of an upload that was given up looks like a pack.
         let scraps = owned.is_none() && distinct(pack.holdings.iter().map(|it| it.index)) < code.data && all_heard();
         if at_hand >= code.fragments && owned.is_some() {
             // The owner is about to release it.

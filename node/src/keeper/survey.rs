@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use p2pfs_fs::PackId;
 
 use super::Keeper;
@@ -108,38 +108,28 @@ impl Keeper {
 
     /// Surveys every peer that is on. With `recount`, holders look at their disks first.
     pub async fn survey_all(self: &Arc<Self>, recount: bool) {
-        let survey = |peer| self.bring_up_to_date(peer, true, recount);
+        let survey = |peer| self.bring_up_to_date(peer, true, recount).map(drop);
         futures::stream::iter(self.sources()).for_each_concurrent(SURVEYED_AT_ONCE, survey).await;
-    }
-
-    /// Says whether the ledger now has all that this peer holds.
-    pub(super) async fn survey_now(self: &Arc<Self>, peer: NodeId) -> bool {
-        let surveys = self.surveys(peer);
-        let mut reconciled = surveys.running.lock().await;
-        let session = self.node.presence.contact(peer).session;
-        let surveyed = self.survey(peer, false, &mut reconciled).await.is_ok();
-        if surveyed {
-            surveys.session.store(session + 1, Ordering::Release);
-        }
-        surveyed
     }
 
     /// Surveys the peers that have come on since they were last surveyed.
     pub(super) async fn survey_newcomers(self: &Arc<Self>) {
         let newcomers: Vec<NodeId> = self.sources().into_iter().filter(|&peer| !self.is_surveyed(peer)).collect();
-        let survey = |peer| self.bring_up_to_date(peer, false, false);
+        let survey = |peer| self.bring_up_to_date(peer, false, false).map(drop);
         futures::stream::iter(newcomers).for_each_concurrent(SURVEYED_AT_ONCE, survey).await;
     }
 
-    /// Surveys the peer if it is new or `again` is set, and sends it the owner's news.
-    async fn bring_up_to_date(self: &Arc<Self>, peer: NodeId, again: bool, recount: bool) {
+    /// Surveys the peer if it is new or `again` is set, and sends it the owner's news. Says whether it was surveyed.
+    pub(super) async fn bring_up_to_date(self: &Arc<Self>, peer: NodeId, again: bool, recount: bool) -> bool {
         let surveys = self.surveys(peer);
         let mut reconciled = surveys.running.lock().await;
         let (session, was_surveyed) = (self.node.presence.contact(peer).session, self.is_surveyed(peer));
+        let mut surveyed = false;
         let outcome = async {
             if again || !was_surveyed {
                 self.survey(peer, recount, &mut reconciled).await?;
                 surveys.session.store(session + 1, Ordering::Release);
+                surveyed = true;
             }
             match self.owned() {
                 Some(owned) => owned.inform(peer).await,
@@ -156,6 +146,7 @@ impl Keeper {
             self.repair_due.notify_one();
         }
         self.changed();
+        surveyed
     }
 
     async fn survey(

@@ -2,6 +2,7 @@
 //!
 //! A pack is buried only after every witness has accepted a head that was signed since it was condemned. So the last
 //! head never needs it, and an owner that has been replaced deletes nothing: some witness would have told it.
+//! Witnesses that are judged gone are not waited for; docs/snapshots.md has the one case in which that matters.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
