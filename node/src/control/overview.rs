@@ -95,8 +95,9 @@ impl Node {
 fn contents(owned: &Owned) -> Result<Contents> {
     let (space, mut estimates) = (owned.volume.space()?, owned.keeper.estimates());
     let mut contents = Contents { bytes: space.used_bytes, files: space.files, estimates: Vec::new() };
+    let mut estimate = owned.keeper.ledger.by_shape(|pack| (pack.code, estimates.of(pack).remaining));
     for id in owned.volume.live_packs()? {
-        let known = owned.keeper.ledger.pack(id).map(|pack| (pack.code, estimates.of(&pack).remaining));
+        let known = estimate(id);
         let margin = match known {
             Some((code, remaining)) if remaining >= code.fragments => Margin::Whole,
             _ if owned.volume.is_pending(id)? => Margin::Uploading,

@@ -4,8 +4,8 @@
 //! disk; memory has only what estimates need.
 
 use std::collections::{BTreeMap, HashMap};
-use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
 use p2pfs_fs::db::{self, Batch, Db, go_on};
@@ -15,9 +15,10 @@ use p2pfs_policy::Code;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::index::{Index, Shape};
 use crate::coding::FragmentIndex;
 use crate::contract::{Contract, PackHeader};
-use crate::digest::{self, Digest, Digests};
+use crate::digest::{Digest, Digests};
 use crate::head::Epoch;
 use crate::identity::{NodeId, Signed, VolumeId};
 use crate::replicator::tombstones;
@@ -66,18 +67,6 @@ impl Pack {
         holding.state >= ContractState::Failed || self.holdings.iter().any(is_kept_twin)
     }
 
-    /// The same for packs that differ only in which holder has which index, and so are judged alike.
-    fn shape(&self, keys: &RandomState) -> u64 {
-        let mut hasher = keys.build_hasher();
-        (self.kind, self.code).hash(&mut hasher);
-        for holding in &self.holdings {
-            let twin = self.holdings.iter().take_while(|other| other.index != holding.index).count();
-            hasher.write(&holding.holder.0[..14]);
-            hasher.write(&[holding.state as u8, twin as u8]);
-        }
-        hasher.finish()
-    }
-
     pub fn has(&self, state: ContractState) -> bool {
         self.holdings.iter().any(|holding| holding.state == state)
     }
@@ -87,6 +76,12 @@ impl Pack {
 struct PackRow {
     header: Signed<PackHeader>,
     fragments: usize,
+}
+
+impl PackRow {
+    fn add_to(&self, index: &mut Index) {
+        index.add_pack(self.header.pack, self.header.kind, Code { fragments: self.fragments, ..self.header.code });
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -109,34 +104,6 @@ pub struct Confirmed {
 }
 
 records!(PackRow => "a pack in a ledger", ContractRow => "a contract in a ledger", Confirmed => "a head's keepers");
-
-#[derive(Default)]
-struct Index {
-    packs: BTreeMap<PackId, Pack>,
-    holders: BTreeMap<NodeId, Digests>,
-}
-
-impl Index {
-    fn add_pack(&mut self, row: &PackRow) {
-        let code = Code { fragments: row.fragments, ..row.header.code };
-        self.packs.entry(row.header.pack).or_insert(Pack { kind: row.header.kind, code, holdings: Vec::new() }).code =
-            code;
-    }
-
-    fn set(&mut self, id: PackId, holder: NodeId, new: Option<Holding>) {
-        let Some(pack) = self.packs.get_mut(&id) else { return };
-        let digests = self.holders.entry(holder).or_default();
-        let place = pack.holdings.binary_search_by_key(&holder, |holding| holding.holder);
-        let place =
-            place.inspect(|&place| digests.remove(id, pack.holdings.remove(place).index)).unwrap_or_else(|place| place);
-        if let Some(new) = new {
-            digests.add(id, new.index);
-            pack.holdings.insert(place, new);
-        } else if digests.whole.count == 0 {
-            self.holders.remove(&holder);
-        }
-    }
-}
 
 /// Keys are the volume and then: `h` for [`Confirmed`]; `p` and a pack, and for a contract its holder after that; or `x`,
 /// a pack and a holder for [`Ended`]. Tombstones are under `t`.
@@ -172,7 +139,7 @@ impl Ledger {
         let (mut index, pack_key_len) = (Index::default(), ledger.pack_key(PackId::default()).len());
         db.handle()?.live().scan(&[&volume.0[..], b"p"].concat(), &[], |key, value| {
             if key.len() == pack_key_len {
-                index.add_pack(&PackRow::decode(value)?);
+                PackRow::decode(value)?.add_to(&mut index);
             } else {
                 let ContractRow { contract, state } = ContractRow::decode(value)?;
                 let holding = Holding { holder: contract.holder, index: contract.fragment.index, state };
@@ -218,41 +185,39 @@ impl Ledger {
     }
 
     pub fn pack(&self, id: PackId) -> Option<Pack> {
-        self.index.lock().packs.get(&id).cloned()
+        self.index.lock().pack(id)
     }
 
-    /// Every pack. They are copied a bucket at a time, so the ledger stays free to change.
+    /// Every pack's id, in order. They are copied a bucket at a time, so the ledger stays free to change.
+    pub fn ids(&self) -> impl Iterator<Item = PackId> {
+        (0..=u8::MAX).flat_map(|bucket| self.index.lock().ids(bucket))
+    }
+
     pub fn packs(&self) -> impl Iterator<Item = (PackId, Pack)> {
-        (0..=u8::MAX).flat_map(|bucket| {
-            let index = self.index.lock();
-            index.packs.range(digest::bucket(bucket)).map(|(id, pack)| (*id, pack.clone())).collect::<Vec<_>>()
-        })
+        self.ids().filter_map(|id| Some((id, self.pack(id)?)))
     }
 
-    /// The packs that `wanted` picks. It is asked once for each set of holders, and may use the ledger.
-    pub fn packs_where(&self, mut wanted: impl FnMut(&Pack) -> bool) -> Vec<PackId> {
-        let (keys, mut answers, mut picked) = (RandomState::new(), HashMap::new(), Vec::new());
-        for bucket in 0..=u8::MAX {
-            let shapes: Vec<_> = self
-                .index
-                .lock()
-                .packs
-                .range(digest::bucket(bucket))
-                .map(|(id, pack)| (*id, pack.shape(&keys)))
-                .collect();
-            for (id, shape) in shapes {
-                let answer = answers.get(&shape).copied().or_else(|| {
-                    let pack = self.pack(id)?;
-                    Some(*answers.entry(pack.shape(&keys)).or_insert_with(|| wanted(&pack)))
-                });
-                picked.extend(answer.unwrap_or(false).then_some(id));
-            }
+    /// Answers for any pack by asking once for each [`Shape`]. `ask` may use the ledger.
+    pub fn by_shape<T: Copy>(&self, ask: impl FnMut(&Pack) -> T) -> impl FnMut(PackId) -> Option<T> {
+        let mut answer = remembering(ask);
+        move |id| {
+            let shape = self.index.lock().shape(id)?.clone();
+            Some(answer(shape))
         }
-        picked
+    }
+
+    /// The packs, in order, whose [`Shape`] is wanted. While none is, it costs nothing for each pack.
+    pub fn packs_where(&self, wanted: impl FnMut(&Pack) -> bool) -> Vec<PackId> {
+        let (mut wanted, shapes) = (remembering(wanted), self.index.lock().shapes());
+        if !shapes.into_iter().any(&mut wanted) {
+            return Vec::new();
+        }
+        let shape = |id| self.index.lock().shape(id).cloned();
+        self.ids().filter(|&id| shape(id).is_some_and(&mut wanted)).collect()
     }
 
     pub fn has(&self, id: PackId) -> bool {
-        self.index.lock().packs.contains_key(&id)
+        self.index.lock().shape(id).is_some()
     }
 
     pub fn header(&self, pack: PackId) -> Result<Signed<PackHeader>> {
@@ -281,7 +246,7 @@ impl Ledger {
         header: Signed<PackHeader>,
         _: &parking_lot::MutexGuard<'_, ()>,
     ) -> Result<Signed<PackHeader>> {
-        if self.index.lock().packs.contains_key(&header.pack) {
+        if self.has(header.pack) {
             return self.header(header.pack);
         }
         self.put_pack(PackRow { fragments: header.code.fragments, header })
@@ -289,7 +254,7 @@ impl Ledger {
 
     fn put_pack(&self, row: PackRow) -> Result<Signed<PackHeader>> {
         self.put(&self.pack_key(row.header.pack), Some(&row))?;
-        self.index.lock().add_pack(&row);
+        row.add_to(&mut self.index.lock());
         Ok(row.header)
     }
 
@@ -343,10 +308,7 @@ impl Ledger {
             })?;
         }
         self.db.write(batch)?;
-        let holdings = self.pack(id).map(|pack| pack.holdings).unwrap_or_default();
-        let mut index = self.index.lock();
-        holdings.into_iter().for_each(|holding| index.set(id, holding.holder, None));
-        index.packs.remove(&id);
+        self.index.lock().remove_pack(id);
         Ok(())
     }
 
@@ -363,8 +325,7 @@ impl Ledger {
     }
 
     pub fn holdings_of(&self, holder: NodeId, bucket: u8) -> HashMap<PackId, Holding> {
-        let index = self.index.lock();
-        index.packs.range(digest::bucket(bucket)).filter_map(|(id, pack)| Some((*id, pack.holding(holder)?))).collect()
+        self.index.lock().holdings_of(holder, bucket)
     }
 
     pub fn list(&self, holder: NodeId, bucket: u8) -> Vec<(PackId, FragmentIndex)> {
@@ -382,7 +343,7 @@ impl Ledger {
     #[cfg(test)]
     pub fn make_up(&self, id: PackId, pack: &Pack) {
         let mut index = self.index.lock();
-        index.packs.insert(id, Pack { holdings: Vec::new(), ..*pack });
+        index.add_pack(id, pack.kind, pack.code);
         pack.holdings.iter().for_each(|&holding| index.set(id, holding.holder, Some(holding)));
     }
 
@@ -396,6 +357,12 @@ impl Ledger {
         *self.index.lock() = Index::default();
         self.db.write(batch)
     }
+}
+
+fn remembering<T: Copy>(mut ask: impl FnMut(&Pack) -> T) -> impl FnMut(Shape) -> T {
+    // Each shape is kept, so that its address stays its own.
+    let mut answers = HashMap::new();
+    move |shape| answers.entry(Arc::as_ptr(&shape)).or_insert_with(|| (ask(&shape), shape)).0
 }
 
 #[cfg(test)]

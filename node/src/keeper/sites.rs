@@ -189,15 +189,18 @@ impl Owned {
             return None;
         }
         let (mut packs, mut curable, mut example) = (0usize, false, None);
-        for (id, pack) in keeper.ledger.packs() {
-            // One that is all but lost is reported as that.
-            if let Some(exposed) = keeper.exposed(&pack, self, &mut estimates)
-                && estimates.living(&pack).len() >= pack.code.data
-                && self.maintains(id)
-            {
-                (packs, curable, example) = (packs + 1, curable || exposed.curable, Some(pack));
+        // One that is all but lost is reported as that.
+        let mut exposed = keeper.ledger.by_shape(|pack| {
+            let exposed = keeper.exposed(pack, self, &mut estimates)?;
+            (estimates.living(pack).len() >= pack.code.data).then_some(exposed.curable)
+        });
+        for id in keeper.ledger.ids() {
+            if let Some(can_be_cured) = exposed(id).flatten().filter(|_| self.maintains(id)) {
+                (packs, curable) = (packs + 1, curable || can_be_cured);
+                example = keeper.ledger.pack(id).or(example);
             }
         }
+        drop(exposed);
         let Some(example) = example else {
             let keepers = self.head_keepers(self.volume.backlog().generation.min(self.published_generation()?));
             let exposed = keeper.sites_in(&estimates).dispersal(keepers.iter().copied()).exposure(1) > 0;

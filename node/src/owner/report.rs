@@ -1,6 +1,6 @@
 //! How safe a volume or a file is, in figures and in words that say what to do.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::{Result, ensure};
 use p2pfs_fs::pack::PACK_SIZE;
@@ -127,17 +127,16 @@ impl Owned {
         let (live, mut estimates) = (self.volume.live_packs()?, self.keeper.estimates());
         let (mut least, mut lost, mut bare, mut short, mut asleep) = (None::<(usize, usize)>, 0, 0, 0, 0);
         let mut fragments = 0;
-        for &id in &live {
-            if idle && self.volume.is_pending(id)? {
-                continue;
-            }
-            let known = keeper.ledger.pack(id).map(|pack| (pack.code, estimates.of(&pack)));
+        let pending: HashSet<PackId> = self.volume.pending_packs(usize::MAX)?.iter().map(|it| it.pack).collect();
+        let mut estimate = keeper.ledger.by_shape(|pack| (pack.code, estimates.of(pack)));
+        for &id in live.iter().filter(|id| !idle || !pending.contains(id)) {
+            let known = estimate(id);
             let (remaining, online) = known.map_or((0, 0), |(_, estimate)| (estimate.remaining, estimate.online));
             least = Some(least.map_or((remaining, online), |least| (least.0.min(remaining), least.1.min(online))));
             fragments = known.map_or(fragments, |(code, _)| code.fragments.max(fragments));
             match known.map(|(code, _)| code) {
                 Some(code) if remaining >= code.fragments => asleep += usize::from(online < code.data),
-                _ if self.volume.is_pending(id)? => {}
+                _ if pending.contains(&id) => {}
                 Some(code) if remaining > code.data => short += 1,
                 Some(code) if remaining == code.data => bare += 1,
                 _ => lost += 1,

@@ -97,14 +97,18 @@ impl Owned {
         let mut estimates = self.keeper.estimates();
         let mut packs: Vec<PackId> = self.volume.live_packs()?;
         // What was deleted since the head was signed is no longer live, but the head still needs it.
-        packs.extend(self.keeper.ledger.packs().map(|(id, _)| id));
-        packs.sort_unstable();
+        packs.extend(self.keeper.ledger.ids());
+        // Both runs are in order, which this sort makes use of.
+        packs.sort();
         packs.dedup();
         let (mut short, mut fragments) = (0, 1);
+        let mut whole = self
+            .keeper
+            .ledger
+            .by_shape(|pack| (estimates.of(pack).remaining >= pack.code.fragments).then_some(pack.code.fragments));
         for id in packs {
-            let pack = self.keeper.ledger.pack(id);
-            if let Some(pack) = pack.filter(|pack| estimates.of(pack).remaining >= pack.code.fragments) {
-                fragments = pack.code.fragments.max(fragments);
+            if let Some(count) = whole(id).flatten() {
+                fragments = count.max(fragments);
             } else if !self.volume.is_pending(id)? {
                 let once_needed = self.keeper.state(id) >= PackState::Placed && self.volume.knows_pack(id)?;
                 short += usize::from(once_needed || self.volume.is_live(id)?);

@@ -57,7 +57,7 @@ impl Node {
     fn next_packs(&self, owned: &Owned) -> Vec<PackId> {
         let mut examined = self.rebalancer.examined.lock();
         let last = examined.entry(owned.keeper.id).or_insert_with(|| PackId(rand::random()));
-        let ids = || owned.keeper.ledger.packs().map(|(id, _)| id);
+        let ids = || owned.keeper.ledger.ids();
         let in_turn = ids().skip_while(|id| id <= last).chain(ids().take_while(|id| id <= last));
         let packs: Vec<PackId> = in_turn.take(EXAMINED_PER_ROUND).collect();
         *last = packs.last().copied().unwrap_or(*last);
