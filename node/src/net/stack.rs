@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use futures::io::BufReader;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::upgrade::Version;
 use libp2p::swarm::NetworkBehaviour;
@@ -24,6 +25,8 @@ use crate::identity::{NodeId, NodeKey};
 /// Longer than a peer goes unpinged at the default heartbeat, so that a connection is not made anew each time.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(200);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
+/// Noise reads 8 KiB at a time, which would be a system call each.
+const SOCKET_BUFFER: usize = 64 << 10;
 /// In both directions. Going over it ends the connection, so the limits on inbound streams and on asking come first.
 const MAX_STREAMS_OF_ONE_CONNECTION: usize = 1024;
 /// Many routers forget a UDP flow after 30 s.
@@ -65,6 +68,7 @@ pub fn build(
     };
 
     let tcp = tcp::tokio::Transport::new(tcp::Config::default().nodelay(true))
+        .map(|socket, _| BufReader::with_capacity(SOCKET_BUFFER, socket))
         .upgrade(Version::V1Lazy)
         .authenticate(noise.clone())
         .multiplex(yamux.clone())
