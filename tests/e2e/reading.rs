@@ -79,6 +79,20 @@ fn holders_that_hang_are_read_around() {
 }
 
 #[test]
+fn a_holder_that_only_trickles_is_read_around_at_little_cost() {
+    lab(|lab| {
+        with_evicted_file(lab);
+        // It is never silent, and its share of the file would take it longer than any test may run.
+        let slow = &lab.holders("owner", "mnt/file")[0];
+        lab.on(slow, "config set upload.limit 4K");
+        lab.sh("timeout 120 cat mnt/file >copy");
+        assert_holds(&lab.path("copy"), 1, SIZE);
+        let received = lab.counter("owner", "received_bytes") as usize;
+        assert!(received < 2 * SIZE, "{received}");
+    });
+}
+
+#[test]
 fn damaged_fragments_are_read_around_and_their_holders_named() {
     lab(|lab| {
         lab.configure(&[("repair.interval", "1h")]);

@@ -48,6 +48,7 @@ pub struct Contact {
     pub bandwidth: Option<f64>,
     pub heard: Option<Instant>,
     pub data_arrived: Option<Instant>,
+    pub bytes_arrived: u64,
     pub slow_until: Option<Instant>,
     pub refusing_until: Option<Instant>,
     /// Fragments that it has taken in and failed to store, since the last that it stored.
@@ -176,9 +177,11 @@ impl Presence {
         self.update(peer, |contact| contact.heard = Some(Instant::now()));
     }
 
-    pub fn data_arrived(&self, peer: NodeId) {
+    pub fn data_arrived(&self, peer: NodeId, len: usize) {
+        let now = Some(Instant::now());
         self.update(peer, |contact| {
-            (contact.heard, contact.data_arrived) = (Some(Instant::now()), Some(Instant::now()))
+            (contact.heard, contact.data_arrived) = (now, now);
+            contact.bytes_arrived += len as u64;
         });
     }
 

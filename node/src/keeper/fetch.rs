@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::Keeper;
 use super::gather::{Gathering, distinct};
 use super::ledger::{ContractState, Holding};
+use super::speeds::Speeds;
 use super::stripes::Stripes;
 use crate::contract::PackHeader;
 use crate::fragment::{BLOCK, WholePack};
@@ -40,6 +41,7 @@ const TRIES: usize = 8;
 pub struct Reads {
     turns: Mutex<HashMap<NodeId, Arc<Semaphore>>>,
     pub(super) stripes: Stripes,
+    pub(super) speeds: Mutex<Speeds>,
     usual_time: Mutex<Duration>,
     failures: Mutex<HashMap<PackId, Instant>>,
     complaints: Mutex<HashMap<String, Instant>>,

@@ -4,15 +4,18 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::future::{Fuse, FusedFuture};
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use p2pfs_fs::PackId;
 
 use super::Keeper;
 use super::ledger::{ContractState, Holding};
+use super::speeds::{EVIDENCE, Mark, Reading, Speed};
 use crate::coding::{Coder, FragmentIndex};
 use crate::contract::{FragmentName, PackHeader};
 use crate::fragment::{self, BLOCK};
+use crate::identity::NodeId;
 use crate::net::ask::AskError;
 use crate::wire::{Refusal, Reply, Request};
 
@@ -30,6 +33,13 @@ pub struct Gathering<'a> {
     pub shared: bool,
     /// After this it gives up as soon as every holder that it waits for is silent.
     pub deadline: Instant,
+}
+
+/// A request that has not been answered.
+struct Wait {
+    source: Holding,
+    asked: Mark,
+    lags: bool,
 }
 
 impl Keeper {
@@ -66,14 +76,19 @@ impl Keeper {
         let first = blocks.start as usize;
         let len = (blocks.len() * BLOCK).min(header.fragment_len().saturating_sub(first * BLOCK));
         let _turn = self.reads.turn(source.holder).await;
-        let asked = Instant::now();
+        let (_reading, asked) = (Reading::new(&self.reads.speeds, source.holder), self.mark(source.holder));
         match self.node.ask(source.holder, request, Bytes::new()).await {
             Ok((Reply::Blocks(hashes), bytes))
                 if bytes.len() == len
                     && fragment::root(&hashes) == contract.fragment.root
                     && fragment::blocks_match(&hashes, first, &bytes) =>
             {
-                self.reads.note_time(asked.elapsed());
+                self.reads.note_time(asked.time.elapsed());
+                let speed = Speed::between(asked, self.mark(source.holder));
+                // An audit's time is mostly the holder's own check.
+                if !audit {
+                    self.reads.speeds.lock().note(source.holder, speed, Instant::now());
+                }
                 return Some(bytes.into());
             }
             Ok(_) | Err(AskError::Refused(Refusal::Damaged | Refusal::Disk | Refusal::Invalid)) => {
@@ -109,34 +124,48 @@ impl Keeper {
     async fn gather_at_once(&self, what: Gathering<'_>, blocks: Range<u32>) -> Option<Vec<Bytes>> {
         let data = what.header.code.data;
         let is_direct = |source: &Holding| data == 1 || what.only == Some(source.index.0.into());
+        let is_slow = |source: &Holding| self.node.presence.contact(source.holder).is_slow();
         let mut untried = what.sources.to_vec();
         let mut have: Vec<(FragmentIndex, Bytes)> = Vec::new();
-        let mut waiting: Vec<(Holding, Instant)> = Vec::new();
-        let mut reads = FuturesUnordered::new();
+        let mut waiting: Vec<Wait> = Vec::new();
+        let (mut reads, mut probe) = (FuturesUnordered::new(), Box::pin(Fuse::terminated()));
+        let started = Instant::now();
         loop {
-            let lively: Vec<Holding> =
-                waiting.iter().filter(|wait| !self.is_silent(wait, what)).map(|wait| wait.0).collect();
-            let coming = || have.iter().map(|(index, _)| *index).chain(lively.iter().map(|source| source.index));
-            if !lively.iter().any(is_direct) && distinct(coming()) < data {
+            for wait in waiting.iter_mut().filter(|wait| !wait.lags) {
+                if let Some(unknown) = self.compare(wait, what, probe.is_terminated()) {
+                    let block = self.read_blocks(what.header, unknown, blocks.start..blocks.start + 1, false);
+                    probe.set(tokio::time::timeout(what.patience, block).fuse());
+                }
+            }
+            let heard: Vec<&Wait> = waiting.iter().filter(|wait| !self.is_silent(wait, what)).collect();
+            let lively = || heard.iter().filter(|wait| !wait.lags).map(|wait| &wait.source);
+            let coming = || have.iter().map(|(index, _)| *index).chain(lively().map(|source| source.index));
+            if !lively().any(is_direct) && distinct(coming()) < data {
                 // One fragment is cheaper than k, unless its holder has just been slow.
-                let prompt =
-                    |source: &Holding| is_direct(source) && !self.node.presence.contact(source.holder).is_slow();
-                let useful = |source: &Holding| coming().all(|index| index != source.index);
-                if let Some(place) = untried.iter().position(prompt).or_else(|| untried.iter().position(useful)) {
+                let useful =
+                    untried.iter().enumerate().filter(|(_, source)| coming().all(|index| index != source.index));
+                let best = useful.min_by_key(|(_, source)| match is_slow(source) {
+                    false if is_direct(source) => None,
+                    // A download has put its sources in the order of its trust.
+                    slow => Some(what.only.map(|_| (source.state, slow))),
+                });
+                if let Some((place, _)) = best {
                     let (source, blocks) = (untried.remove(place), blocks.clone());
-                    waiting.push((source, Instant::now()));
+                    waiting.push(Wait { source, asked: self.mark(source.holder), lags: false });
                     reads.push(async move { (source, self.read_shared(what, source, blocks).await) });
                     continue;
                 }
             }
-            if lively.is_empty() && Instant::now() >= what.deadline {
+            if heard.is_empty() && Instant::now() >= what.deadline {
                 return None;
             }
-            let Ok(finished) = tokio::time::timeout(what.patience / 4, reads.next()).await else {
-                continue;
+            let (source, bytes) = tokio::select! {
+                biased;
+                finished = reads.next() => finished?,
+                _ = &mut probe, if !probe.is_terminated() => continue,
+                () = tokio::time::sleep(started.elapsed().max(EVIDENCE).min(what.patience) / 4) => continue,
             };
-            let (source, bytes) = finished?;
-            waiting.retain(|(waited, _)| *waited != source);
+            waiting.retain(|wait| wait.source != source);
             match bytes {
                 Some(bytes) if is_direct(&source) => return Some(vec![bytes]),
                 Some(bytes) if have.iter().all(|(index, _)| *index != source.index) => have.push((source.index, bytes)),
@@ -156,8 +185,41 @@ impl Keeper {
         if what.shared { self.reads.stripes.get(key, read).await } else { read.await }
     }
 
+    fn mark(&self, holder: NodeId) -> Mark {
+        let arrived = self.node.presence.contact(holder).bytes_arrived;
+        self.reads.speeds.lock().mark(arrived, Instant::now())
+    }
+
+    /// Notes whether k other holders outrun the one that is waited for. If they may, but too few have been measured, it
+    /// names one to measure with a block.
+    fn compare(&self, wait: &mut Wait, what: Gathering<'_>, may_probe: bool) -> Option<Holding> {
+        let (holder, data, now) = (wait.source.holder, what.header.code.data, Instant::now());
+        if wait.asked.time.elapsed() < EVIDENCE {
+            return None;
+        }
+        let speed = Speed::between(wait.asked, self.mark(holder));
+        let mut speeds = self.reads.speeds.lock();
+        let others = what.sources.iter().filter(|other| other.holder != holder && other.state < ContractState::Failed);
+        let (known, unknown): (Vec<&Holding>, Vec<_>) =
+            others.partition(|other| speeds.of(other.holder, now).is_some());
+        let outruns = |other: &&&Holding| speeds.of(other.holder, now).is_some_and(|other| other.outruns(&speed, data));
+        let faster = distinct(known.iter().filter(outruns).map(|other| other.index));
+        if faster >= data {
+            speeds.replace(holder, speed, now);
+            drop(speeds);
+            wait.lags = true;
+            self.node.presence.note_slow(holder);
+            return None;
+        }
+        if !may_probe || (faster == 0 && !known.is_empty()) || faster + unknown.len() < data {
+            return None;
+        }
+        unknown.into_iter().find(|other| speeds.take_probe(other.holder, now)).copied()
+    }
+
     /// Whether a holder has sent nothing, to this request or any other, for too long since it was asked.
-    fn is_silent(&self, &(source, asked): &(Holding, Instant), what: Gathering<'_>) -> bool {
+    fn is_silent(&self, wait: &Wait, what: Gathering<'_>) -> bool {
+        let (source, asked) = (wait.source, wait.asked.time);
         let arrived = self.node.presence.contact(source.holder).data_arrived;
         let silent = arrived.map_or(asked, |arrived| arrived.max(asked)).elapsed() > what.patience;
         if silent {

@@ -43,8 +43,8 @@ impl Node {
         let (message_len, body_len) = channel.lengths(max_message, max_body).await?;
         let incoming = budgets.iter().map(|budgets| &budgets.incoming_kib).collect();
         let _incoming = room(incoming, message_len + body_len).await;
-        let request = Request::decode(&channel.receive(message_len, heard).await?);
-        let body = channel.receive(body_len, heard).await?;
+        let request = Request::decode(&channel.receive(message_len, |_| heard()).await?);
+        let body = channel.receive(body_len, |_| heard()).await?;
         self.traffic.received.fetch_add(body.len() as u64, Ordering::Relaxed);
 
         let outgoing = budgets.iter().map(|budgets| &budgets.outgoing_kib).collect();

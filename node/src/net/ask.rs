@@ -85,11 +85,14 @@ impl Node {
         };
         channel.send(&request.encode(), body, sent).await?;
         let (message_len, body_len) = channel.lengths(MAX_MESSAGE, request.longest_body_of_reply()).await?;
-        let reply = Reply::decode(&channel.receive(message_len, || self.presence.heard(peer)).await?)?;
-        let body = channel.receive(body_len, || self.presence.data_arrived(peer)).await?;
-        if matches!(request, Request::Read { .. }) {
-            self.traffic.received.fetch_add(body.len() as u64, Ordering::Relaxed);
-        }
+        let reply = Reply::decode(&channel.receive(message_len, |_| self.presence.heard(peer)).await?)?;
+        let arrived = |len| {
+            self.presence.data_arrived(peer, len);
+            if matches!(request, Request::Read { .. }) {
+                self.traffic.received.fetch_add(len as u64, Ordering::Relaxed);
+            }
+        };
+        let body = channel.receive(body_len, arrived).await?;
         match reply {
             Reply::Refused(refusal) => Err(refusal.into()),
             reply => Ok((reply, body)),

@@ -54,13 +54,14 @@ impl Channel {
         Ok((message, body))
     }
 
-    /// Calls `arrived` after each piece.
-    pub async fn receive(&mut self, len: usize, arrived: impl Fn()) -> io::Result<Vec<u8>> {
+    /// Calls `arrived` with the length of each piece.
+    pub async fn receive(&mut self, len: usize, arrived: impl Fn(usize)) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
         let mut filled = 0;
         while filled < len {
-            filled += progress(within(self.timeout, self.stream.read(&mut bytes[filled..])).await?)?;
-            arrived();
+            let piece = progress(within(self.timeout, self.stream.read(&mut bytes[filled..])).await?)?;
+            filled += piece;
+            arrived(piece);
         }
         Ok(bytes)
     }
