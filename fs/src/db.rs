@@ -170,12 +170,15 @@ fn open(path: &Path, create: bool) -> Result<DB> {
     options.set_compression_type(rocksdb::DBCompressionType::None);
     options.set_write_buffer_manager(&BUFFERS);
     options.set_write_buffer_size(WRITE_BUFFER.min(Disk::holding(path)?.reserve() / 8).max(1 << 20) as usize);
-    options.set_max_write_buffer_number(3);
+    options.set_max_write_buffer_number(4);
     options.set_memtable_prefix_bloom_ratio(0.02);
     options.set_memtable_whole_key_filtering(true);
     options.set_max_bytes_for_level_base(32 << 20);
     options.set_target_file_size_base(8 << 20);
-    options.set_max_background_jobs(4);
+    // A flush mostly waits for the disk, so with only one a large write stalls while cores are idle.
+    options = options.get_options_from_string("max_background_flushes=3;max_background_compactions=2")?;
+    // Chunks that do not fit the buffer are not copied through it.
+    options.set_writable_file_max_buffer_size(64 << 10);
     options.set_bytes_per_sync(1 << 20);
     options.set_max_open_files(MAX_OPEN_FILES);
     // Chunks lie in the order of their writing, which is mostly that of their reading.
