@@ -1,12 +1,16 @@
 //! Keys, the names that are their public halves, and signed statements.
 
+use std::num::NonZeroUsize;
 use std::ops::Deref;
+use std::sync::LazyLock;
 
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use libp2p::PeerId;
 use libp2p::identity::{Keypair, PublicKey, ed25519};
+use lru::LruCache;
 use p2pfs_fs::record::Record;
 use p2pfs_fs::{Secret, byte_id, records};
+use parking_lot::Mutex;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_bytes::{ByteBuf, Bytes};
 
@@ -121,13 +125,27 @@ impl<T: Statement> Signed<T> {
 
     /// Must hold for anything that came from a peer before it is used.
     pub fn is_valid(&self) -> bool {
-        let key = VerifyingKey::from_bytes(&self.signer());
-        key.is_ok_and(|key| key.verify_strict(&Self::message(&self.bytes), &self.signature).is_ok()) && self.is_sound()
+        is_signature(self.signer(), &self.signature, &Self::message(&self.bytes)) && self.is_sound()
     }
 
     pub fn hash(&self) -> Hash {
         Hash::of(&self.bytes)
     }
+}
+
+/// Remembers what it has verified, since a lease comes with every offer and a pack's header with each of its contracts.
+fn is_signature(signer: [u8; 32], signature: &Signature, message: &[u8]) -> bool {
+    const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+    static VERIFIED: LazyLock<Mutex<LruCache<blake3::Hash, ()>>> = LazyLock::new(|| LruCache::new(REMEMBERED).into());
+    let claim = blake3::Hasher::new().update(&signer).update(&signature.to_bytes()).update(message).finalize();
+    if VERIFIED.lock().get(&claim).is_some() {
+        return true;
+    }
+    let valid = VerifyingKey::from_bytes(&signer).is_ok_and(|key| key.verify_strict(message, signature).is_ok());
+    if valid {
+        VERIFIED.lock().put(claim, ());
+    }
+    valid
 }
 
 impl<T> Deref for Signed<T> {
@@ -158,6 +176,18 @@ impl<'de, T: Statement> Deserialize<'de> for Signed<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_signature_that_was_verified_vouches_for_no_other_signer_or_message() {
+        let (key, other) = (NodeKey::generate(), NodeKey::generate());
+        let signature = key.0.sign(b"said");
+        for _ in 0..2 {
+            assert!(is_signature(key.id().0, &signature, b"said"));
+            assert!(!is_signature(other.id().0, &signature, b"said"));
+            assert!(!is_signature(key.id().0, &signature, b"unsaid"));
+            assert!(!is_signature(key.id().0, &other.0.sign(b"said"), b"said"));
+        }
+    }
 
     #[test]
     fn a_node_s_id_is_its_libp2p_identity() {
