@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
 /// RocksDB needs room to flush and compact even while nothing new is accepted.
 const MAX_RESERVE: u64 = 256 << 20;
 
@@ -42,6 +44,8 @@ pub fn write_durably(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
         let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&partial)?;
         parts.iter().try_for_each(|part| file.write_all(part))?;
         file.sync_all()?;
+        // Others' fragments are seldom read soon, and should not push the pages of this machine's user out.
+        let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         fs::rename(&partial, path)
     };
     write().inspect_err(|_| drop(fs::remove_file(&partial)))?;
