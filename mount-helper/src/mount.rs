@@ -14,7 +14,7 @@ use nix::unistd::{getegid, geteuid};
 use crate::{Device, Error, Options, Result, receive_with_descriptor};
 
 /// The kernel's default of 128 KiB keeps only one core decrypting.
-const READ_AHEAD_KB: &str = "1024";
+const READ_AHEAD_KB: &str = "2048";
 const MAX_SYMLINKS: usize = 40;
 
 fn failed<E: Into<io::Error>>(action: &'static str, path: &Path) -> impl FnOnce(E) -> Error {

@@ -21,7 +21,7 @@ use crate::replicator::store::MAX_FRONT;
 use crate::wire::{Refusal, Reply, Request};
 
 /// The fragments on their way at once, over all volumes, in KiB.
-static SENDING_KIB: Semaphore = Semaphore::const_new(64 << 10);
+static SENDING_KIB: Semaphore = Semaphore::const_new(96 << 10);
 
 /// Fragments to make of one pack.
 pub struct Placing<'a> {

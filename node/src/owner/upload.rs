@@ -20,7 +20,7 @@ use crate::keeper::{Authority, Claim, Placing};
 use crate::node::blocking;
 
 /// Each takes a pack's worth of memory, and its parity.
-const UPLOADS_AT_ONCE: usize = 3;
+const UPLOADS_AT_ONCE: usize = 4;
 /// The pending packs that are looked at. Peers that are on at different times each get their part of these.
 const LOOKED_AT: usize = 4096;
 /// The volume has no way to say that it has changed, so it is asked this often.
