@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use fastcdc::v2020::{FastCDC, Normalization};
 
-pub(crate) const MIN_CHUNK: usize = 32 << 10;
+/// Few boundaries would fall below it anyway, and the bytes before it are not scanned.
+const MIN_CHUNK: usize = 64 << 10;
 const AVERAGE_CHUNK: usize = 128 << 10;
 /// A read that goes around a missing holder fetches k times this.
 pub(crate) const MAX_CHUNK: usize = 256 << 10;

@@ -68,18 +68,23 @@ impl Keys {
 
     /// Compresses and encrypts `plain`, bound to `name` so that it opens under no other.
     pub fn seal(&self, name: &[u8], plain: &[u8]) -> Vec<u8> {
+        self.seal_after(false, name, plain)
+    }
+
+    /// The same after a chunk that was `incompressible`. If this one looks like noise too, zstd is not tried.
+    pub fn seal_after(&self, incompressible: bool, name: &[u8], plain: &[u8]) -> Vec<u8> {
         let mut out = Vec::with_capacity(plain.len() + SEAL_OVERHEAD);
         out.extend(rand::random::<[u8; NONCE]>());
         out.push(ZSTD);
-        if !compress_onto(&mut out, plain) {
+        if (incompressible && looks_like_noise(plain)) || !compress_onto(&mut out, plain) {
             out.truncate(NONCE);
             out.push(RAW);
             out.extend_from_slice(plain);
         }
         let (nonce, body) = out.split_at_mut(NONCE);
         let nonce = XNonce::try_from(&*nonce).expect("split at the nonce's length");
-        let tag = self.cipher.encrypt_inout_detached(&nonce, name, body.into()).expect("chunks are far below 256 GiB");
-        out.extend_from_slice(&tag);
+        let tag = self.cipher.encrypt_inout_detached(&nonce, &associated_data(name), body.into());
+        out.extend_from_slice(&tag.expect("chunks are far below 256 GiB"));
         out
     }
 
@@ -89,7 +94,8 @@ impl Keys {
         let (body, tag) = rest.split_last_chunk::<TAG>().ok_or_else(damaged)?;
         let mut plain = vec![0; body.len()];
         let buffer = InOutBuf::new(body, &mut plain).map_err(|_| damaged())?;
-        self.cipher.decrypt_inout_detached(nonce.into(), name, buffer, tag.into()).map_err(|_| damaged())?;
+        let name = associated_data(name);
+        self.cipher.decrypt_inout_detached(nonce.into(), &name, buffer, tag.into()).map_err(|_| damaged())?;
         match *plain.first().ok_or_else(damaged)? {
             RAW => Ok(Bytes::from(plain).slice(1..)),
             ZSTD => decompress(&plain[1..]).ok_or_else(damaged),
@@ -98,8 +104,28 @@ impl Keys {
     }
 }
 
+/// The library's Poly1305 takes its fast path only after a multiple of 64 bytes.
+fn associated_data(name: &[u8]) -> Vec<u8> {
+    let mut data = [name, &[0x80]].concat();
+    data.resize(data.len().next_multiple_of(64), 0);
+    data
+}
+
 fn leading_number(hash: &[u8; 32]) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|i| hash[i]))
+}
+
+/// Whether all byte values are about equally common in samples from all over it.
+fn looks_like_noise(plain: &[u8]) -> bool {
+    const SAMPLES: usize = 128;
+    const SAMPLE: usize = 16;
+    let mut counts = [0usize; 256];
+    for part in plain.chunks_exact((plain.len() / SAMPLES).max(SAMPLE)).take(SAMPLES) {
+        part[..SAMPLE].iter().for_each(|&byte| counts[usize::from(byte)] += 1);
+    }
+    // Pearson's statistic, which for noise is 255 give or take 23.
+    let mean = SAMPLES * SAMPLE / counts.len();
+    counts.iter().map(|count| count.abs_diff(mean).pow(2)).sum::<usize>() / mean < 350
 }
 
 /// Appends the compressed form, and says whether that is the shorter one.
@@ -133,7 +159,7 @@ mod tests {
             let sealed = keys.seal(b"name", &plain);
             assert_eq!(keys.open(b"name", &sealed).unwrap(), plain);
             assert!(sealed.len() <= plain.len().min(300) + SEAL_OVERHEAD);
-            assert!(keys.open(b"other", &sealed).is_err());
+            assert!(keys.open(b"other", &sealed).is_err() && keys.open(b"name\0", &sealed).is_err());
             assert!(Keys::new(&Secret::generate()).open(b"name", &sealed).is_err());
             for i in 0..sealed.len() {
                 let mut changed = sealed.clone();
@@ -142,6 +168,15 @@ mod tests {
                 assert!(keys.open(b"name", &sealed[..i]).is_err());
             }
         }
+    }
+
+    #[test]
+    fn a_chunk_that_is_partly_text_is_compressed_even_after_noise() {
+        let mut plain = vec![0; 128 << 10];
+        rand::Rng::fill_bytes(&mut <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(1), &mut plain);
+        assert!(looks_like_noise(&plain) && !looks_like_noise(&plain[..100]) && !looks_like_noise(&[]));
+        plain[100_000..].iter_mut().for_each(|byte| *byte = b'a' + *byte % 26);
+        assert!(Keys::new(&Secret::generate()).seal_after(true, b"name", &plain).len() < plain.len());
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::chunker::{self, MIN_CHUNK};
+use crate::chunker;
 use crate::extents::{self, Extent};
 use crate::read::Piece;
 use crate::{Error, Ino, Result, Volume};
@@ -18,6 +18,8 @@ const REGION: u64 = 1 << 20;
 const SMALL_WRITES: u32 = 32;
 /// A region that is never quiet is tidied after this many.
 const MANY_SMALL_WRITES: u32 = 2048;
+/// Writes and extents below this splinter a file.
+const SMALL: usize = 32 << 10;
 const QUIET: Duration = Duration::from_secs(5);
 /// The most regions watched. One that is forgotten only stays splintered.
 const MAX_REGIONS: usize = 16_384;
@@ -28,7 +30,7 @@ pub(crate) struct RoughRegions(Mutex<HashMap<(Ino, u64), (u32, Instant)>>);
 impl RoughRegions {
     pub fn note(&self, ino: Ino, offset: u64, len: usize) {
         // Every small file is one small write at its start, and would crowd out the rest.
-        if len < MIN_CHUNK && offset > 0 {
+        if len < SMALL && offset > 0 {
             let mut regions = self.0.lock();
             if regions.len() >= MAX_REGIONS {
                 regions.clear();
@@ -92,7 +94,7 @@ impl Volume {
 
 /// Leaves out the well-sized extents at both ends of a run.
 fn trim_large(run: &[Extent]) -> &[Extent] {
-    let small = |extent: &Extent| extent.len() < MIN_CHUNK as u64;
+    let small = |extent: &Extent| extent.len() < SMALL as u64;
     match (run.iter().position(small), run.iter().rposition(small)) {
         (Some(first), Some(last)) => &run[first..=last],
         _ => &[],

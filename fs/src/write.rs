@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::chunker::{self, MAX_CHUNK};
+use crate::crypto::SEAL_OVERHEAD;
 use crate::extents::{self, Extent};
 use crate::ranges::{ensure_regular, file_range};
 use crate::rows::{ChunkKind, ChunkRow, Source};
@@ -264,11 +265,14 @@ impl Volume {
 
     pub(crate) fn prepare(&self, data: &[u8], chunks: &[Range<usize>]) -> Vec<Prepared> {
         let db = self.db.handle().ok();
+        let mut incompressible = false;
         let prepare = |range: &Range<usize>| {
             let plain = &data[range.clone()];
             let id = self.keys.chunk_id(ChunkKind::Data, plain);
             let row: Option<ChunkRow> = db.as_ref().and_then(|db| db.live().get(&layout::chunk(id)).ok()?);
-            let sealed = row.is_none_or(|row| row.cached.is_none()).then(|| self.keys.seal(&id.0, plain));
+            let sealed =
+                row.is_none_or(|row| row.cached.is_none()).then(|| self.keys.seal_after(incompressible, &id.0, plain));
+            incompressible = sealed.as_ref().is_some_and(|sealed| sealed.len() == plain.len() + SEAL_OVERHEAD);
             Prepared { id, range: range.clone(), sealed }
         };
         chunks.iter().map(prepare).collect()
