@@ -80,26 +80,33 @@ load() {
   local kinds=(stat 'a read from the kernel' 'a read from the node') state kind
   probe() {
     local values
-    mapfile -t values < <(latencies)
-    for kind in 0 1 2; do all[$1 $kind]+=" ${values[kind]}"; done
-    [[ $1 == idle ]] || kill -0 $! || { echo "$1 ended before it was measured" >&2 && return 1; }
+    for _ in $(seq "$rounds"); do
+      cat "$work/mnt/probe.0.0" >/dev/null
+      mapfile -t values <<<"$(latencies)"
+      for kind in 0 1 2; do all[$1 $kind]+=" ${values[kind]}"; done
+    done
   }
-  for _ in $(seq "$rounds"); do
-    mount_p2pfs 1
-    noise 4M >"$work/mnt/probe.0.0"
-    settle && cat "$work/mnt/probe.0.0" >/dev/null && probe idle
-    on owner config set upload.limit 1K
-    noise 4G >"$work/mnt/large"
-    on owner config set upload.limit none
+  probe_until_settled() {
     settle &
-    probe uploading && wait $!
-    # Nothing of it is cached, so each repair downloads, decodes and uploads.
-    on owner evict "$work/mnt/large" >/dev/null
-    rm -r "$work"/peer1/fragments/*
-    on owner check bench >/dev/null
-    settle &
-    probe repairing && wait $!
-  done
+    local settling=$!
+    probe "$1"
+    kill -0 $settling || { echo "$1 ended before it was measured" >&2 && exit 1; }
+    wait $settling
+  }
+  mount_p2pfs 1
+  noise 4M >"$work/mnt/probe.0.0"
+  settle
+  probe idle
+  on owner config set upload.limit 1K
+  noise 5G >"$work/mnt/large"
+  sync
+  on owner config set upload.limit none
+  probe_until_settled uploading
+  # Nothing of it is cached, so each repair downloads, decodes and uploads.
+  on owner evict "$work/mnt/large" >/dev/null
+  rm -r "$work"/peer1/fragments/*
+  on owner check bench >/dev/null
+  probe_until_settled repairing
   for state in uploading repairing; do
     for kind in 0 1 2; do
       echo "$state: the 99th percentile of ${kinds[kind]} is" \
