@@ -21,7 +21,7 @@ with_files() {
   }
   # Collection is done first, so that what it sends is not counted below.
   on owner gc bench >/dev/null
-  echo "$thousands,000 files: one changed file sends $(sending dd if=/dev/urandom of="$work/mnt/1/aaa" bs=1K count=1 status=none)"
+  echo "${thousands}000 files: one changed file sends $(sending dd if=/dev/urandom of="$work/mnt/1/aaa" bs=1K count=1 status=none)"
   echo "  a snapshot takes $(seconds on owner snapshot create bench first) s"
   settle
   echo "  a snapshot sends $(sending on owner snapshot create bench second)"
@@ -97,7 +97,7 @@ load() {
   noise 4M >"$work/mnt/probe.0.0"
   settle
   probe idle
-  on owner config set upload.limit 1K
+  on owner config set upload.limit 1M
   noise 5G >"$work/mnt/large"
   sync
   on owner config set upload.limit none

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
+use futures::future::OptionFuture;
 use p2pfs_fs::record::Record;
 
 use super::dial::Ways;
 use super::frame::Channel;
 use super::link::Link;
-use super::shares::room;
+use super::shares::{SMALL, room};
 use crate::identity::NodeId;
 use crate::node::Node;
 use crate::wire::{MAX_MESSAGE, Refusal, Reply, Request};
@@ -77,6 +78,8 @@ impl Node {
     pub async fn ask_on(&self, link: &Arc<Link>, request: &Request, body: &[u8]) -> Result<(Reply, Vec<u8>), AskError> {
         let (settings, peer) = (self.settings(), link.peer);
         let timeout = if request.is_quick() { settings.answer_timeout() } else { settings.transfer_timeout() };
+        let share = (body.len() > SMALL).then(|| self.shares.of(peer));
+        let writing = OptionFuture::from(share.as_ref().map(|share| share.writing.acquire())).await;
         let stream = tokio::time::timeout(timeout, self.network.open(link)).await.map_err(io::Error::from)?;
         let mut channel = Channel::new(stream.ok_or(io::Error::from(io::ErrorKind::NotConnected))?, timeout);
         let sent = |len| {
@@ -84,6 +87,7 @@ impl Node {
             self.traffic.sent.fetch_add(len as u64, Ordering::Relaxed);
         };
         channel.send(&request.encode(), body, sent).await?;
+        drop(writing);
         let (message_len, body_len) = channel.lengths(MAX_MESSAGE, request.longest_body_of_reply()).await?;
         let reply = Reply::decode(&channel.receive(message_len, |_| self.presence.heard(peer)).await?)?;
         let arrived = |len| {

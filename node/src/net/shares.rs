@@ -12,7 +12,7 @@ use crate::group::twins::RunId;
 use crate::identity::NodeId;
 
 /// Messages up to this size, such as heartbeats, never wait for room.
-const SMALL: usize = 8 << 10;
+pub const SMALL: usize = 8 << 10;
 /// Half of what a member serves for one peer, since requests that were given up may still be at work there.
 const ASKED_AT_ONCE: usize = 64;
 const INCOMING_MIB: usize = 36;
@@ -49,6 +49,8 @@ pub struct Share {
     pub asking: Semaphore,
     /// The bodies on their way to it. One that had to wait for room there would time out on a slow link.
     pub sending_kib: Semaphore,
+    /// The bodies that are being written. If all went together, they would then all wait for its disk together.
+    pub writing: Semaphore,
     pub dialling: Dialling,
     /// When pulses were last exchanged with it, whoever asked.
     pub pinged: Mutex<Option<Instant>>,
@@ -72,6 +74,7 @@ impl Shares {
             answering_quickly: Semaphore::new(2),
             asking: Semaphore::new(ASKED_AT_ONCE),
             sending_kib: Semaphore::new((INCOMING_MIB - 3) << 10),
+            writing: Semaphore::new(2),
             dialling: Dialling::default(),
             pinged: Mutex::default(),
             greeting: Default::default(),
