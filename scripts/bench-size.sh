@@ -14,17 +14,20 @@ with_files() {
   each[written $thousands]=$(calc "$(since "$start") * 1000 / $thousands" 1)
   settle
   each[committed $thousands]=$(calc "$(since "$start") * 1000 / $thousands" 1)
+  # sending WHAT COMMAND...
   sending() {
+    local time after
     sent=$(on owner status --json | jq .sent_bytes)
-    "$@" >/dev/null && settle
-    echo "$((($(on owner status --json | jq .sent_bytes) - sent) / 1024)) KiB"
+    time=$(seconds "${@:2}")
+    settle
+    after=$(on owner status --json | jq .sent_bytes)
+    echo "  $1 takes $time s, and sends $(((after - sent) / 1024)) KiB of fragments"
   }
   # Collection is done first, so that what it sends is not counted below.
   on owner gc bench >/dev/null
-  echo "${thousands}000 files: one changed file sends $(sending dd if=/dev/urandom of="$work/mnt/1/aaa" bs=1K count=1 status=none)"
-  echo "  a snapshot takes $(seconds on owner snapshot create bench first) s"
-  settle
-  echo "  a snapshot sends $(sending on owner snapshot create bench second)"
+  echo "${thousands}000 files:"
+  sending 'changing one' dd if=/dev/urandom of="$work/mnt/1/aaa" bs=1K count=1 status=none
+  sending 'a snapshot' on owner snapshot create bench first
   local peak
   peak=$(peak_mib owner)
   umount "$work/mnt"
@@ -36,7 +39,9 @@ with_files() {
   echo "  starting the node and mounting takes $(since "$start") s"
   destroy owner
   start heir peer1
-  each[restored $thousands]=$(calc "$(seconds on heir volume restore bench <"$work/phrase") * 1000 / $thousands" 1)
+  start=$EPOCHREALTIME
+  on heir volume restore bench <"$work/phrase" >/dev/null
+  each[restored $thousands]=$(calc "$(since "$start") * 1000 / $thousands" 1)
   on heir mount bench "$work/mnt"
   [[ $(find "$work/mnt" -type f | wc -l) == "${thousands}000" ]]
   echo "  at most $peak MiB resident in the owner, $(peak_mib heir) MiB in the heir"
@@ -103,7 +108,7 @@ load() {
   on owner config set upload.limit none
   probe_until_settled uploading
   # Nothing of it is cached, so each repair downloads, decodes and uploads.
-  on owner evict "$work/mnt/large" >/dev/null
+  evict
   rm -r "$work"/peer1/fragments/*
   on owner check bench >/dev/null
   probe_until_settled repairing
@@ -125,7 +130,13 @@ slow() {
     for limit in none 1M; do
       on peer1 config set upload.limit $limit
       # The node is started again, so that it has to find out which holder is slow.
-      evict && umount "$work/mnt" && stop owner && run owner && on owner mount bench "$work/mnt" && settle && cold
+      evict
+      umount "$work/mnt"
+      stop owner
+      run owner
+      on owner mount bench "$work/mnt"
+      settle
+      cold
       times[$limit]+=" $(seconds dd if="$work/mnt/large" bs=1M status=none)"
     done
   done
@@ -144,21 +155,20 @@ scale() {
   mount_p2pfs
   create() { (cd "$work/mnt/$1" && seq "$2" "$3" | xargs touch); }
   overwrite() {
-    for _ in {1..1000}; do
-      dd if=/dev/urandom of="$work/mnt/$1" bs=4k count=1 seek=$((SRANDOM % $2)) conv=notrunc status=none
-    done
+    fio --name overwrite --filename "$work/mnt/$1" --rw randwrite --bs 4k --norandommap --io_size 40M \
+      --randseed "$SRANDOM" --refill_buffers --invalidate 0 --fallocate none >/dev/null
   }
   mkdir "$work/mnt"/{few,many}
   create many 1 1000000
   truncate -s 16M "$work/mnt/small"
   truncate -s 1T "$work/mnt/huge"
-  for _ in {1..10}; do overwrite huge $((1 << 28)); done
+  overwrite huge
   settle
   local creates=() overwrites=()
   for round in 1 2 3; do
     local first=$((round * 2000000))
     creates+=("$(ratio "$(seconds create many $first $((first + 4999)))" "$(seconds create few $first $((first + 4999)))")")
-    overwrites+=("$(ratio "$(seconds overwrite huge $((1 << 28)))" "$(seconds overwrite small 4096)")")
+    overwrites+=("$(ratio "$(seconds overwrite huge)" "$(seconds overwrite small)")")
   done
   [[ $(find "$work/mnt/many" -type f | wc -l) == 1015000 ]]
   echo "a create among 1,000,000 entries takes $(median "${creates[@]}") times one in a new directory"

@@ -21,17 +21,27 @@ run_workload() {
   local megabytes=$((mib * 1048576 / 1000000))
   "mount_$name" >"$work/start.log" 2>&1 || { cat "$work/start.log" >&2 && return 1; }
   mkdir "$dir"
-  report() { echo "$name $1 $(calc "$2 / ($3)" 0)"; }
-  writing() {
-    sync
+  report() {
+    local rate
+    rate=$(calc "$2 / ($3)" 0)
+    echo "$name $1 $rate"
+  }
+  timing() {
     time=$(seconds "${@:3}")
     report "$1" "$2" "$time"
-    if [[ $name == p2pfs ]]; then report "$1-to-peers" "$2" "$time + $(seconds settle)"; fi
+  }
+  writing() {
+    sync
+    timing "$@"
+    [[ $name != p2pfs ]] || report "$1-to-peers" "$2" "$time + $(seconds settle)"
   }
   reading() {
     cold
-    report "$1" "$2" "$(seconds "${@:3}")"
-    if [[ $name == p2pfs ]]; then evict && cold && report "$1-from-peers" "$2" "$(seconds "${@:3}")"; fi
+    timing "$@"
+    [[ $name == p2pfs ]] || return 0
+    evict
+    cold
+    timing "$1-from-peers" "${@:2}"
   }
   copy() { rsync -a "$sources/tree" "$dir/"; }
   copy_durably() { copy && sync -f "$dir" && sync "$dir"; }
@@ -42,13 +52,13 @@ run_workload() {
   reading read "$megabytes" dd if="$dir/large" bs=1M status=none
   writing rsync "$files" copy_durably
   cold
-  report rescan "$files" "$(seconds copy)"
+  timing rescan "$files" copy
   reading tar "$files" archive
   diff -rq "$sources" "$dir" >&2
   report overwrite "$(fio --name overwrite --filename "$dir/large" --rw randwrite --bs 4k --fsync 1 --runtime 3 \
     --time_based --invalidate 0 --refill_buffers --output-format json | jq '.jobs[0].write.iops')" 1
   sync
-  report delete "$files" "$(seconds rm -r "$dir/tree")"
+  timing delete "$files" rm -r "$dir/tree"
 }
 
 speed() {

@@ -32,4 +32,4 @@ mount_p2pfs() {
 }
 
 settle() { on owner sync bench >/dev/null; }
-evict() { on owner evict "$work/mnt" >/dev/null; }
+evict() { on owner evict "$work/mnt" --json | jq -e '.unsafe_bytes == 0' >/dev/null; }

@@ -93,9 +93,15 @@ impl Keys {
         let (nonce, rest) = sealed.split_first_chunk::<NONCE>().ok_or_else(damaged)?;
         let (body, tag) = rest.split_last_chunk::<TAG>().ok_or_else(damaged)?;
         let mut plain = vec![0; body.len()];
-        let buffer = InOutBuf::new(body, &mut plain).map_err(|_| damaged())?;
-        let name = associated_data(name);
-        self.cipher.decrypt_inout_detached(nonce.into(), &name, buffer, tag.into()).map_err(|_| damaged())?;
+        let opens = |data: &[u8]| {
+            let buffer = InOutBuf::new(body, &mut plain);
+            buffer
+                .is_ok_and(|buffer| self.cipher.decrypt_inout_detached(nonce.into(), data, buffer, tag.into()).is_ok())
+        };
+        // The format allows the bare name too.
+        if ![&associated_data(name), name].into_iter().any(opens) {
+            return Err(damaged());
+        }
         match *plain.first().ok_or_else(damaged)? {
             RAW => Ok(Bytes::from(plain).slice(1..)),
             ZSTD => decompress(&plain[1..]).ok_or_else(damaged),
@@ -177,6 +183,15 @@ mod tests {
         assert!(looks_like_noise(&plain) && !looks_like_noise(&plain[..100]) && !looks_like_noise(&[]));
         plain[100_000..].iter_mut().for_each(|byte| *byte = b'a' + *byte % 26);
         assert!(Keys::new(&Secret::generate()).seal_after(true, b"name", &plain).len() < plain.len());
+    }
+
+    #[test]
+    fn a_chunk_that_is_bound_to_its_bare_name_opens_too() {
+        let (keys, nonce, mut body) = (Keys::new(&Secret::generate()), XNonce::default(), [RAW, 7]);
+        let tag = keys.cipher.encrypt_inout_detached(&nonce, b"name", (&mut body[..]).into()).unwrap();
+        let sealed = [&nonce[..], &body, &tag].concat();
+        assert_eq!(keys.open(b"name", &sealed).unwrap(), [7][..]);
+        assert!(keys.open(b"other", &sealed).is_err());
     }
 
     #[test]

@@ -17,7 +17,7 @@ use crate::disk::Disk;
 use crate::record::Record;
 use crate::{Error, Result};
 
-const WRITE_BUFFER: u64 = 32 << 20;
+const WRITE_BUFFERS: u64 = 4;
 /// Both limits are for the whole process, however many volumes it has.
 const ALL_WRITE_BUFFERS: usize = 128 << 20;
 const BLOCK_CACHE: usize = 48 << 20;
@@ -169,8 +169,10 @@ fn open(path: &Path, create: bool) -> Result<DB> {
     options.set_block_based_table_factory(&table);
     options.set_compression_type(rocksdb::DBCompressionType::None);
     options.set_write_buffer_manager(&BUFFERS);
-    options.set_write_buffer_size(WRITE_BUFFER.min(Disk::holding(path)?.reserve() / 8).max(1 << 20) as usize);
-    options.set_max_write_buffer_number(4);
+    // All of them, 96 MiB at most, must fit in the half of the reserve that `revive` waits for.
+    let buffered = Disk::holding(path)?.reserve() * 3 / 8;
+    options.set_write_buffer_size((buffered / WRITE_BUFFERS).max(768 << 10) as usize);
+    options.set_max_write_buffer_number(WRITE_BUFFERS as i32);
     options.set_memtable_prefix_bloom_ratio(0.02);
     options.set_memtable_whole_key_filtering(true);
     options.set_max_bytes_for_level_base(32 << 20);

@@ -61,7 +61,9 @@ fn rounds_at_size() {
         let cpu = || Duration::from(clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).unwrap());
         let (started, sent) = (cpu(), loopback_bytes());
         runtime.block_on(async {
-            keeper.survey_all(false).await;
+            for peer in &peers {
+                assert!(keeper.bring_up_to_date(peer.id, true, false).await);
+            }
             keeper.repair_round(&keeper.authority().unwrap()).await;
         });
         (cpu() - started, loopback_bytes() - sent)
@@ -72,7 +74,6 @@ fn rounds_at_size() {
     let (mut times, mut bytes): (Vec<_>, Vec<_>) = (0..5).map(|_| round()).unzip();
     times.sort();
     bytes.sort();
-    assert!(peers.iter().all(|peer| keeper.is_surveyed(peer.id)));
     assert!(ids.iter().all(|&id| keeper.ledger.pack(id).is_some_and(|pack| pack.holdings.len() == 6)));
     println!("{count} packs: a round takes {:.3?} of CPU and {} bytes", times[2], bytes[2]);
     crate::process::exit_now(0);

@@ -79,7 +79,9 @@ impl Node {
         let (settings, peer) = (self.settings(), link.peer);
         let timeout = if request.is_quick() { settings.answer_timeout() } else { settings.transfer_timeout() };
         let share = (body.len() > SMALL).then(|| self.shares.of(peer));
-        let writing = OptionFuture::from(share.as_ref().map(|share| share.writing.acquire())).await;
+        // Taking turns is only for speed, so bodies that stand still do not hold up the rest for long.
+        let turn = share.as_ref().map(|share| tokio::time::timeout(settings.answer_timeout(), share.writing.acquire()));
+        let writing = OptionFuture::from(turn).await;
         let stream = tokio::time::timeout(timeout, self.network.open(link)).await.map_err(io::Error::from)?;
         let mut channel = Channel::new(stream.ok_or(io::Error::from(io::ErrorKind::NotConnected))?, timeout);
         let sent = |len| {
