@@ -39,6 +39,7 @@ pub struct Gathering<'a> {
 struct Wait {
     source: Holding,
     asked: Mark,
+    len: usize,
     lags: bool,
 }
 
@@ -151,7 +152,12 @@ impl Keeper {
                 });
                 if let Some((place, _)) = best {
                     let (source, blocks) = (untried.remove(place), blocks.clone());
-                    waiting.push(Wait { source, asked: self.mark(source.holder), lags: false });
+                    waiting.push(Wait {
+                        source,
+                        asked: self.mark(source.holder),
+                        len: blocks.len() * BLOCK,
+                        lags: false,
+                    });
                     reads.push(async move { (source, self.read_shared(what, source, blocks).await) });
                     continue;
                 }
@@ -202,12 +208,14 @@ impl Keeper {
         let others = what.sources.iter().filter(|other| other.holder != holder && other.state < ContractState::Failed);
         let (known, unknown): (Vec<&Holding>, Vec<_>) =
             others.partition(|other| speeds.of(other.holder, now).is_some());
-        let outruns = |other: &&&Holding| speeds.of(other.holder, now).is_some_and(|other| other.outruns(&speed, data));
+        let outruns =
+            |other: &&&Holding| speeds.of(other.holder, now).is_some_and(|other| other.outruns(&speed, data, wait.len));
         let faster = distinct(known.iter().filter(outruns).map(|other| other.index));
         if faster >= data {
             speeds.replace(holder, speed, now);
             drop(speeds);
             wait.lags = true;
+            tracing::debug!("{}: reading around {}, which lags", self.name(), self.node.members.name(holder));
             self.node.presence.note_slow(holder);
             return None;
         }

@@ -46,11 +46,13 @@ impl Speed {
         }
     }
 
-    /// Whether it pays to ask `data` holders like this one instead of waiting on for the `other`.
-    pub fn outruns(&self, other: &Self, data: usize) -> bool {
+    /// Whether it pays to ask `data` holders like this one for `len` bytes each, instead of waiting on for the `other`.
+    pub fn outruns(&self, other: &Self, data: usize, len: usize) -> bool {
+        // A connection that starts on a full link gets little at first. That passes sooner than a detour would.
+        let detour = self.seconds * (len as f64 / self.bytes).max(1.0);
         let more = self.bytes / other.bytes;
         other.seconds >= EVIDENCE.as_secs_f64()
-            && other.seconds > CLEARLY * self.seconds
+            && other.seconds > CLEARLY * detour
             && more * other.seconds > CLEARLY * self.seconds
             && more * other.shared_seconds > data.max(UNFAIRNESS) as f64 * self.shared_seconds
     }
@@ -147,7 +149,15 @@ mod tests {
         let (asked, now) = (speeds.mark(0, done), done + Duration::from_secs_f64(seconds));
         speeds.begin(waited, done);
         let speed = Speed::between(asked, speeds.mark((alone * seconds) as u64, now));
-        others.iter().all(|&holder| speeds.of(holder, now).unwrap().outruns(&speed, 4))
+        others.iter().all(|&holder| speeds.of(holder, now).unwrap().outruns(&speed, 4, MB as usize))
+    }
+
+    #[test]
+    fn a_short_sample_justifies_no_long_detour() {
+        let sample = Speed { bytes: BLOCK as f64, seconds: 0.1, shared_seconds: 0.05 };
+        let starved = |seconds| Speed { bytes: BLOCK as f64, seconds, shared_seconds: seconds / 2.0 };
+        assert!(sample.outruns(&starved(1.0), 2, BLOCK) && !sample.outruns(&starved(1.0), 2, 16 * BLOCK));
+        assert!(sample.outruns(&starved(4.0), 2, 16 * BLOCK));
     }
 
     #[test]

@@ -42,7 +42,9 @@ impl Stripes {
             recent.used = Instant::now();
             recent.stripes.get_or_insert(key, Arc::default).clone()
         };
-        stripe.get_or_try_init(|| async { fetch.await.ok_or(()) }).await.ok().cloned()
+        let bytes = stripe.get_or_try_init(|| async { fetch.await.ok_or(()) }).await.ok().cloned();
+        self.0.lock().iter_mut().for_each(|recent| recent.used = Instant::now());
+        bytes
     }
 
     pub fn has_any_of(&self, pack: PackId) -> bool {
@@ -55,7 +57,11 @@ impl Stripes {
 }
 
 async fn expire(recent: Arc<Mutex<Option<Recent>>>) {
-    while recent.lock().take_if(|recent| recent.used.elapsed() >= KEPT).is_none() {
+    // On a slow link, a stream asks for nothing new for longer than this while it waits for what it has asked.
+    let is_idle = |recent: &mut Recent| {
+        recent.used.elapsed() >= KEPT && recent.stripes.iter().all(|(_, stripe)| Arc::strong_count(stripe) == 1)
+    };
+    while recent.lock().take_if(is_idle).is_none() {
         tokio::time::sleep(KEPT).await;
     }
 }
