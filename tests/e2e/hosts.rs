@@ -67,7 +67,7 @@ impl Lab {
             self.spawn(program, Command::new(program).args(arguments).stdin(Stdio::piped()));
         };
         run("vde_switch", &["--hub", "--tap", "near", "--sock", &dir]);
-        until("the switch is up", || self.path("wire/ctl").exists());
+        until("the switch is up", || std::os::unix::net::UnixStream::connect(self.path("wire/ctl")).is_ok());
         run("wirefilter", &["-v", &format!("{dir}:tap://far"), "-d", &milliseconds]);
         until("the wire is up", || self.sh("ip link show far").contains("LOWER_UP"));
     }

@@ -60,6 +60,8 @@ pub fn lab_for(limit: Duration, test: impl FnOnce(&Lab) + Send) {
                 env!("CARGO_BIN_EXE_p2pfs")
             ));
             test(lab);
+            // Some nodes' sockets are only found from within these namespaces.
+            lab.end_all();
             done.send(()).unwrap();
         });
         let passed = finished.recv_timeout(limit).is_ok();
