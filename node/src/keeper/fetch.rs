@@ -66,7 +66,7 @@ impl Reads {
         self.complaints.lock().values().any(|made| made.elapsed() < 2 * COMPLAIN_EVERY)
     }
 
-    fn patience(&self) -> Duration {
+    pub(super) fn patience(&self) -> Duration {
         (*self.usual_time.lock() * 4).clamp(PATIENCE.start, PATIENCE.end)
     }
 }

@@ -229,7 +229,9 @@ impl Keeper {
     fn is_silent(&self, wait: &Wait, what: Gathering<'_>) -> bool {
         let (source, asked) = (wait.source, wait.asked.time);
         let arrived = self.node.presence.contact(source.holder).data_arrived;
-        let silent = arrived.map_or(asked, |arrived| arrived.max(asked)).elapsed() > what.patience;
+        // A stream asks far ahead, before the replies have shown how slow its link is.
+        let patience = what.patience.max(self.reads.patience());
+        let silent = arrived.map_or(asked, |arrived| arrived.max(asked)).elapsed() > patience;
         if silent {
             self.node.presence.note_slow(source.holder);
         }
