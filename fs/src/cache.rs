@@ -11,7 +11,8 @@ use parking_lot::{Condvar, Mutex};
 use crate::db::View;
 use crate::ids::Slot;
 use crate::packing::pending;
-use crate::rows::{ChunkKind, ChunkRow, Location, Summary};
+use crate::rows::{Cached, ChunkKind, ChunkRow, Location, Summary};
+use crate::segments::Sealed;
 use crate::txn::Txn;
 use crate::{ChunkId, Error, PackState, Result, Volume, layout};
 
@@ -134,9 +135,14 @@ impl Volume {
     /// The same, always from the disk.
     pub(crate) fn open_cached(&self, view: &View<'_>, id: ChunkId, row: &ChunkRow) -> Result<Option<Bytes>> {
         let Some(cached) = row.cached else { return Ok(None) };
-        // Opening authenticates every byte, so RocksDB's checksum would be a second pass for nothing.
-        let sealed = view.unverified_bytes(&layout::value(cached.slot));
-        match sealed.and_then(|sealed| self.keys.open(&id.0, sealed.as_deref().unwrap_or_default())) {
+        // Opening authenticates every byte, so a checksum would be a second pass for nothing.
+        let sealed = match cached.place {
+            Some(place) => self.segments.read(place, cached.len),
+            None => {
+                view.unverified_bytes(&layout::value(cached.slot)).map(|it| it.as_deref().unwrap_or_default().into())
+            }
+        };
+        match sealed.and_then(|sealed| self.keys.open_in_place(&id.0, sealed)) {
             Ok(plain) => Ok(Some(plain)),
             Err(error @ Error::Damaged(_)) => {
                 self.drop_damaged(id, cached.slot, &error);
@@ -171,7 +177,7 @@ impl Volume {
         id: ChunkId,
         kind: ChunkKind,
         plain: &[u8],
-        sealed: Option<&[u8]>,
+        sealed: Option<Sealed<'_>>,
     ) -> Result<()> {
         let (cached, location) = txn.chunk(id)?.as_ref().map_or((None, None), |row| (row.cached, row.location));
         let needed = txn.chunk(id)?.as_ref().is_some_and(ChunkRow::is_needed);
@@ -187,15 +193,12 @@ impl Volume {
             None => false,
         };
         // Where the cached copy is the only one, these bytes are the last chance to replace it if it has decayed.
-        let sound = cached.is_some_and(|cached| {
-            placed
-                || txn.is_new(cached.slot)
-                || txn.view().bytes(&layout::value(cached.slot)).is_ok_and(|value| value.is_some())
-        });
+        let sound =
+            cached.is_some_and(|cached| placed || txn.is_new(cached.slot) || self.is_sound(&txn.view(), cached));
         match sealed {
             _ if sound => {}
             Some(sealed) => drop(txn.cache(id, kind, sealed)?),
-            None => drop(txn.cache(id, kind, &self.keys.seal(&id.0, plain))?),
+            None => drop(txn.cache(id, kind, self.keys.seal(&id.0, plain)[..].into())?),
         }
         if let Some(location) = location.filter(|_| !placed)
             && pending(&txn.view(), location.pack)?.is_none()
@@ -205,6 +208,13 @@ impl Volume {
             txn.healed = true;
         }
         Ok(())
+    }
+
+    fn is_sound(&self, view: &View<'_>, cached: Cached) -> bool {
+        match cached.place {
+            Some(place) => self.segments.read(place, cached.len).is_ok_and(|sealed| place.holds(&sealed)),
+            None => view.bytes(&layout::value(cached.slot)).is_ok_and(|value| value.is_some()),
+        }
     }
 
     /// Drops the local copies of those of `chunks` that the peers keep safely, and returns the bytes freed.

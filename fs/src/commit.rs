@@ -52,6 +52,6 @@ impl Volume {
 
     /// On return all that has been stored so far survives a power loss.
     pub fn sync(&self) -> Result<()> {
-        self.db.sync()
+        self.db.sync_for_program()
     }
 }

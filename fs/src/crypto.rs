@@ -6,7 +6,6 @@
 use std::cell::RefCell;
 
 use bytes::Bytes;
-use chacha20poly1305::aead::inout::InOutBuf;
 use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305, XNonce};
 use zeroize::Zeroizing;
 
@@ -68,42 +67,44 @@ impl Keys {
 
     /// Compresses and encrypts `plain`, bound to `name` so that it opens under no other.
     pub fn seal(&self, name: &[u8], plain: &[u8]) -> Vec<u8> {
-        self.seal_after(false, name, plain)
-    }
-
-    /// The same after a chunk that was `incompressible`. If this one looks like noise too, zstd is not tried.
-    pub fn seal_after(&self, incompressible: bool, name: &[u8], plain: &[u8]) -> Vec<u8> {
         let mut out = Vec::with_capacity(plain.len() + SEAL_OVERHEAD);
-        out.extend(rand::random::<[u8; NONCE]>());
-        out.push(ZSTD);
-        if (incompressible && looks_like_noise(plain)) || !compress_onto(&mut out, plain) {
-            out.truncate(NONCE);
-            out.push(RAW);
-            out.extend_from_slice(plain);
-        }
-        let (nonce, body) = out.split_at_mut(NONCE);
-        let nonce = XNonce::try_from(&*nonce).expect("split at the nonce's length");
-        let tag = self.cipher.encrypt_inout_detached(&nonce, &associated_data(name), body.into());
-        out.extend_from_slice(&tag.expect("chunks are far below 256 GiB"));
+        self.seal_onto(&mut out, false, name, plain);
         out
     }
 
+    /// The same, onto the end of `out`. After an `incompressible` chunk, zstd is not tried on one that looks like noise.
+    pub fn seal_onto(&self, out: &mut Vec<u8>, incompressible: bool, name: &[u8], plain: &[u8]) {
+        let nonce = rand::random::<[u8; NONCE]>();
+        out.extend(nonce);
+        let body = out.len();
+        out.push(ZSTD);
+        if (incompressible && looks_like_noise(plain)) || !compress_onto(out, plain) {
+            out.truncate(body);
+            out.push(RAW);
+            out.extend_from_slice(plain);
+        }
+        let tag = self.cipher.encrypt_inout_detached(&nonce.into(), &associated_data(name), (&mut out[body..]).into());
+        out.extend_from_slice(&tag.expect("chunks are far below 256 GiB"));
+    }
+
     pub fn open(&self, name: &[u8], sealed: &[u8]) -> Result<Bytes> {
+        self.open_in_place(name, sealed.to_vec())
+    }
+
+    pub fn open_in_place(&self, name: &[u8], mut sealed: Vec<u8>) -> Result<Bytes> {
         let damaged = || Error::damaged("a chunk");
-        let (nonce, rest) = sealed.split_first_chunk::<NONCE>().ok_or_else(damaged)?;
-        let (body, tag) = rest.split_last_chunk::<TAG>().ok_or_else(damaged)?;
-        let mut plain = vec![0; body.len()];
-        let opens = |data: &[u8]| {
-            let buffer = InOutBuf::new(body, &mut plain);
-            buffer
-                .is_ok_and(|buffer| self.cipher.decrypt_inout_detached(nonce.into(), data, buffer, tag.into()).is_ok())
-        };
+        let (nonce, rest) = sealed.split_first_chunk_mut::<NONCE>().ok_or_else(damaged)?;
+        let (plain, tag) = rest.split_last_chunk_mut::<TAG>().ok_or_else(damaged)?;
+        let (nonce, tag) = (XNonce::from(*nonce), (*tag).into());
+        // A try that fails leaves the bytes as they were.
+        let opens = |data: &[u8]| self.cipher.decrypt_inout_detached(&nonce, data, (&mut *plain).into(), &tag).is_ok();
         // The format allows the bare name too.
         if ![&associated_data(name), name].into_iter().any(opens) {
             return Err(damaged());
         }
+        let end = NONCE + plain.len();
         match *plain.first().ok_or_else(damaged)? {
-            RAW => Ok(Bytes::from(plain).slice(1..)),
+            RAW => Ok(Bytes::from(sealed).slice(NONCE + 1..end)),
             ZSTD => decompress(&plain[1..]).ok_or_else(damaged),
             found => Err(Error::Newer { what: "a chunk".into(), found, known: ZSTD }),
         }
@@ -182,7 +183,9 @@ mod tests {
         rand::Rng::fill_bytes(&mut <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(1), &mut plain);
         assert!(looks_like_noise(&plain) && !looks_like_noise(&plain[..100]) && !looks_like_noise(&[]));
         plain[100_000..].iter_mut().for_each(|byte| *byte = b'a' + *byte % 26);
-        assert!(Keys::new(&Secret::generate()).seal_after(true, b"name", &plain).len() < plain.len());
+        let mut sealed = Vec::with_capacity(plain.len() + SEAL_OVERHEAD);
+        Keys::new(&Secret::generate()).seal_onto(&mut sealed, true, b"name", &plain);
+        assert!(sealed.len() < plain.len());
     }
 
     #[test]

@@ -3,17 +3,20 @@
 //! Everything lives in one column family. That gives one log, so a crash keeps a prefix of the batches; and with more
 //! families RocksDB would sync each log before every flush, which puts all file data on the disk twice.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use parking_lot::{MappedRecursiveRwLockReadGuard, RecursiveRwLock, RecursiveRwLockReadGuard};
+use parking_lot::{MappedRecursiveRwLockReadGuard, Mutex, RecursiveRwLock, RecursiveRwLockReadGuard};
 pub use rocksdb::WriteBatch as Batch;
 use rocksdb::{BlockBasedOptions, DB, DBPinnableSlice, Options, ReadOptions, WriteBufferManager};
 
 use crate::disk::Disk;
+use crate::journal::Journal;
 use crate::record::Record;
 use crate::{Error, Result};
 
@@ -33,8 +36,10 @@ static BUFFERS: LazyLock<WriteBufferManager> =
 pub struct Db {
     path: PathBuf,
     open: RecursiveRwLock<Result<DB>>,
-    /// RocksDB refuses every write after one has failed, until it is opened again.
-    failed: AtomicBool,
+    journal: Journal,
+    snapshots: Snapshots,
+    /// The first since it was opened. RocksDB may refuse every later write, and then no longer says why.
+    failure: Mutex<Option<Error>>,
     unsynced: AtomicBool,
 }
 
@@ -44,10 +49,13 @@ impl Db {
         if create {
             crate::disk::create_durably(path)?;
         }
+        let journal = Journal::new(path);
         Ok(Self {
             path: path.into(),
-            open: RecursiveRwLock::new(Ok(open(path, create)?)),
-            failed: AtomicBool::new(false),
+            open: RecursiveRwLock::new(Ok(open(path, create, &journal)?)),
+            journal,
+            snapshots: Snapshots::default(),
+            failure: Mutex::default(),
             // The log that was replayed may not have reached the disk.
             unsynced: AtomicBool::new(true),
         })
@@ -55,7 +63,7 @@ impl Db {
 
     pub fn handle(&self) -> Result<Handle<'_>> {
         RecursiveRwLockReadGuard::try_map(self.open.read(), |open| open.as_ref().ok())
-            .map(Handle)
+            .map(|db| Handle(db, &self.snapshots))
             .map_err(|open| open.as_ref().err().cloned().unwrap_or(Error::NoSpace))
     }
 
@@ -65,16 +73,29 @@ impl Db {
 
     /// On return the batch survives the death of the process.
     pub fn write(&self, batch: Batch) -> Result<()> {
-        let written = self.handle()?.0.write(batch);
-        self.unsynced.store(true, Ordering::Release);
+        let written = self.journal.write(&self.handle()?.0, batch);
+        // Syncing a log that has just failed would keep RocksDB from resuming by itself.
+        self.unsynced.store(written.is_ok(), Ordering::Release);
         self.note(written)
     }
 
     /// On return all earlier batches survive a power loss.
     pub fn sync(&self) -> Result<()> {
         self.unsynced.store(false, Ordering::Release);
-        let synced = self.handle().and_then(|db| self.note(db.0.flush_wal(true)));
-        synced.inspect_err(|_| self.unsynced.store(true, Ordering::Release))
+        self.note(self.journal.sync_log(&self.handle()?.0))
+    }
+
+    /// The same for a program that waits, and may do so many times a second.
+    pub(crate) fn sync_for_program(&self) -> Result<()> {
+        self.note(self.journal.sync(&self.handle()?.0))
+    }
+
+    /// Gives up what only frequent syncs need, if they have become rare or `anyway`.
+    pub(crate) fn rest(&self, anyway: bool) -> Result<()> {
+        if self.has_failed() {
+            return Ok(());
+        }
+        self.note(self.journal.rest(&self.handle()?.0, anyway))
     }
 
     pub fn is_unsynced(&self) -> bool {
@@ -82,15 +103,16 @@ impl Db {
     }
 
     pub fn has_failed(&self) -> bool {
-        self.failed.load(Ordering::Acquire)
+        self.failure.lock().is_some()
     }
 
     fn note(&self, result: Result<(), rocksdb::Error>) -> Result<()> {
         result.map_err(|error| {
-            if !self.failed.swap(true, Ordering::AcqRel) {
+            let first = || {
                 tracing::error!("cannot write to {}: {error}", self.path.display());
-            }
-            error.into()
+                error.into()
+            };
+            self.failure.lock().get_or_insert_with(first).clone()
         })
     }
 
@@ -102,8 +124,9 @@ impl Db {
         let Some(mut slot) = self.open.try_write_for(Duration::from_millis(500)) else { return false };
         // The old instance must let go of its lock file first.
         *slot = Err(Error::NoSpace);
-        *slot = open(&self.path, false);
-        self.failed.store(slot.is_err(), Ordering::Release);
+        *slot = open(&self.path, false, &self.journal);
+        *self.failure.lock() = slot.as_ref().err().cloned();
+        self.unsynced.store(true, Ordering::Release);
         match &*slot {
             Ok(_) => tracing::info!("{} takes writes again", self.path.display()),
             Err(error) => tracing::warn!("cannot open {} again yet: {error}", self.path.display()),
@@ -115,11 +138,12 @@ impl Db {
     pub fn shut(&self) {
         let mut open = self.open.write();
         *open = Err(Error::stopping());
-        self.failed.store(false, Ordering::Release);
+        *self.failure.lock() = None;
     }
 
     /// Drops every deleted row from the files.
     pub(crate) fn compact_all(&self) -> Result<()> {
+        self.rest(true)?;
         self.handle()?.0.compact_range(None::<&[u8]>, None::<&[u8]>);
         Ok(())
     }
@@ -142,17 +166,22 @@ impl Db {
         Ok(cutoff(0.0)?)
     }
 
-    pub(crate) fn blob_files(&self) -> Result<u64> {
-        Ok(self.handle()?.0.property_int_value("rocksdb.num-blob-files")?.unwrap_or(0))
-    }
-
-    /// The bytes of deleted values that blob files still hold.
-    pub(crate) fn blob_garbage(&self) -> Result<u64> {
-        Ok(self.handle()?.0.property_int_value("rocksdb.live-blob-file-garbage-size")?.unwrap_or(0))
+    pub(crate) fn blobs(&self) -> Result<Blobs> {
+        let db = self.handle()?;
+        let garbage_bytes = db.property("rocksdb.live-blob-file-garbage-size")?;
+        let live_bytes = db.property("rocksdb.live-blob-file-size")?.saturating_sub(garbage_bytes);
+        Ok(Blobs { files: db.property("rocksdb.num-blob-files")?, live_bytes, garbage_bytes })
     }
 }
 
-fn open(path: &Path, create: bool) -> Result<DB> {
+pub(crate) struct Blobs {
+    pub files: u64,
+    pub live_bytes: u64,
+    /// Of deleted values that the files still hold.
+    pub garbage_bytes: u64,
+}
+
+fn open(path: &Path, create: bool, journal: &Journal) -> Result<DB> {
     let mut table = BlockBasedOptions::default();
     table.set_block_cache(&BLOCKS);
     table.set_bloom_filter(10.0, false);
@@ -196,7 +225,9 @@ fn open(path: &Path, create: bool) -> Result<DB> {
     options.set_max_log_file_size(1 << 20);
     options.set_max_manifest_file_size(4 << 20);
     options.set_stats_dump_period_sec(0);
-    Ok(DB::open(&options, path)?)
+    let db = DB::open(&options, path)?;
+    journal.replay(&db)?;
+    Ok(db)
 }
 
 /// The least key that follows every key with this prefix.
@@ -217,7 +248,7 @@ pub fn successor(key: &[u8]) -> Vec<u8> {
 }
 
 /// Keeps the database open while it is read.
-pub struct Handle<'a>(MappedRecursiveRwLockReadGuard<'a, DB>);
+pub struct Handle<'a>(MappedRecursiveRwLockReadGuard<'a, DB>, &'a Snapshots);
 
 impl Handle<'_> {
     /// A view of the latest state.
@@ -227,20 +258,53 @@ impl Handle<'_> {
 
     /// A view that later writes do not change.
     pub fn snapshot(&self) -> View<'_> {
-        View { db: &self.0, snapshot: Some(self.0.snapshot()) }
+        let mut all = self.1.lock();
+        let snapshot = self.0.snapshot();
+        *all.entry(snapshot.sequence_number()).or_default() += 1;
+        View { db: &self.0, snapshot: Some(Snapshot(snapshot, self.1)) }
+    }
+
+    /// A number that rises with each batch.
+    pub(crate) fn sequence(&self) -> u64 {
+        self.0.latest_sequence_number()
+    }
+
+    /// The sequence numbers of the snapshots that are in use.
+    pub(crate) fn snapshots(&self) -> Vec<u64> {
+        self.1.lock().keys().copied().collect()
+    }
+
+    fn property(&self, name: &str) -> Result<u64> {
+        self.0.property_int_value(name)?.ok_or_else(|| Error::Disk(format!("the local database does not know {name}")))
+    }
+}
+
+/// How many snapshots there are of each sequence number.
+type Snapshots = Mutex<BTreeMap<u64, usize>>;
+
+struct Snapshot<'a>(rocksdb::Snapshot<'a>, &'a Snapshots);
+
+impl Drop for Snapshot<'_> {
+    fn drop(&mut self) {
+        if let Entry::Occupied(mut count) = self.1.lock().entry(self.0.sequence_number()) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
     }
 }
 
 pub struct View<'a> {
     db: &'a DB,
-    snapshot: Option<rocksdb::Snapshot<'a>>,
+    snapshot: Option<Snapshot<'a>>,
 }
 
 impl<'a> View<'a> {
     fn options(&self) -> ReadOptions {
         let mut options = ReadOptions::default();
         if let Some(snapshot) = &self.snapshot {
-            options.set_snapshot(snapshot);
+            options.set_snapshot(&snapshot.0);
         }
         options
     }

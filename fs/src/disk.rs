@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use crate::direct::{Aligned, Direct};
 
 /// RocksDB needs room to flush and compact even while nothing new is accepted.
 const MAX_RESERVE: u64 = 256 << 20;
@@ -39,13 +39,25 @@ pub const PARTIAL: &str = "partial";
 
 /// Replaces `path` with `parts`. After a crash it holds the old contents or the new, and on return they are on disk.
 pub fn write_durably(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
+    replace(path, |mut file| parts.iter().try_for_each(|part| file.write_all(part)).and_then(|()| file.sync_all()))
+}
+
+/// The same for a large file that will not be read soon.
+pub fn write_uncached(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
+    replace(path, |file| {
+        let (file, mut bytes) = (Direct::new(file), Aligned::concat(parts));
+        let len = bytes.len() as u64;
+        bytes.pad(0);
+        file.write_at(&bytes, 0)?;
+        file.file().set_len(len)?;
+        file.file().sync_all()
+    })
+}
+
+fn replace(path: &Path, fill_and_sync: impl FnOnce(File) -> io::Result<()>) -> io::Result<()> {
     let partial = path.with_added_extension(PARTIAL);
     let write = || {
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&partial)?;
-        parts.iter().try_for_each(|part| file.write_all(part))?;
-        file.sync_all()?;
-        // Others' fragments are seldom read soon, and should not push the pages of this machine's user out.
-        let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        fill_and_sync(File::options().write(true).create(true).truncate(true).mode(0o600).open(&partial)?)?;
         fs::rename(&partial, path)
     };
     write().inspect_err(|_| drop(fs::remove_file(&partial)))?;

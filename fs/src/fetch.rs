@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::rows::{ChunkKind, ChunkRow, Location};
+use crate::segments::Run;
 use crate::{ChunkId, Error, Result, Volume};
 
 /// The longest range asked for at once.
@@ -22,6 +23,14 @@ pub(crate) type Waiter = Box<dyn FnOnce(Result<Bytes>) + Send>;
 
 #[derive(Default)]
 pub(crate) struct Fetches(Mutex<HashMap<ChunkId, Vec<Waiter>>>);
+
+impl Fetches {
+    /// Those who wait for a chunk. Once its fetch has `ended`, the next to want it starts another.
+    fn take(&self, id: ChunkId, ended: bool) -> Vec<Waiter> {
+        let mut fetches = self.0.lock();
+        if ended { fetches.remove(&id) } else { fetches.get_mut(&id).map(std::mem::take) }.unwrap_or_default()
+    }
+}
 
 impl Location {
     pub fn range(&self) -> Range<u32> {
@@ -39,7 +48,7 @@ impl Volume {
     }
 
     pub(crate) fn fetch(self: &Arc<Self>, wanted: Vec<(ChunkId, ChunkRow, Option<Waiter>)>) {
-        let mut runs: Vec<Vec<(ChunkId, Location)>> = Vec::new();
+        let mut ranges: Vec<Vec<(ChunkId, Location)>> = Vec::new();
         for (id, row, waiter) in wanted {
             let Some(location) = self.best_location(&row) else {
                 if let Some(waiter) = waiter {
@@ -54,17 +63,17 @@ impl Volume {
                 Entry::Vacant(_) if crowded && waiter.is_none() => {}
                 Entry::Vacant(place) => {
                     place.insert(Vec::from_iter(waiter));
-                    match runs.last_mut().filter(|run| continues(run, location)) {
-                        Some(run) => run.push((id, location)),
-                        None => runs.push(vec![(id, location)]),
+                    match ranges.last_mut().filter(|asked| continues(asked, location)) {
+                        Some(asked) => asked.push((id, location)),
+                        None => ranges.push(vec![(id, location)]),
                     }
                 }
             }
         }
-        for run in runs {
-            let (first, last) = (run[0].1, run[run.len() - 1].1);
+        for asked in ranges {
+            let (first, last) = (asked[0].1, asked[asked.len() - 1].1);
             let volume = self.clone();
-            let done = Box::new(move |bytes| volume.deliver(&run, bytes));
+            let done = Box::new(move |bytes| volume.deliver(&asked, bytes));
             self.peers.fetch(first.pack, first.offset..last.range().end, done);
         }
     }
@@ -78,7 +87,11 @@ impl Volume {
             (id, row, Some(waiter))
         });
         self.fetch(wanted.collect());
-        (0..count).try_for_each(|_| receiver.recv().unwrap_or_else(|_| Err(Error::stopping())))
+        let fetched = (0..count).try_for_each(|_| receiver.recv().unwrap_or_else(|_| Err(Error::stopping())));
+        if count > 0 {
+            self.segments.wait_for_runs();
+        }
+        fetched
     }
 
     pub(crate) fn fetch_one(&self, id: ChunkId, row: ChunkRow) -> Result<Bytes> {
@@ -88,28 +101,51 @@ impl Volume {
         receiver.recv().unwrap_or_else(|_| Err(Error::stopping()))
     }
 
-    fn deliver(self: &Arc<Self>, run: &[(ChunkId, Location)], bytes: Result<Vec<u8>>) {
-        let base = run[0].1.offset;
-        let open = |&(id, location): &(ChunkId, Location)| {
+    fn deliver(self: &Arc<Self>, asked: &[(ChunkId, Location)], bytes: Result<Vec<u8>>) {
+        let base = asked[0].1.offset;
+        let (mut run, mut opened) = (Run::with_capacity(bytes.as_ref().map_or(0, Vec::len)), Vec::new());
+        for &(id, location) in asked {
             let start = (location.offset - base) as usize;
-            let sealed = bytes.as_ref().map_err(Error::clone)?.get(start..start + location.len as usize);
-            let sealed = sealed.ok_or_else(|| Error::damaged("a fetched range"))?;
-            let plain = self.keys.open(&id.0, sealed);
-            Ok((sealed, plain.inspect_err(|error| tracing::error!("in pack {}: {error}", location.pack))?))
-        };
-        let opened: Vec<Result<(&[u8], Bytes)>> = run.iter().map(open).collect();
-        let good = run.iter().zip(&opened).filter_map(|((id, _), opened)| Some((*id, opened.as_ref().ok()?.0)));
-        if let Err(error) = self.cache_fetched(&good.collect::<Vec<_>>()) {
-            tracing::debug!("fetched chunks were not cached: {error}");
-        }
-        for (&(id, tried), opened) in run.iter().zip(opened) {
-            let plain = opened.map(|(_, plain)| plain).inspect(|plain| self.readers.remember(id, plain.clone()));
-            let waiters = self.fetches.0.lock().remove(&id);
-            let waiters = waiters.into_iter().flatten();
-            match plain.is_err().then(|| self.moved_from(id, tried)).flatten() {
-                Some(row) => self.fetch(waiters.map(|waiter| (id, row.clone(), Some(waiter))).collect()),
-                None => waiters.for_each(|waiter| waiter(plain.clone())),
+            let open = bytes.as_ref().map_err(Error::clone).and_then(|bytes| {
+                let sealed = bytes.get(start..start + location.len as usize);
+                let sealed = sealed.ok_or_else(|| Error::damaged("a fetched range"))?;
+                let plain = self.keys.open(&id.0, sealed);
+                let plain = plain.inspect_err(|error| tracing::error!("in pack {}: {error}", location.pack))?;
+                run.push(|out| out.extend_from_slice(sealed));
+                Ok(plain)
+            });
+            match open {
+                Ok(plain) => opened.push((id, plain)),
+                Err(error) => self.fail(id, location, error),
             }
+        }
+        drop(bytes);
+        let ids: Vec<ChunkId> = opened.iter().map(|(id, _)| *id).collect();
+        let has_room = !ids.is_empty() && self.has_room_for_fetched();
+        // Readers wait for a segment only if the disk is far behind. Its chunks count as on their way until they are in the cache.
+        let later = has_room && run.suits_a_segment();
+        if later {
+            self.write_run(run, move |volume, run| {
+                volume.cache_fetched(&ids, &run);
+                for (number, &id) in ids.iter().enumerate() {
+                    let waiters = volume.fetches.take(id, true);
+                    waiters.into_iter().for_each(|waiter| waiter(volume.keys.open(&id.0, run.get(number).bytes)));
+                }
+            });
+        } else if has_room {
+            self.cache_fetched(&ids, &run);
+        }
+        for (id, plain) in opened {
+            self.readers.remember(id, plain.clone());
+            self.fetches.take(id, !later).into_iter().for_each(|waiter| waiter(Ok(plain.clone())));
+        }
+    }
+
+    fn fail(self: &Arc<Self>, id: ChunkId, tried: Location, error: Error) {
+        let waiters = self.fetches.take(id, true).into_iter();
+        match self.moved_from(id, tried) {
+            Some(row) => self.fetch(waiters.map(|waiter| (id, row.clone(), Some(waiter))).collect()),
+            None => waiters.for_each(|waiter| waiter(Err(error.clone()))),
         }
     }
 
@@ -119,22 +155,23 @@ impl Volume {
         Some(row).filter(|row| row.locations().all(|at| at != tried))
     }
 
-    fn cache_fetched(&self, chunks: &[(ChunkId, &[u8])]) -> Result<()> {
-        if chunks.is_empty() || !self.has_room_for_fetched() {
-            return Ok(());
-        }
-        let mut txn = self.txn_for(chunks.iter().map(|(_, sealed)| sealed.len()).sum())?;
-        for &(id, sealed) in chunks {
-            if txn.chunk(id)?.as_ref().is_some_and(|row| row.cached.is_none()) {
-                txn.cache(id, ChunkKind::Data, sealed)?;
+    fn cache_fetched(&self, ids: &[ChunkId], run: &Run) {
+        let cached = self.txn_for(run.unwritten_bytes()).and_then(|mut txn| {
+            for (number, &id) in ids.iter().enumerate() {
+                if txn.chunk(id)?.as_ref().is_some_and(|row| row.cached.is_none()) {
+                    txn.cache(id, ChunkKind::Data, run.get(number))?;
+                }
             }
+            txn.commit()
+        });
+        if let Err(error) = cached {
+            tracing::debug!("fetched chunks were not cached: {error}");
         }
-        txn.commit()
     }
 }
 
-fn continues(run: &[(ChunkId, Location)], next: Location) -> bool {
-    let (first, last) = (run[0].1, run[run.len() - 1].1);
+fn continues(asked: &[(ChunkId, Location)], next: Location) -> bool {
+    let (first, last) = (asked[0].1, asked[asked.len() - 1].1);
     next.pack == last.pack
         && next.offset.checked_sub(last.range().end).is_some_and(|gap| gap <= MAX_GAP)
         && next.range().end - first.offset <= MAX_RANGE

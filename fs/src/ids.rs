@@ -45,6 +45,12 @@ byte_id!(
     16
 );
 
+byte_id!(
+    /// The name of a file of cached chunks.
+    SegmentId,
+    8
+);
+
 /// An inode number. It lasts as long as the file, through remounts and restores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);

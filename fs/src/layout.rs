@@ -2,11 +2,13 @@
 //!
 //! Keys under [`ROWS`] are the volume's tree and travel in commits. All others are this machine's own.
 
-use crate::rows::PackKind;
-use crate::{ChunkId, Error, Ino, PackId, Result, ids::Slot};
+use crate::ids::{SegmentId, Slot};
+use crate::rows::{PackKind, Place};
+use crate::{ChunkId, Error, Ino, PackId, Result};
 
 pub type Key = Vec<u8>;
 
+pub const JOURNAL: &[u8] = b"!";
 pub const COUNTERS: &[u8] = b"#";
 pub const LAST_COMMIT: &[u8] = b"$";
 pub const FOLLOWED: &[u8] = b"%";
@@ -31,6 +33,7 @@ const NODES: &[u8] = b"t";
 pub const PENDING: &[u8] = b"u";
 pub const VALUES: &[u8] = b"v";
 const PENDING_BY_ID: &[u8] = b"w";
+pub const SPANS: &[u8] = b"x";
 
 /// What a row says about its inode. Its key is [`ROWS`], the inode number, this byte, and a name or an offset.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,9 +115,23 @@ pub fn slot(slot: Slot) -> Key {
     numbered(SLOTS, slot.0)
 }
 
-/// A chunk's sealed bytes.
+/// A chunk's sealed bytes, unless a segment has them.
 pub fn value(slot: Slot) -> Key {
     numbered(VALUES, slot.0)
+}
+
+/// The parts of a segment that are in use.
+pub fn spans(segment: SegmentId) -> Key {
+    [SPANS, &segment.0].concat()
+}
+
+pub fn span(place: Place) -> Key {
+    numbered(&spans(place.segment), place.offset)
+}
+
+pub fn parse_span(key: &[u8]) -> Result<(SegmentId, u64)> {
+    let segment = key.get(SPANS.len()..).and_then(<[u8]>::first_chunk).ok_or_else(|| Error::damaged("a key"))?;
+    Ok((SegmentId(*segment), number(key)?))
 }
 
 pub fn pack(id: PackId) -> Key {

@@ -4,6 +4,7 @@
 //! network: what the volume needs from other machines it asks of [`Peers`].
 
 mod acl;
+mod assemble;
 mod attributes;
 mod cache;
 mod caller;
@@ -13,6 +14,7 @@ mod collect;
 mod commit;
 mod crypto;
 pub mod db;
+pub mod direct;
 pub mod disk;
 mod error;
 mod extents;
@@ -22,6 +24,8 @@ mod frozen;
 pub mod fuse;
 mod holds;
 mod ids;
+mod journal;
+mod lane;
 mod layout;
 mod lineage;
 mod namespace;
@@ -40,6 +44,7 @@ pub mod record;
 mod restore;
 mod rows;
 mod secret;
+mod segments;
 mod shelves;
 mod slice;
 mod snapshots;

@@ -1,6 +1,6 @@
-//! Putting queued chunks into packs, and packs together for the node to send.
+//! Putting queued chunks into packs, and indexing the packs of others.
 //!
-//! A pack is only a list until it is sent: its bytes are assembled from the cache each time that they are needed.
+//! A pack is only a list until it is sent.
 
 use crate::db::{View, go_on};
 use crate::pack::{self, CAPACITY, LISTED, MAX_CHUNKS};
@@ -121,40 +121,6 @@ impl Volume {
         Ok(self.db.handle()?.live().bytes(&layout::live(pack))?.is_some())
     }
 
-    /// The pack's bytes, if the cache has all of its chunks.
-    ///
-    /// A chunk that was dropped and written again has another nonce, so compare the result with the pack's hash.
-    pub fn assemble(&self, pack: PackId) -> Result<Option<Vec<u8>>> {
-        let db = self.db.handle()?;
-        let view = db.snapshot();
-        let Some(PackRow { contents, ending: Some(ending) }) = view.get(&layout::pack(pack))? else { return Ok(None) };
-        let mut slots = Vec::with_capacity(contents.chunks.len());
-        for chunk in &contents.chunks {
-            let row = view.get::<ChunkRow>(&layout::chunk(chunk.id))?;
-            let Some(cached) = row.and_then(|row| row.cached).filter(|cached| cached.len == chunk.len) else {
-                return Ok(None);
-            };
-            slots.push(cached.slot);
-        }
-        // The spare capacity lets the coder round the length up without copying.
-        let mut bytes = Vec::with_capacity(ending.pack_len(&contents) + 256);
-        for (chunk, slot) in contents.chunks.iter().zip(slots) {
-            let damage = match view.bytes(&layout::value(slot)) {
-                Ok(Some(sealed)) if sealed.len() == chunk.len as usize => {
-                    bytes.extend_from_slice(&sealed);
-                    continue;
-                }
-                Ok(_) => Error::damaged("a chunk"),
-                Err(error @ Error::Damaged(_)) => error,
-                Err(error) => return Err(error),
-            };
-            self.drop_damaged(chunk.id, slot, &damage);
-            return Ok(None);
-        }
-        ending.append(&self.keys, &contents, &mut bytes);
-        Ok(Some(bytes))
-    }
-
     /// Gives up on a pack. What is needed of it goes into a new one if it is cached, or else counts as being in another
     /// pack that has it, should this one be lost.
     pub fn store_again(&self, pack: PackId) -> Result<()> {
@@ -247,7 +213,7 @@ impl Volume {
         self.index(&mut txn, contents.clone())?;
         for (chunk, sealed) in chunks {
             if txn.chunk(chunk.id)?.as_ref().is_none_or(|row| row.cached.is_none()) {
-                txn.cache(chunk.id, chunk.kind, sealed)?;
+                txn.cache(chunk.id, chunk.kind, sealed.into())?;
             }
             if let Some(table) = txn.chunk(chunk.id)?.as_mut().filter(|row| row.kind == ChunkKind::Contents) {
                 table.references = 1;

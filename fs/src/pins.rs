@@ -138,6 +138,7 @@ impl Volume {
     /// Drops the local copy of all at and under `ino` that is safe on peers. `evicted` hears of each file, once.
     pub fn evict(&self, ino: Ino, mut evicted: impl FnMut(Ino)) -> Result<Evicted> {
         self.flush_all()?;
+        self.segments.wait_for_runs();
         let pinned = self.pinned_chunks()?;
         let mut outcome = Evicted::default();
         let mut last = None;
@@ -167,7 +168,9 @@ impl Volume {
         evict(&batch)?;
         last.into_iter().for_each(evicted);
         self.neighbours.forget();
-        self.give_back_space(true)?;
+        // Its view would keep the segments as they were.
+        drop(tree);
+        self.clear_segments(true).and(self.give_back_space(true))?;
         Ok(outcome)
     }
 }

@@ -1,15 +1,17 @@
-//! Getting local space back: from files that are gone, from chunks that nothing needs, and from RocksDB.
+//! Getting local space back: from files that are gone, from chunks that nothing needs, from segments and from RocksDB.
 
 use std::collections::HashSet;
 use std::collections::hash_map::Entry;
 use std::sync::atomic::Ordering;
 
 use crate::cache::CHUNKS_PER_STEP;
-use crate::db::{go_on, successor};
+use crate::db::{Blobs, View, go_on, successor};
 use crate::extents::{self, EXTENTS_PER_STEP};
+use crate::ids::SegmentId;
 use crate::layout::{self, Part};
 use crate::packing::pending;
-use crate::rows::Mark;
+use crate::record::Record;
+use crate::rows::{Mark, Span};
 use crate::{Attributes, ChunkId, Error, FileKind, Ino, PackState, Result, Volume};
 
 /// Less garbage than this is not worth a compaction while there is room.
@@ -66,7 +68,8 @@ impl Volume {
     /// Does now what the background would do soon: removes files that are gone and drops chunks that nothing needs.
     pub fn reclaim(&self) -> Result<()> {
         self.finish_unfinished()?;
-        self.sweep(false).map(drop)
+        self.sweep(false)?;
+        self.clear_segments(false).map(drop)
     }
 
     /// Completes the removals and truncations that were begun, and says whether there were any.
@@ -157,10 +160,50 @@ impl Volume {
         Ok(worked)
     }
 
+    /// Frees the parts of segments that no row names, and says whether there were any.
+    pub(crate) fn clear_segments(&self, eagerly: bool) -> Result<bool> {
+        if self.db.has_failed() {
+            return Ok(false);
+        }
+        self.segments.end_if_loose(eagerly);
+        let changes = self.write_lock.lock();
+        let db = self.db.handle()?;
+        // A reader with an older view may still want those parts.
+        let mut loose = self.segments.take_loose(&db.snapshots());
+        if loose.is_empty() {
+            return Ok(false);
+        }
+        let view = db.snapshot();
+        drop(changes);
+        // So may the rows that a power loss would bring back, or a failed write that turns out to have landed.
+        let synced = self.db.sync().and_then(|()| if self.db.has_failed() { Err(Error::NoSpace) } else { Ok(()) });
+        let mut outcome = synced.clone().map(|()| false);
+        loose.retain(|&segment| {
+            if synced.is_err() || self.upkeep.is_stopping() {
+                return true;
+            }
+            let cleared = self.clear_segment(&view, segment);
+            outcome = outcome.clone().and_then(|freed| Ok(freed | cleared.clone()?));
+            cleared.is_err()
+        });
+        loose.into_iter().for_each(|segment| self.segments.loosen(segment, db.sequence()));
+        outcome
+    }
+
+    fn clear_segment(&self, view: &View<'_>, segment: SegmentId) -> Result<bool> {
+        let mut kept = Vec::new();
+        view.scan(&layout::spans(segment), &[], |key, value| {
+            let start = layout::number(key)?;
+            kept.push(start..start + u64::from(Span::decode(value)?.0));
+            Ok(go_on(true))
+        })?;
+        Ok(self.segments.clear(segment, &kept)?)
+    }
+
     /// Makes RocksDB return the space of deleted chunks, if there is enough of it or `eagerly`. Says whether it ran.
     pub(crate) fn give_back_space(&self, eagerly: bool) -> Result<bool> {
         let freed = self.freed_bytes.load(Ordering::Relaxed);
-        let enough = if eagerly { 1 } else { MIN_GARBAGE.max(self.cache.limit().min(self.cache.used()) / 8) };
+        let enough = if eagerly { 1 } else { MIN_GARBAGE.max(self.db.blobs()?.live_bytes / 8) };
         let mut ran = freed >= enough;
         if ran {
             self.freed_bytes.fetch_sub(freed.min(self.freed_bytes.load(Ordering::Relaxed)), Ordering::Relaxed);
@@ -169,14 +212,14 @@ impl Volume {
         // Moved values join the newest files, so twice round the files reaches all, whatever the rounding.
         let mut visited = if ran || eagerly { 0.0 } else { 1.0 };
         while visited < 1.0 && !self.upkeep.is_stopping() {
-            let (disk, live) = (self.db.disk()?, self.counters().cached_bytes);
+            let (disk, Blobs { files, live_bytes: live, garbage_bytes }) = (self.db.disk()?, self.db.blobs()?);
             let tolerated = (live / 8)
                 .min(disk.room())
                 .max(if eagerly { MIN_GARBAGE / 32 } else { MIN_GARBAGE }.min(disk.reserve() / 8));
             // A pass writes what it keeps before it frees anything. RocksDB rounds the share down to whole files.
             let affordable = disk.free.saturating_sub(disk.reserve() / 4) as f64 / live.max(1) as f64;
-            let one_file = (1.01 / self.db.blob_files()?.max(1) as f64).min(1.0);
-            if self.db.blob_garbage()? <= tolerated || affordable < one_file {
+            let one_file = (1.01 / files.max(1) as f64).min(1.0);
+            if garbage_bytes <= tolerated || affordable < one_file {
                 break;
             }
             let share = affordable.min(COLLECTED_SHARE).max(one_file);

@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::Slot;
+use crate::ids::{SegmentId, Slot};
+use crate::record::Record;
 use crate::{ChunkId, Ino, PackId, records};
 
 /// A moment, as in `timespec`: the nanoseconds count forward, also before 1970.
@@ -161,7 +162,28 @@ pub(crate) struct Location {
 pub(crate) struct Cached {
     pub slot: Slot,
     pub len: u32,
+    /// Without one, the bytes are in the database.
+    pub place: Option<Place>,
 }
+
+/// Where a segment has a chunk's sealed bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub segment: SegmentId,
+    pub offset: u64,
+    /// CRC-32C, so that decayed bytes are not sent to the peers.
+    pub checksum: u32,
+}
+
+impl Place {
+    pub fn holds(&self, sealed: &[u8]) -> bool {
+        crc32c::crc32c(sealed) == self.checksum
+    }
+}
+
+/// The length of a part of a segment that is in use.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Span(pub u32);
 
 /// All that is known of a chunk. One that is cached and has no location waits for a pack.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -177,6 +199,22 @@ pub(crate) struct ChunkRow {
     pub location: Option<Location>,
     /// Other packs that have it, oldest first. One that seemed lost may yet be the one that comes back.
     pub spares: Vec<Location>,
+}
+
+impl Record for ChunkRow {
+    const NAME: &'static str = "a chunk's index row";
+    const VERSION: u8 = 2;
+
+    /// Version 1 had no places.
+    fn migrate(version: u8, body: &[u8]) -> Option<Self> {
+        let (1, Ok(((kind, references, holds, spread, cached, location, spares), []))) =
+            (version, postcard::take_from_bytes::<(_, _, _, _, Option<_>, _, _)>(body))
+        else {
+            return None;
+        };
+        let cached = cached.map(|(slot, len)| Cached { slot, len, place: None });
+        Some(Self { kind, references, holds, spread, cached, location, spares })
+    }
 }
 
 impl ChunkRow {
@@ -373,6 +411,17 @@ pub(crate) struct Counters {
     pub lost_chunks: u64,
 }
 
+/// Its version is the whole layout's, so that a build which knows no segments or journal leaves the database alone.
+impl Record for Counters {
+    const NAME: &'static str = "the volume's database";
+    const VERSION: u8 = 2;
+
+    fn migrate(version: u8, body: &[u8]) -> Option<Self> {
+        let (counters, rest) = postcard::take_from_bytes(body).ok()?;
+        (version == 1 && rest.is_empty()).then_some(counters)
+    }
+}
+
 impl Counters {
     pub fn origin(&self) -> Origin {
         Origin { writer: self.writer, generation: self.generation }
@@ -389,7 +438,7 @@ records! {
     Listing => "a directory listing",
     ExtentRow => "an extent",
     Blob => "an attribute or link target",
-    ChunkRow => "a chunk's index row",
+    Span => "a part of a segment",
     ChunkId => "a chunk reference",
     Contents => "a pack's table of contents",
     PackRow => "a pack's index row",
@@ -397,5 +446,4 @@ records! {
     Live => "a pack's live size",
     Mark => "a marker",
     Commit => "a commit",
-    Counters => "the volume's database",
 }

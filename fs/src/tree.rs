@@ -116,7 +116,7 @@ impl Volume {
             Ok(go_on(key < own.as_slice()))
         })?;
         let aligned = replaced.last().is_some_and(|(key, _)| *key == own);
-        self.keep_chunk(&mut txn, id, ChunkKind::Node, &plain, Some(&sealed))?;
+        self.keep_chunk(&mut txn, id, ChunkKind::Node, &plain, Some(sealed[..].into()))?;
         txn.reference(id, 1)?;
         for (key, old) in &replaced {
             txn.delete(key);

@@ -3,17 +3,18 @@
 //! Callers set inodes, rows and chunk rows. The queues, counters and markers that follow from those are worked out
 //! here, from what each was before and is after, so that they cannot drift apart.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry as MapEntry;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
 
 use crate::db::{Batch, Handle, View};
-use crate::ids::Slot;
+use crate::ids::{SegmentId, Slot};
 use crate::layout::{self, Key};
 use crate::record::Record;
-use crate::rows::{Cached, ChunkKind, ChunkRow, Counters, Inode, Live, Mark};
+use crate::rows::{Cached, ChunkKind, ChunkRow, Counters, Inode, Live, Mark, Span};
+use crate::segments::Sealed;
 use crate::{ChunkId, Error, Ino, PackId, Result, Volume};
 
 struct Edit<T> {
@@ -31,6 +32,7 @@ pub(crate) struct Txn<'a> {
     inodes: HashMap<Ino, Edit<Inode>>,
     chunks: HashMap<ChunkId, Edit<ChunkRow>>,
     freed_bytes: u64,
+    loosened: HashSet<SegmentId>,
     /// A chunk has left a failing pack for the queue.
     pub healed: bool,
     /// Whether changed rows are noted for the next commit. A restore's rows are already in one.
@@ -54,6 +56,7 @@ impl Volume {
             inodes: HashMap::new(),
             chunks: HashMap::new(),
             freed_bytes: 0,
+            loosened: HashSet::new(),
             healed: false,
             tracked: true,
         })
@@ -161,12 +164,14 @@ impl Txn<'_> {
     }
 
     /// Puts a chunk into the cache, in place of any copy from before this transaction.
-    pub fn cache(&mut self, id: ChunkId, kind: ChunkKind, sealed: &[u8]) -> Result<&mut ChunkRow> {
+    pub fn cache(&mut self, id: ChunkId, kind: ChunkKind, sealed: Sealed<'_>) -> Result<&mut ChunkRow> {
         let slot = Slot(self.counters.next_slot);
         self.counters.next_slot += 1;
-        self.batch.put(layout::value(slot), sealed);
+        if sealed.place.is_none() {
+            self.batch.put(layout::value(slot), sealed.bytes);
+        }
         let row = self.chunk(id)?.get_or_insert_with(|| ChunkRow::new(kind));
-        row.cached = Some(Cached { slot, len: sealed.len() as u32 });
+        row.cached = Some(Cached { slot, len: sealed.bytes.len() as u32, place: sealed.place });
         Ok(row)
     }
 
@@ -197,6 +202,7 @@ impl Txn<'_> {
         }
         self.volume.db.write(self.batch)?;
         *self.stored = self.counters;
+        self.loosened.into_iter().for_each(|segment| self.volume.segments.loosen(segment, self.db.sequence()));
         self.volume.publish(self.counters, self.freed_bytes, inodes.into_iter().map(|(ino, edit)| (ino, edit.after)));
         self.volume.healed.fetch_add(self.healed.into(), Ordering::AcqRel);
         Ok(())
@@ -229,9 +235,14 @@ impl Txn<'_> {
         }
         let (before, after) = (Derived::of(edit.before.as_ref()), Derived::of(edit.after.as_ref()));
         if let Some(old) = before.cached.filter(|_| before.cached != after.cached) {
-            self.delete(&layout::value(old.slot));
-            self.freed_bytes += u64::from(old.len);
+            if let Some(place) = old.place {
+                self.loosened.insert(place.segment);
+            } else {
+                self.delete(&layout::value(old.slot));
+                self.freed_bytes += u64::from(old.len);
+            }
         }
+        self.move_key(before.span, after.span, &Span(after.cached.map_or(0, |cached| cached.len)));
         self.move_key(before.slot, after.slot, &id);
         self.move_key(before.queued, after.queued, &id);
         self.move_key(before.garbage, after.garbage, &id);
@@ -270,6 +281,7 @@ fn is_nowhere(row: &ChunkRow) -> bool {
 #[derive(Default)]
 struct Derived {
     cached: Option<Cached>,
+    span: Option<Key>,
     slot: Option<Key>,
     queued: Option<Key>,
     garbage: Option<Key>,
@@ -288,6 +300,7 @@ impl Derived {
         let bytes = |cached: Option<Cached>| cached.map_or(0, |cached| cached.len.into());
         Self {
             cached: row.cached,
+            span: row.cached.and_then(|cached| cached.place).map(layout::span),
             slot: data.map(|cached| layout::slot(cached.slot)),
             queued: queued.map(|cached| layout::queued(row.kind.pack_kind(), cached.slot)),
             garbage: row.cached.filter(|_| !needed).map(|cached| layout::garbage(cached.slot)),

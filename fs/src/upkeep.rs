@@ -82,10 +82,11 @@ impl Volume {
     fn keep_synced(&self) {
         while self.upkeep.pause(SYNC_INTERVAL, false) {
             self.readers.rest();
-            if self.db.is_unsynced() && !self.db.has_failed() {
+            if self.db.is_unsynced() {
                 // The database logs its own failure.
                 let _ = self.db.sync();
             }
+            let _ = self.db.rest(false);
         }
     }
 
@@ -119,10 +120,11 @@ impl Volume {
         let flushed = self.flush_older_than(DIRTY_AGE);
         let short = self.cache.is_tight() || !self.disk_has_room();
         let mut freed = self.finish_unfinished()? | self.sweep(short)? | self.evict_for_room()?;
+        let cleared = self.clear_segments(!self.disk_has_room());
         let worth_it = quiet && self.freed_bytes.load(Ordering::Relaxed) > MIN_QUIET_GARBAGE;
         freed |= self.give_back_space(worth_it || !self.disk_has_room())?;
         let started = Instant::now();
         while started.elapsed() < TIDY_INTERVAL / 4 && self.rechunk_quiet()? {}
-        flushed.map(|()| freed)
+        flushed.and(cleared).map(|cleared| freed | cleared)
     }
 }

@@ -20,6 +20,7 @@ use crate::pace::Pace;
 use crate::read::Readers;
 use crate::rechunk::RoughRegions;
 use crate::rows::Counters;
+use crate::segments::Segments;
 use crate::shelves::Shelves;
 use crate::upkeep::Upkeep;
 use crate::write::Writers;
@@ -31,6 +32,7 @@ const CACHED_INODES: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 pub struct Volume {
     pub(crate) this: Weak<Self>,
     pub(crate) db: Db,
+    pub(crate) segments: Segments,
     pub(crate) keys: Keys,
     pub(crate) peers: Arc<dyn Peers>,
     pub(crate) cache: Arc<Cache>,
@@ -52,7 +54,7 @@ pub struct Volume {
     pub(crate) rough: RoughRegions,
     pub(crate) pace: Pace,
     pub(crate) upkeep: Upkeep,
-    /// Bytes deleted from the cache that the disk has not got back.
+    /// Bytes of chunks deleted from the database that the disk has not got back.
     pub(crate) freed_bytes: AtomicU64,
     pub(crate) eviction: Mutex<Eviction>,
     pub(crate) healed: AtomicU64,
@@ -101,8 +103,9 @@ impl Volume {
     }
 
     pub fn open(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
-        let volume = Self::with_database(Db::open(dir, false)?, secret, peers, cache);
+        let volume = Self::in_directory(dir, false, secret, peers, cache)?;
         volume.reload(&mut volume.write_lock.lock())?;
+        volume.segments.ensure_whole(&volume.db.handle()?.live())?;
         let followed = volume.db.handle()?.live().get(layout::FOLLOWED)?;
         match followed {
             Some(root) => {
@@ -116,7 +119,7 @@ impl Volume {
     }
 
     pub(crate) fn empty(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
-        let volume = Self::with_database(Db::open(dir, true)?, secret, peers, cache);
+        let volume = Self::in_directory(dir, true, secret, peers, cache)?;
         let mut txn = volume.txn()?;
         if txn.view().bytes(layout::COUNTERS)?.is_some() {
             return Err(Error::Exists);
@@ -126,10 +129,18 @@ impl Volume {
         Ok(volume)
     }
 
-    fn with_database(db: Db, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self {
+    fn in_directory(
+        dir: &Path,
+        create: bool,
+        secret: &Secret,
+        peers: Arc<dyn Peers>,
+        cache: Arc<Cache>,
+    ) -> Result<Arc<Self>> {
+        let (db, segments) = (Db::open(dir, create)?, Segments::new(dir)?);
+        Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
             db,
+            segments,
             keys: Keys::new(secret),
             peers,
             cache,
@@ -152,7 +163,7 @@ impl Volume {
             eviction: Mutex::default(),
             healed: AtomicU64::new(0),
             read_only: AtomicBool::new(false),
-        })
+        }))
     }
 
     /// Takes up what the database says, which after a failed write may not be what memory says.
@@ -161,14 +172,14 @@ impl Volume {
         *stored = counters.ok_or_else(|| Error::damaged("the volume's database"))?;
         self.inodes.lock().clear();
         self.publish(*stored, 0, []);
-        Ok(())
+        Ok(self.segments.loosen_all(self.db.handle()?.sequence())?)
     }
 
     /// Stops the background threads and puts everything on disk.
     pub fn close(&self) -> Result<()> {
         self.upkeep.stop();
         let flushed = self.flush_all();
-        self.db.sync().and(flushed)
+        self.db.sync().and_then(|()| self.db.rest(true)).and(flushed)
     }
 
     /// Closes the volume and lets go of its files, which may then be moved. Every later call fails.
@@ -177,6 +188,7 @@ impl Volume {
         // It may be shut because its database is damaged.
         let _ = self.close();
         self.db.shut();
+        self.segments.shut();
         self.publish(Counters { cached_bytes: 0, ..self.counters() }, 0, []);
     }
 

@@ -17,17 +17,21 @@ use crate::crypto::SEAL_OVERHEAD;
 use crate::extents::{self, Extent};
 use crate::ranges::{ensure_regular, file_range};
 use crate::rows::{ChunkKind, ChunkRow, Source};
+use crate::segments::Run;
 use crate::txn::Txn;
 use crate::{ChunkId, Error, Ino, Result, Time, Volume, layout, pool};
 
 /// A dirty range is cut once it is this long.
 const BATCH: usize = 1 << 20;
-/// The most batches that one file has in the pool.
-const MAX_BATCHES: usize = 16;
-/// Beyond this much in memory, over all files, each write is stored before it returns.
+/// The most batches that one file has on their way: enough to keep the disk busy, or few if many files share it.
+const MAX_BATCHES: usize = 28;
+const FEW_BATCHES: usize = 4;
+/// Beyond this much in memory, over all files, a short write is stored before its file takes the next.
 const MAX_BUFFERED: u64 = 64 << 20;
 /// A stream that pauses keeps its dirty range this many times as long as another writer.
 const STREAM_PATIENCE: u32 = 15;
+/// Past this much a stream goes to segments. Its `close` then waits for the disk, which a shorter file's should not.
+const LONG_STREAM: u64 = 8 << 20;
 
 #[derive(Default)]
 pub(crate) struct Writers {
@@ -57,8 +61,8 @@ struct Dirty {
     data: Vec<u8>,
     time: Time,
     since: Instant,
-    /// Chunks have been cut from it, so storing the rest early would shift the boundaries of those that follow.
-    streamed: bool,
+    /// The bytes that have been cut from it. After any, storing the rest early would shift the chunks that follow.
+    streamed: u64,
 }
 
 #[derive(Default)]
@@ -74,14 +78,19 @@ struct Batch {
     data: Vec<u8>,
     time: Time,
     chunks: Vec<Range<usize>>,
-    prepared: OnceLock<Vec<Prepared>>,
+    prepared: OnceLock<Prepared>,
 }
 
-/// A chunk with its name, and sealed unless the cache had it.
 pub(crate) struct Prepared {
+    chunks: Vec<Named>,
+    run: Run,
+}
+
+struct Named {
     id: ChunkId,
     range: Range<usize>,
-    sealed: Option<Vec<u8>>,
+    /// Its number in the run, unless the cache had it.
+    sealed: Option<usize>,
 }
 
 impl Writers {
@@ -108,9 +117,21 @@ impl Writers {
 impl Volume {
     /// Takes a write. The caller has waited for room with [`Volume::wait_for_room`].
     pub fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.write_telling(ino, offset, data, || {})
+    }
+
+    /// The same, and calls `taken` as soon as it cannot fail, so that the writer need not wait for the cutting.
+    pub(crate) fn write_telling(
+        self: &Arc<Self>,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        taken: impl FnOnce(),
+    ) -> Result<()> {
         self.ensure_changeable(ino)?;
         let range = file_range(offset, data.len() as u64)?;
         if data.is_empty() {
+            taken();
             return Ok(());
         }
         self.pace.note(data.len());
@@ -121,7 +142,8 @@ impl Volume {
                 ensure_regular(&self.inode(ino)?)?;
                 self.finish_truncating(ino)?;
             }
-            self.wait_for_queue(ino, writer, MAX_BATCHES - 1)?;
+            let crowded = self.writers.buffered_bytes() > MAX_BUFFERED / 2;
+            self.wait_for_queue(ino, writer, if crowded { FEW_BATCHES } else { MAX_BATCHES } - 1)?;
 
             let time = Time::now();
             let open = dirty.get_or_insert_with(|| Dirty {
@@ -129,7 +151,7 @@ impl Volume {
                 data: Vec::new(),
                 time,
                 since: Instant::now(),
-                streamed: false,
+                streamed: 0,
             });
             let at = (offset - open.offset) as usize;
             let (over, added) = data.split_at(data.len().min(open.data.len() - at));
@@ -141,11 +163,18 @@ impl Volume {
             let (start, end) = unstored.map_or((range.start, range.end), |old| (old.start, old.end.max(range.end)));
             *unstored = Some(Unstored { start, end, time });
             drop(unstored);
+            taken();
 
             if open.data.len() >= BATCH {
                 let batch = self.cut(writer, open, false);
-                let (volume, writer) = (self.clone(), writer.clone());
-                pool::run(move || volume.process(ino, &writer, &batch));
+                let (volume, writer, long) = (self.clone(), writer.clone(), open.streamed > LONG_STREAM);
+                pool::run(move || match volume.prepare(&batch.data, &batch.chunks) {
+                    Prepared { chunks, run } if long && run.suits_a_segment() => volume
+                        .write_run(run, move |volume, run| {
+                            volume.store(ino, &writer, &batch, Prepared { chunks, run })
+                        }),
+                    prepared => volume.store(ino, &writer, &batch, prepared),
+                });
             } else if buffered > MAX_BUFFERED {
                 // The write is taken either way; a failure shows at the next call.
                 let _ = self.settle(ino, writer, dirty);
@@ -165,7 +194,7 @@ impl Volume {
     /// On return the file's writes, and everything closed before, survive a power loss.
     pub fn fsync(&self, ino: Ino) -> Result<()> {
         self.flush(ino)?;
-        self.db.sync()
+        self.sync()
     }
 
     pub fn flush_all(&self) -> Result<()> {
@@ -177,7 +206,9 @@ impl Volume {
         let files: Vec<Ino> = self.writers.files.lock().keys().copied().collect();
         let flush = |ino| {
             self.writers.with(ino, |writer, dirty| match dirty {
-                Some(open) if open.since.elapsed() < age * if open.streamed { STREAM_PATIENCE } else { 1 } => Ok(()),
+                Some(open) if open.since.elapsed() < age * if open.streamed > 0 { STREAM_PATIENCE } else { 1 } => {
+                    Ok(())
+                }
                 _ => self.settle(ino, writer, dirty),
             })
         };
@@ -196,7 +227,8 @@ impl Volume {
     fn settle(&self, ino: Ino, writer: &Writer, dirty: &mut Option<Dirty>) -> Result<()> {
         if let Some(mut open) = dirty.take().filter(|open| !open.data.is_empty()) {
             // Doing the last batch here saves a small file two hops between threads.
-            self.process(ino, writer, &self.cut(writer, &mut open, true));
+            let batch = self.cut(writer, &mut open, true);
+            self.store(ino, writer, &batch, self.prepare(&batch.data, &batch.chunks));
         }
         self.wait_for_queue(ino, writer, 0)?;
         *writer.unstored.lock() = None;
@@ -213,13 +245,13 @@ impl Volume {
         data.truncate(len);
         let batch = Arc::new(Batch { offset: open.offset, data, time: open.time, chunks, prepared: OnceLock::new() });
         open.offset += len as u64;
-        (open.since, open.streamed) = (Instant::now(), true);
+        (open.since, open.streamed) = (Instant::now(), open.streamed + len as u64);
         writer.queue.lock().batches.push_back(batch.clone());
         batch
     }
 
-    fn process(&self, ino: Ino, writer: &Writer, batch: &Batch) {
-        batch.prepared.get_or_init(|| self.prepare(&batch.data, &batch.chunks));
+    fn store(&self, ino: Ino, writer: &Writer, batch: &Batch, prepared: Prepared) {
+        batch.prepared.get_or_init(|| prepared);
         self.store_ready(ino, writer, &mut writer.queue.lock());
     }
 
@@ -230,7 +262,7 @@ impl Volume {
             let Some(prepared) = batch.prepared.get() else { break };
             queue.storing = true;
             let stored = MutexGuard::unlocked(queue, || {
-                let mut txn = self.txn_for(batch.data.len())?;
+                let mut txn = self.txn_for(prepared.run.unwritten_bytes())?;
                 self.store_range(&mut txn, ino, batch.offset, &batch.data, prepared)?;
                 let inode = txn.inode(ino)?;
                 inode.modified = batch.time;
@@ -263,19 +295,19 @@ impl Volume {
         queue.failure.clone().map_or(Ok(()), Err)
     }
 
-    pub(crate) fn prepare(&self, data: &[u8], chunks: &[Range<usize>]) -> Vec<Prepared> {
+    pub(crate) fn prepare(&self, data: &[u8], chunks: &[Range<usize>]) -> Prepared {
         let db = self.db.handle().ok();
-        let mut incompressible = false;
+        let (mut run, mut incompressible) = (Run::with_capacity(data.len() + chunks.len() * SEAL_OVERHEAD), false);
         let prepare = |range: &Range<usize>| {
             let plain = &data[range.clone()];
             let id = self.keys.chunk_id(ChunkKind::Data, plain);
             let row: Option<ChunkRow> = db.as_ref().and_then(|db| db.live().get(&layout::chunk(id)).ok()?);
-            let sealed =
-                row.is_none_or(|row| row.cached.is_none()).then(|| self.keys.seal_after(incompressible, &id.0, plain));
-            incompressible = sealed.as_ref().is_some_and(|sealed| sealed.len() == plain.len() + SEAL_OVERHEAD);
-            Prepared { id, range: range.clone(), sealed }
+            let seal = || run.push(|out| self.keys.seal_onto(out, incompressible, &id.0, plain));
+            let sealed = row.is_none_or(|row| row.cached.is_none()).then(seal);
+            incompressible = sealed.is_some_and(|number| run.get(number).bytes.len() == plain.len() + SEAL_OVERHEAD);
+            Named { id, range: range.clone(), sealed }
         };
-        chunks.iter().map(prepare).collect()
+        Prepared { chunks: chunks.iter().map(prepare).collect(), run }
     }
 
     /// Replaces the file's bytes at `offset` with `data`, which `chunks` covers.
@@ -285,12 +317,12 @@ impl Volume {
         ino: Ino,
         offset: u64,
         data: &[u8],
-        chunks: &[Prepared],
+        Prepared { chunks, run }: &Prepared,
     ) -> Result<()> {
         let end = offset + data.len() as u64;
         extents::clear(txn, ino, offset..end, usize::MAX)?;
-        for Prepared { id, range, sealed } in chunks {
-            self.keep_chunk(txn, *id, ChunkKind::Data, &data[range.clone()], sealed.as_deref())?;
+        for Named { id, range, sealed } in chunks {
+            self.keep_chunk(txn, *id, ChunkKind::Data, &data[range.clone()], sealed.map(|number| run.get(number)))?;
             let (start, end) = (offset + range.start as u64, offset + range.end as u64);
             extents::add(txn, ino, Extent { start, end, source: Source::Chunk { id: *id, skip: 0 } })?;
         }

@@ -106,6 +106,7 @@ fn deleting_files_gives_the_disk_its_space_back() {
     lab(|lab| {
         lab.mounted(0, None);
         (0..100).for_each(|seed| lab.write(&format!("mnt/{seed}"), seed, 3 * MIB));
+        lab.write("mnt/101", 101, 200 * MIB);
         lab.sh("rm mnt/*[1-9]");
         until("the space is back", || lab.sh("(du -sm owner || true) | cut -f1").parse::<u32>().unwrap() < 100);
         assert_holds(&lab.path("mnt/90"), 90, 3 * MIB);
@@ -122,11 +123,11 @@ fn a_damaged_cache_entry_is_fetched_again() {
         lab.stop("owner");
         lab.start("owner");
         lab.stop("owner");
-        for blob in lab.sh("find $PWD/owner/volumes -name '*.blob' -size +1M").lines() {
-            let file = File::options().write(true).open(blob).unwrap();
-            (1..8).for_each(|eighth| {
-                file.write_all_at(b"decay", fs::metadata(blob).unwrap().len() / 8 * eighth).unwrap()
-            });
+        let files = ["*.blob", "*/segments/*"].map(|it| lab.sh(&format!("find $PWD/owner -path '{it}' -size +1M")));
+        assert!(files.iter().all(|found| !found.is_empty()));
+        for path in files.iter().flat_map(|found| found.lines()) {
+            let (file, len) = (File::options().write(true).open(path).unwrap(), fs::metadata(path).unwrap().len());
+            (1..8).for_each(|eighth| file.write_all_at(b"decay", len / 8 * eighth).unwrap());
         }
         lab.start("owner");
         lab.mount("owner", "mnt");

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
@@ -139,30 +139,44 @@ fn killing_the_node_loses_no_closed_file() {
     });
 }
 
-/// The state directory is on an ext4 image, which is shut down without flushing, as if its power were cut.
+/// A state directory on an ext4 image, which is shut down without flushing, as if its power were cut.
+struct Power<'a>(&'a Lab);
+
+impl<'a> Power<'a> {
+    fn with_group(lab: &'a Lab) -> (Self, Vec<String>) {
+        lab.configure(&[("commit.interval", "300ms")]);
+        lab.sh("truncate -s 4G image; mkfs.ext4 -q image; mkdir disk");
+        Self(lab).on();
+        let peers = lab.group("disk/owner", 1);
+        lab.create("disk/owner", None);
+        lab.sh("sync -f disk");
+        (Self(lab), peers)
+    }
+
+    /// With so long a journal interval, only our own syncs put anything on the disk.
+    fn on(&self) {
+        self.0.sh("mount -o loop,commit=600 image disk");
+    }
+
+    /// The node goes first: a machine without power acknowledges nothing, whatever a last fsync returns.
+    fn cut(&self) {
+        self.0.kill("disk/owner");
+        self.0.sh("echo unsynced >disk/witness; xfs_io -x -c shutdown disk");
+    }
+
+    fn restore(&self) {
+        self.0.sh("umount disk");
+        self.on();
+        assert_eq!(self.0.sh("cat disk/witness || true; rm -f disk/witness"), "", "the cut dropped nothing");
+    }
+}
+
 #[test]
 fn power_loss_loses_nothing_fsynced_or_closed_five_seconds_before() {
     let rounds = scale("P2PFS_TEST_POWER_CUTS", 8);
     lab_for(Duration::from_secs(600 + 10 * rounds), |lab| {
-        lab.configure(&[("commit.interval", "300ms")]);
-        // With so long a journal interval, only our own syncs put anything on the disk.
-        let power_on = || drop(lab.sh("mount -o loop,commit=600 image disk"));
-        lab.sh("truncate -s 4G image; mkfs.ext4 -q image; mkdir disk");
-        power_on();
-        let peers = lab.group("disk/owner", 1);
-        lab.create("disk/owner", None);
-        lab.sh("sync -f disk");
-        let cut = || {
-            // The node goes first: a machine without power acknowledges nothing, whatever a last fsync returns.
-            lab.kill("disk/owner");
-            lab.sh("echo unsynced >disk/witness; xfs_io -x -c shutdown disk");
-        };
-        let restore_power = || {
-            lab.sh("umount disk");
-            power_on();
-            assert_eq!(lab.sh("cat disk/witness || true; rm -f disk/witness"), "", "the cut dropped nothing");
-        };
-        crash_under_load(lab, "disk/owner", rounds, true, cut, restore_power);
+        let (power, peers) = Power::with_group(lab);
+        crash_under_load(lab, "disk/owner", rounds, true, || power.cut(), || power.restore());
         lab.on("disk/owner", "sync v");
 
         // No peer is on, so that no commit syncs on the timer's behalf.
@@ -170,10 +184,56 @@ fn power_loss_loses_nothing_fsynced_or_closed_five_seconds_before() {
         lab.write("mnt/closed", 1, MIB);
         lab.sh("sync -f mnt");
         std::thread::sleep(Duration::from_secs(5));
-        cut();
-        restore_power();
+        power.cut();
+        power.restore();
         lab.start("disk/owner");
         lab.mount("disk/owner", "mnt");
         assert_holds(&lab.path("mnt/closed"), 1, MIB);
+    });
+}
+
+/// Segments and the journal both keep bytes outside RocksDB's log.
+#[test]
+fn power_loss_spares_long_streams_and_frequent_fsyncs() {
+    const RECORD: usize = 4096;
+    let rounds = scale("P2PFS_TEST_POWER_CUTS", 8);
+    lab_for(Duration::from_secs(600 + 20 * rounds), |lab| {
+        let ((power, _), mut rng) = (Power::with_group(lab), ChaCha8Rng::seed_from_u64(1));
+        let (stream, records) = (lab.path("mnt/stream"), lab.path("mnt/records"));
+        let mut journals = 0;
+        for round in 0..rounds {
+            let (long, data) = (noise(round, 48 * MIB), noise(round + 1000, 20_000 * RECORD));
+            // The earlier round's segments are cleared meanwhile.
+            lab.sh("rm -f mnt/stream mnt/records; sync mnt");
+            let (streamed, recorded) = (AtomicUsize::new(0), AtomicUsize::new(0));
+            let append = |path: &Path, bytes: &[u8], step: usize, synced: &AtomicUsize| -> io::Result<()> {
+                let mut file = File::create(path)?;
+                bytes.chunks(step).try_for_each(|part| {
+                    file.write_all(part).and_then(|()| file.sync_data())?;
+                    synced.fetch_add(part.len(), Ordering::Relaxed);
+                    Ok(())
+                })
+            };
+            std::thread::scope(|scope| {
+                scope.spawn(|| append(&stream, &long, 16 * MIB, &streamed));
+                scope.spawn(|| append(&records, &data, RECORD, &recorded));
+                // Odd rounds cut into the stream, and even ones into a run of nothing but small syncs.
+                let enough = if round % 2 == 1 { 16 * MIB } else { 48 * MIB };
+                until("the stream is under way", || streamed.load(Ordering::Relaxed) >= enough);
+                until("syncs are frequent", || round % 2 == 1 || recorded.load(Ordering::Relaxed) > 200 * RECORD);
+                std::thread::sleep(Duration::from_millis(rng.random_range(0..200)));
+                power.cut();
+            });
+            power.restore();
+            journals += lab.sh("find disk/owner -name journal").lines().count();
+            lab.start("disk/owner");
+            lab.mount("disk/owner", "mnt");
+            for (path, written, synced) in [(&stream, &long, streamed), (&records, &data, recorded)] {
+                let found = fs::read(path).unwrap_or_default();
+                assert!(found.len() >= synced.into_inner() && written.starts_with(&found), "{path:?}, round {round}");
+            }
+            lab.on("disk/owner", "check v --read-data");
+        }
+        assert!(journals > 0, "no cut came while the journal was in use");
     });
 }

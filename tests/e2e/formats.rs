@@ -6,8 +6,17 @@ const NODES: [&str; 4] = ["owner", "peer01", "peer02", "peer03"];
 
 #[test]
 fn a_group_of_format_1_opens_and_restores() {
+    opens_and_restores(1);
+}
+
+#[test]
+fn a_group_of_format_2_opens_and_restores() {
+    opens_and_restores(2);
+}
+
+fn opens_and_restores(version: u8) {
     lab(|lab| {
-        let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/formats/1.tar.gz");
+        let archive = format!("{}/../tests/formats/{version}.tar.gz", env!("CARGO_MANIFEST_DIR"));
         let unpack = || lab.sh(&format!("tar --xattrs --xattrs-include='*' --acls -xpf '{archive}'"));
         let assert_same = |expected: &str, tree: &str| {
             assert_eq!(lab.sh(&format!("rsync -aHAXnci --delete expected/{expected}/ {tree}/")), "");

@@ -20,9 +20,9 @@ use parking_lot::Mutex;
 
 use super::listening::Listeners;
 use super::translate::{allocation, attr, caller, errno, file_type, generation, kind_of_mode, time};
-use super::waiting::Lane;
 use super::{AccessTimes, HEALTH_XATTR, Health};
 use crate::attributes::BLOCK;
+use crate::lane::Lane;
 use crate::namespace::MAX_NAME;
 use crate::{Attributes, Changes, Error, FileKind, Ino, NewFile, Rename, Result, Seek, SetXattr, Volume};
 
@@ -32,6 +32,8 @@ const NO_HANDLE: FileHandle = FileHandle(0);
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
 const MAX_BACKGROUND: u16 = 1024;
+/// With more requests than this waiting in a lane, each holding up to 1 MiB, the FUSE threads wait too.
+const MAX_WAITING: usize = 128;
 const MAX_COPY: u64 = 1 << 30;
 /// Reading or writing this much is work enough to share among threads.
 const LONG: usize = 64 << 10;
@@ -85,7 +87,7 @@ impl Adapter {
         health: Health,
         listeners: Listeners,
     ) -> io::Result<Self> {
-        let (waiting_for_room, reporting) = (Lane::new("room")?, Lane::new("health")?);
+        let (waiting_for_room, reporting) = (Lane::new("room", MAX_WAITING)?, Lane::new("health", MAX_WAITING)?);
         let follows = volume.is_follower();
         Ok(Self { volume, root, follows, times, health: Arc::new(health), waiting_for_room, reporting, listeners })
     }
@@ -390,15 +392,21 @@ impl Filesystem for Adapter {
         let _turn = self.listeners.turn(data.len() >= LONG);
         let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), caller(request));
         let write = move |data: &[u8], room: Result<()>| {
+            let mut unanswered = Some(reply);
+            let mut taken = || unanswered.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
             let written = room.and_then(|()| {
                 if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                     volume.drop_privileges(ino, caller)?;
                 }
-                volume.write(ino, offset, data)?;
                 // Pages of a mapping may be written after the last close, so no flush need follow them.
-                if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { volume.flush(ino) } else { Ok(()) }
+                match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                    true => volume.write(ino, offset, data).and_then(|()| volume.flush(ino)).map(|()| taken()),
+                    false => volume.write_telling(ino, offset, data, taken),
+                }
             });
-            answer!(reply, written, () => reply.written(data.len() as u32));
+            if let (Some(reply), Err(error)) = (unanswered, written) {
+                reply.error(errno(error));
+            }
         };
         if self.volume.has_room() {
             return write(data, Ok(()));

@@ -3,7 +3,6 @@
 mod adapter;
 mod listening;
 mod translate;
-mod waiting;
 
 use std::ffi::OsStr;
 use std::io;

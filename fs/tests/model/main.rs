@@ -2,6 +2,7 @@
 //! and restores between.
 
 mod history;
+mod streams;
 mod world;
 
 use p2pfs_fs::{Changes, FileKind, Ino, NewFile};
@@ -13,6 +14,7 @@ use self::world::World;
 fn the_volume_agrees_with_the_reference() {
     for seed in 0..4 {
         let mut world = World::new(seed);
+        world.write_stream("long", 12 << 20);
         for _ in 0..2000 {
             match world.rng.random_range(0..400) {
                 0 => world.reopen(true),
