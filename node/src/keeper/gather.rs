@@ -27,7 +27,7 @@ pub struct Gathering<'a> {
     pub sources: &'a [Holding],
     /// The one data fragment that is wanted, or else all of them.
     pub only: Option<usize>,
-    /// A holder that sends nothing for this long is gone around.
+    /// A holder that sends nothing for this long is gone around, or for longer if replies have since become slow.
     pub patience: Duration,
     /// The blocks are a whole stripe, which other reads may share.
     pub shared: bool,
@@ -85,12 +85,12 @@ impl Keeper {
                     && fragment::blocks_match(&hashes, first, &bytes) =>
             {
                 self.reads.note_time(asked.time.elapsed());
-                let speed = Speed::between(asked, self.mark(source.holder));
                 // An audit's time is mostly the holder's own check.
                 if !audit {
+                    let speed = Speed::between(asked, self.mark(source.holder));
                     self.reads.speeds.lock().note(source.holder, speed, Instant::now());
                 }
-                return Some(bytes.into());
+                return Some(bytes);
             }
             Ok(_) | Err(AskError::Refused(Refusal::Damaged | Refusal::Disk | Refusal::Invalid)) => {
                 self.lose(pack, source, true)
@@ -206,11 +206,10 @@ impl Keeper {
         let speed = Speed::between(wait.asked, self.mark(holder));
         let mut speeds = self.reads.speeds.lock();
         let others = what.sources.iter().filter(|other| other.holder != holder && other.state < ContractState::Failed);
-        let (known, unknown): (Vec<&Holding>, Vec<_>) =
-            others.partition(|other| speeds.of(other.holder, now).is_some());
-        let outruns =
-            |other: &&&Holding| speeds.of(other.holder, now).is_some_and(|other| other.outruns(&speed, data, wait.len));
-        let faster = distinct(known.iter().filter(outruns).map(|other| other.index));
+        let others: Vec<_> = others.map(|other| (*other, speeds.of(other.holder, now))).collect();
+        let outrun =
+            others.iter().filter(|(_, known)| known.is_some_and(|known| known.outruns(&speed, data, wait.len)));
+        let faster = distinct(outrun.map(|(other, _)| other.index));
         if faster >= data {
             speeds.replace(holder, speed, now);
             drop(speeds);
@@ -219,10 +218,12 @@ impl Keeper {
             self.node.presence.note_slow(holder);
             return None;
         }
-        if !may_probe || (faster == 0 && !known.is_empty()) || faster + unknown.len() < data {
+        let mut unknown = others.iter().filter(|(_, known)| known.is_none()).map(|(other, _)| *other);
+        let unmeasured = unknown.clone().count();
+        if !may_probe || (faster == 0 && unmeasured < others.len()) || faster + unmeasured < data {
             return None;
         }
-        unknown.into_iter().find(|other| speeds.take_probe(other.holder, now)).copied()
+        unknown.find(|other| speeds.take_probe(other.holder, now))
     }
 
     /// Whether a holder has sent nothing, to this request or any other, for too long since it was asked.

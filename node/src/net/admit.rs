@@ -60,7 +60,7 @@ impl Node {
             }
             Err(_) => Err(Refusal::Unreadable),
         };
-        let (reply, body) = answer.unwrap_or_else(|refusal| (Reply::Refused(refusal), Vec::new()));
+        let (reply, body) = answer.unwrap_or_else(|refusal| (Reply::Refused(refusal), Bytes::new()));
         let sent = |len| {
             self.traffic.sent.fetch_add(if reading { len as u64 } else { 0 }, Ordering::Relaxed);
         };
@@ -80,7 +80,7 @@ impl Node {
             return self.answer(peer, request, body).await;
         }
         if let Request::Hello { own, twin } = request {
-            return Ok((self.greeted(link, *own, twin.map(|twin| *twin)).await?, Vec::new()));
+            return Ok((self.greeted(link, *own, twin.map(|twin| *twin)).await?, Bytes::new()));
         }
         self.identify(link).await.map_err(|_| Refusal::Busy)?;
         let reply = match request {
@@ -101,7 +101,7 @@ impl Node {
                 return self.answer(peer, request, body).await;
             }
         };
-        Ok((reply, Vec::new()))
+        Ok((reply, Bytes::new()))
     }
 }
 

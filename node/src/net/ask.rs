@@ -46,7 +46,7 @@ macro_rules! ask {
 
 impl Node {
     /// Asks a member, which may be this node itself, or reads from a former one. A refusal is an error.
-    pub async fn ask(&'static self, peer: NodeId, request: Request, body: Bytes) -> Result<(Reply, Vec<u8>), AskError> {
+    pub async fn ask(&'static self, peer: NodeId, request: Request, body: Bytes) -> Result<(Reply, Bytes), AskError> {
         if peer == self.id {
             return Ok(self.answer(peer, request, body).await?);
         }
@@ -75,7 +75,7 @@ impl Node {
         link.ok().flatten().ok_or(AskError::Unreachable)
     }
 
-    pub async fn ask_on(&self, link: &Arc<Link>, request: &Request, body: &[u8]) -> Result<(Reply, Vec<u8>), AskError> {
+    pub async fn ask_on(&self, link: &Arc<Link>, request: &Request, body: &[u8]) -> Result<(Reply, Bytes), AskError> {
         let (settings, peer) = (self.settings(), link.peer);
         let timeout = if request.is_quick() { settings.answer_timeout() } else { settings.transfer_timeout() };
         let share = (body.len() > SMALL).then(|| self.shares.of(peer));
@@ -101,7 +101,7 @@ impl Node {
         let body = channel.receive(body_len, arrived).await?;
         match reply {
             Reply::Refused(refusal) => Err(refusal.into()),
-            reply => Ok((reply, body)),
+            reply => Ok((reply, body.into())),
         }
     }
 }

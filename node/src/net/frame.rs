@@ -8,6 +8,9 @@ use std::time::Duration;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::Stream;
 
+/// Zeroing a whole body first would take it through memory twice.
+const ZEROED_AHEAD: usize = 64 << 10;
+
 pub struct Channel {
     stream: Stream,
     timeout: Duration,
@@ -56,9 +59,9 @@ impl Channel {
 
     /// Calls `arrived` with the length of each piece.
     pub async fn receive(&mut self, len: usize, arrived: impl Fn(usize)) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        let mut filled = 0;
+        let (mut bytes, mut filled) = (Vec::with_capacity(len), 0);
         while filled < len {
+            bytes.resize(len.min(filled + ZEROED_AHEAD), 0);
             let piece = progress(within(self.timeout, self.stream.read(&mut bytes[filled..])).await?)?;
             filled += piece;
             arrived(piece);

@@ -8,7 +8,7 @@ use crate::identity::NodeId;
 use crate::node::{Node, blocking};
 use crate::wire::{Refusal, Reply, Request};
 
-pub type Answer = Result<(Reply, Vec<u8>), Refusal>;
+pub type Answer = Result<(Reply, Bytes), Refusal>;
 
 impl Node {
     /// Boxed, because answering may ask, and asking oneself answers.
@@ -18,19 +18,19 @@ impl Node {
                 return Err(Refusal::Stranger);
             }
             match request {
-                Request::Ping(pulse) => Ok((Reply::Pong(self.pinged(peer, pulse)), Vec::new())),
-                Request::Offers(request) => Ok((self.answer_about_offers(peer, request)?, Vec::new())),
+                Request::Ping(pulse) => Ok((Reply::Pong(self.pinged(peer, pulse)), Bytes::new())),
+                Request::Offers(request) => Ok((self.answer_about_offers(peer, request)?, Bytes::new())),
                 Request::Handover(volume) => {
                     let handover = self.keeper(volume).ok_or(Refusal::Missing)?.handover(peer).await?;
-                    Ok((Reply::Handover(handover), Vec::new()))
+                    Ok((Reply::Handover(handover), Bytes::new()))
                 }
                 Request::CatchUp(volume) => {
                     if let Some(steward) = self.keeper(volume).filter(|keeper| keeper.is_steward_for(peer)) {
                         steward.survey_all(false).await;
                     }
-                    Ok((Reply::Done, Vec::new()))
+                    Ok((Reply::Done, Bytes::new()))
                 }
-                Request::Leave => Ok((self.let_go(peer).await?, Vec::new())),
+                Request::Leave => Ok((self.let_go(peer).await?, Bytes::new())),
                 request => blocking(move || self.answer_from_disk(peer, request, &body)).await,
             }
         }
@@ -72,6 +72,6 @@ impl Node {
             | Request::Hello { .. }
             | Request::Probe => return Err(Refusal::Unreadable),
         };
-        Ok((reply, Vec::new()))
+        Ok((reply, Bytes::new()))
     }
 }

@@ -176,7 +176,7 @@ impl Node {
                         && fragment::root(&hashes) == fragment.root
                         && fragment::blocks_match(&hashes, first, &run) =>
                 {
-                    bytes.extend(run);
+                    bytes.extend_from_slice(&run);
                 }
                 _ => return None,
             }

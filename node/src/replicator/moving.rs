@@ -96,7 +96,7 @@ fn copy(bytes: &[u8], root: &Path, name: FragmentName) -> Result<()> {
     }
     ensure!(Disk::holding(root)?.room() >= bytes.len() as u64, "its disk is full");
     path.parent().map_or(Ok(()), disk::create_durably)?;
-    Ok(disk::write_durably(&path, &[bytes])?)
+    Ok(disk::write_uncached(&path, &[bytes])?)
 }
 
 /// A failure costs only space.

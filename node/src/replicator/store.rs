@@ -9,6 +9,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use bytes::Bytes;
+use p2pfs_fs::direct::Direct;
 use p2pfs_fs::disk::{self, Disk};
 use p2pfs_fs::record::Record;
 use p2pfs_fs::{Error, PackId, records};
@@ -27,6 +29,8 @@ use crate::wire::{MAX_BLOCKS, Refusal, Reply};
 
 /// The most that a file's front takes: a contract and 256 hashes.
 pub const MAX_FRONT: usize = 10 << 10;
+/// Shorter reads gain from the kernel's cache and its reading ahead.
+const DIRECT_BLOCKS: usize = 8;
 
 /// A file is this record's length in four bytes, the record, and the fragment.
 #[derive(Serialize, Deserialize)]
@@ -208,7 +212,7 @@ impl Store {
             let path = root.path.join(file_name(name));
             path.parent()
                 .map_or(Ok(()), disk::create_durably)
-                .and_then(|()| disk::write_durably(&path, &[&(front.len() as u32).to_le_bytes(), &front, bytes]))
+                .and_then(|()| disk::write_uncached(&path, &[&(front.len() as u32).to_le_bytes(), &front, bytes]))
                 .map_err(|error| self.refusal(name, error.into()))
         });
         let mut index = self.index.lock();
@@ -248,22 +252,29 @@ impl Store {
     }
 
     /// With `verify` it first checks the whole fragment, which finds decay that a sample would miss.
-    pub fn read(&self, name: FragmentName, blocks: Range<u32>, verify: bool) -> Result<(Reply, Vec<u8>), Refusal> {
+    pub fn read(&self, name: FragmentName, blocks: Range<u32>, verify: bool) -> Result<(Reply, Bytes), Refusal> {
         let (file, held, start) = self.open_file(name)?;
         if blocks.is_empty() || blocks.len() > MAX_BLOCKS as usize || blocks.end as usize > held.hashes.len() {
             return Err(Refusal::Invalid);
         }
         let len = held.contract.fragment.header.fragment_len();
-        let read = |first: usize, count: usize| {
-            read_at(&file, start + (first * BLOCK) as u64, (count * BLOCK).min(len.saturating_sub(first * BLOCK)))
+        let span = |first: usize, count: usize| {
+            (start + (first * BLOCK) as u64, (count * BLOCK).min(len.saturating_sub(first * BLOCK)))
         };
-        let check = |block| match fragment::blocks_match(&held.hashes, block, &read(block, 1)?) {
-            true => Ok(()),
-            false => Err(Error::Damaged(format!("block {block}"))),
+        let check = |block| {
+            let (offset, len) = span(block, 1);
+            match fragment::blocks_match(&held.hashes, block, &read_at(&file, offset, len)?) {
+                true => Ok(()),
+                false => Err(Error::Damaged(format!("block {block}"))),
+            }
         };
+        let (offset, len) = span(blocks.start as usize, blocks.len());
         let bytes = (0..if verify { held.hashes.len() } else { 0 })
             .try_for_each(check)
-            .and_then(|()| read(blocks.start as usize, blocks.len()))
+            .and_then(|()| match blocks.len() {
+                DIRECT_BLOCKS.. => Direct::new(file).read_at(offset, len).map_err(read_failure),
+                _ => read_at(&file, offset, len).map(Bytes::from),
+            })
             .map_err(|error| self.refusal(name, error))?;
         Ok((Reply::Blocks(held.hashes), bytes))
     }
@@ -319,10 +330,14 @@ impl Store {
 
 fn read_at(file: &File, offset: u64, len: usize) -> p2pfs_fs::Result<Vec<u8>> {
     let mut bytes = vec![0; len];
-    match file.read_exact_at(&mut bytes, offset) {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Error::Damaged("its length".into())),
-        Err(error) if error.raw_os_error() == Some(libc::EIO) => Err(Error::Damaged("the disk under it".into())),
-        read => read.map(|()| bytes).map_err(Error::from),
+    file.read_exact_at(&mut bytes, offset).map(|()| bytes).map_err(read_failure)
+}
+
+fn read_failure(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::Damaged("its length".into()),
+        _ if error.raw_os_error() == Some(libc::EIO) => Error::Damaged("the disk under it".into()),
+        _ => error.into(),
     }
 }
 
