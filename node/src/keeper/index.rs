@@ -69,23 +69,24 @@ impl Index {
     }
 
     pub fn remove_pack(&mut self, id: PackId) {
-        for holding in self.pack(id).into_iter().flat_map(|pack| pack.holdings) {
-            self.set(id, holding.holder, None);
+        self.take(id).into_iter().flat_map(|pack| pack.holdings).for_each(|holding| self.uncount(id, holding));
+    }
+
+    fn uncount(&mut self, id: PackId, holding: Holding) {
+        let digests = self.holders.entry(holding.holder).or_default();
+        digests.remove(id, holding.index);
+        if digests.whole.count == 0 {
+            self.holders.remove(&holding.holder);
         }
-        self.take(id);
     }
 
     pub fn set(&mut self, id: PackId, holder: NodeId, new: Option<Holding>) {
         let Some(mut pack) = self.take(id) else { return };
-        let digests = self.holders.entry(holder).or_default();
         let place = pack.holdings.binary_search_by_key(&holder, |holding| holding.holder);
-        let place =
-            place.inspect(|&place| digests.remove(id, pack.holdings.remove(place).index)).unwrap_or_else(|place| place);
+        let place = place.inspect(|&place| self.uncount(id, pack.holdings.remove(place))).unwrap_or_else(|place| place);
         if let Some(new) = new {
-            digests.add(id, new.index);
+            self.holders.entry(holder).or_default().add(id, new.index);
             pack.holdings.insert(place, new);
-        } else if digests.whole.count == 0 {
-            self.holders.remove(&holder);
         }
         self.put(id, pack);
     }
