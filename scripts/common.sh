@@ -26,20 +26,22 @@ install_packages() {
   fi
 }
 
-# RocksDB takes half an hour of CPU to compile, so its library is kept for every later build on this machine.
-# The key covers all that changes the library: its version, its features, the platform and the compiler flags.
+# RocksDB is slow to compile, so its library is kept for every later build on this machine.
+# The key covers all that changes the library: its version, its features, the platform and how it is compiled.
 use_cached_rocksdb() {
   local key dir built
   key=$({
     grep -A1 '^name = "librocksdb-sys"' Cargo.lock
     grep '^rocksdb = ' Cargo.toml
     uname -m
+    cat scripts/unity-c++
     echo "${RUSTFLAGS:-} ${CXXFLAGS:-}"
   } | sha256sum | cut -c1-16)
   dir=$cache_dir/rocksdb-$key
   if [[ ! -f $dir/librocksdb.a ]]; then
-    echo "Compiling RocksDB, once for this machine (about 30 minutes of CPU)" >&2
-    env -u ROCKSDB_LIB_DIR cargo build --release --locked --target-dir "$dir/build" -p p2pfs-fs
+    echo "Compiling RocksDB, once for this machine (about 15 minutes of CPU)" >&2
+    env -u ROCKSDB_LIB_DIR P2PFS_CXX="${CXX:-c++}" CXX="$PWD/scripts/unity-c++" \
+      cargo build --release --locked --target-dir "$dir/build" -p p2pfs-fs
     built=$(find "$dir/build" -name librocksdb.a -print -quit)
     mv "$built" "$dir/librocksdb.a"
     rm -rf "$dir/build"
