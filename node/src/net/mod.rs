@@ -2,6 +2,7 @@
 
 mod admit;
 pub mod ask;
+mod cork;
 pub mod dial;
 mod directory;
 mod frame;

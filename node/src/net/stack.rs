@@ -12,6 +12,7 @@ use libp2p::swarm::NetworkBehaviour;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::{PeerId, Swarm, Transport, dcutr, mdns, noise, quic, relay, tcp, yamux};
 
+use super::cork::Corking;
 use super::directory::{self, Kademlia};
 use super::gate::MembersOnly;
 use super::link::{self, Links};
@@ -61,8 +62,8 @@ pub fn build(
     let keypair = key.keypair();
     let own = keypair.public().to_peer_id();
     let noise = noise::Config::new(&keypair).context("cannot set up Noise")?;
-    let mut yamux = yamux::Config::default();
-    yamux.set_max_num_streams(MAX_STREAMS_OF_ONE_CONNECTION);
+    let mut yamux = Corking(yamux::Config::default());
+    yamux.0.set_max_num_streams(MAX_STREAMS_OF_ONE_CONNECTION);
     let metered = move |peer: PeerId, muxer, limit| {
         (peer, StreamMuxerBox::new(Metered::new(muxer, NodeId::of_peer(&peer), members, limit)))
     };
