@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::fs::{self, File};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
@@ -41,6 +42,7 @@ pub struct Db {
     /// The first since it was opened. RocksDB may refuse every later write, and then no longer says why.
     failure: Mutex<Option<Error>>,
     unsynced: AtomicBool,
+    last_write_failed: AtomicBool,
 }
 
 impl Db {
@@ -58,6 +60,7 @@ impl Db {
             failure: Mutex::default(),
             // The log that was replayed may not have reached the disk.
             unsynced: AtomicBool::new(true),
+            last_write_failed: AtomicBool::new(false),
         })
     }
 
@@ -74,8 +77,8 @@ impl Db {
     /// On return the batch survives the death of the process.
     pub fn write(&self, batch: Batch) -> Result<()> {
         let written = self.journal.write(&self.handle()?.0, batch);
-        // Syncing a log that has just failed would keep RocksDB from resuming by itself.
-        self.unsynced.store(written.is_ok(), Ordering::Release);
+        self.last_write_failed.store(written.is_err(), Ordering::Release);
+        self.unsynced.fetch_or(written.is_ok(), Ordering::Release);
         self.note(written)
     }
 
@@ -98,8 +101,22 @@ impl Db {
         self.note(self.journal.rest(&self.handle()?.0, anyway))
     }
 
-    pub fn is_unsynced(&self) -> bool {
-        self.unsynced.load(Ordering::Acquire)
+    /// Syncs if a batch has been written since the last time, and says whether one was.
+    pub(crate) fn sync_if_written(&self) -> Result<bool> {
+        if !self.unsynced.swap(false, Ordering::AcqRel) {
+            return Ok(false);
+        }
+        if !self.last_write_failed.load(Ordering::Acquire) && self.sync().is_ok() {
+            return Ok(true);
+        }
+        // Asking RocksDB to sync a log that has just failed would keep it from resuming by itself.
+        for entry in fs::read_dir(&self.path)? {
+            let path = entry?.path();
+            if let Some(Ok(log)) = (path.extension() == Some("log".as_ref())).then(|| File::open(&path)) {
+                log.sync_data().and_then(|()| crate::disk::sync_parent(&path))?;
+            }
+        }
+        Ok(true)
     }
 
     pub fn has_failed(&self) -> bool {
@@ -372,4 +389,22 @@ impl<'a> View<'a> {
 /// Continues a scan while `more` holds.
 pub fn go_on(more: bool) -> ControlFlow<()> {
     if more { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_write_does_not_call_off_the_sync_of_earlier_ones() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = Db::open(dir.path(), true).unwrap();
+        assert_eq!([db.sync_if_written(), db.sync_if_written()], [Ok(true), Ok(false)]);
+        let mut batch = Batch::default();
+        batch.put(b"closed", []);
+        let cut_short = Batch::from_data(&batch.data()[..batch.size_in_bytes() - 3]);
+        db.write(batch).unwrap();
+        assert!(db.write(cut_short).is_err());
+        assert_eq!([db.sync_if_written(), db.sync_if_written()], [Ok(true), Ok(false)]);
+    }
 }

@@ -42,10 +42,16 @@ records!(Front => "the journal", Entry => "a journal entry", Number => "the jour
 #[derive(Default)]
 struct Tail {
     number: u64,
-    /// Every batch since the last sync, or `None` if some are missing.
+    /// Every batch since a program last synced, or `None` if some are missing.
     batches: Option<Entry>,
     /// Nobody knows whether a failed batch has its number, so none is numbered after it.
     failed: bool,
+}
+
+impl Tail {
+    fn fail(&mut self) {
+        (self.batches, self.failed) = (None, true);
+    }
 }
 
 struct Ring {
@@ -78,7 +84,7 @@ impl Journal {
         let mut syncing = self.syncing.lock();
         let file = match fs::read(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            file => Some(file?),
+            file => Some(file.map_err(|error| Error::Disk(format!("cannot read {}: {error}", self.path.display())))?),
         };
         if let Some(file) = file {
             for (next, batch) in batches(&file)? {
@@ -100,7 +106,8 @@ impl Journal {
 
     pub fn write(&self, db: &DB, mut batch: WriteBatch) -> Result<(), rocksdb::Error> {
         // Held to the end, so that a sync finds each batch either in the log or yet to be noted.
-        let Tail { number, batches, failed } = &mut *self.tail.lock();
+        let mut tail = self.tail.lock();
+        let Tail { number, batches, .. } = &mut *tail;
         let size = |entry: &Entry| entry.0.iter().map(|(_, batch)| batch.len()).sum::<usize>();
         batches.take_if(|entry| size(entry) + batch.size_in_bytes() > MAX_TAIL);
         if let Some(entry) = batches {
@@ -108,22 +115,26 @@ impl Journal {
             batch.put(layout::JOURNAL, Number(*number).encode());
             entry.0.push((*number, batch.data().to_vec().into()));
         }
-        db.write(batch).inspect_err(|_| (*batches, *failed) = (None, true))
+        db.write(batch).inspect_err(|_| tail.fail())
     }
 
+    /// Waits for no writer, since RocksDB may hold one up for seconds.
     pub fn sync_log(&self, db: &DB) -> Result<(), rocksdb::Error> {
-        self.restart(db, self.syncing.lock().ring.is_some())
+        db.flush_wal(true).inspect_err(|_| self.tail.lock().fail())
     }
 
     /// The caller holds `syncing`.
     fn restart(&self, db: &DB, noting: bool) -> Result<(), rocksdb::Error> {
         let mut tail = self.tail.lock();
-        tail.batches = (noting && !tail.failed).then(Entry::default);
+        let noting = noting && !tail.failed;
+        if noting && tail.batches.is_none() {
+            // One number stands for all the batches that got none, so that a log which loses them shows a gap.
+            tail.number += 1;
+            db.put(layout::JOURNAL, Number(tail.number).encode()).inspect_err(|_| tail.fail())?;
+        }
+        tail.batches = noting.then(Entry::default);
         drop(tail);
-        db.flush_wal(true).inspect_err(|_| {
-            let mut tail = self.tail.lock();
-            (tail.batches, tail.failed) = (None, true);
-        })
+        self.sync_log(db)
     }
 
     /// Makes all earlier batches survive a power loss, by whichever way is shorter.
@@ -229,12 +240,16 @@ mod tests {
 
     /// What a power loss leaves after `before` writes that the log kept and `after` that only the journal has.
     fn crashed(before: u32, after: u32) -> tempfile::TempDir {
+        crashed_with(before, |db| (before + 1..=before + after).for_each(|number| put(db, number)))
+    }
+
+    fn crashed_with(before: u32, after: impl FnOnce(&Db)) -> tempfile::TempDir {
         let (dir, copy) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         let keep = |name: &std::ffi::OsStr| fs::copy(dir.path().join(name), copy.path().join(name)).unwrap();
         let db = Db::open(dir.path(), true).unwrap();
         (1..=before).for_each(|number| put(&db, number));
         fs::read_dir(dir.path()).unwrap().for_each(|entry| _ = keep(&entry.unwrap().file_name()));
-        (before + 1..=before + after).for_each(|number| put(&db, number));
+        after(&db);
         keep("journal".as_ref());
         copy
     }
@@ -260,6 +275,32 @@ mod tests {
             assert_eq!([survivors(dir.path()), survivors(dir.path())], [before + 20; 2]);
             assert!(!dir.path().join("journal").exists());
         }
+    }
+
+    #[test]
+    fn nothing_is_replayed_past_unnumbered_batches_that_a_damaged_log_lost() {
+        // The first loses a batch from before there was a journal, and the second one that is too large for it.
+        for (before, len) in [(OFTEN - 1, 0), (OFTEN + 5, MAX_TAIL)] {
+            let dir = crashed_with(before, |db| {
+                let mut batch = WriteBatch::default();
+                batch.put(b"filler", vec![0; len]);
+                db.write(batch).unwrap();
+                (before + 1..before + 10).for_each(|number| put(db, number));
+            });
+            assert_eq!(survivors(dir.path()), before);
+        }
+    }
+
+    #[test]
+    fn the_log_is_synced_while_a_writer_is_held_up() {
+        let dir = tempfile::tempdir().unwrap();
+        let (db, journal) = (DB::open_default(dir.path()).unwrap(), Journal::new(dir.path()));
+        let (sender, synced) = crossbeam_channel::bounded(1);
+        std::thread::scope(|scope| {
+            let _held_up = (journal.syncing.lock(), journal.tail.lock());
+            scope.spawn(|| sender.send(journal.sync_log(&db)));
+            synced.recv_timeout(Duration::from_secs(60)).unwrap().unwrap();
+        });
     }
 
     #[test]

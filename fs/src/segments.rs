@@ -198,10 +198,11 @@ impl Segments {
         let id = Arc::new(SegmentId(rand::random()));
         let path = self.path(*id);
         disk::create_durably(&self.dir)?;
+        // Whoever finds the file must also find that it has a writer.
+        let mut all = self.all.lock();
         let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
-        self.all
-            .lock()
-            .insert(*id, Segment { begun: sequence, loosened: Some(sequence), writers: Arc::downgrade(&id) });
+        all.insert(*id, Segment { begun: sequence, loosened: Some(sequence), writers: Arc::downgrade(&id) });
+        drop(all);
         match punch(&file, 0..PAGE as u64) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => return Ok(None),
             punched => punched?,
@@ -247,13 +248,9 @@ impl Segments {
             .map_err(|error| self.failure(id, error))
     }
 
+    /// Never damage, which would drop the rows: a file that is missing or short may well come back.
     fn failure(&self, id: SegmentId, error: io::Error) -> Error {
-        match error.kind() {
-            // With the whole directory out of sight, the file may well come back.
-            io::ErrorKind::NotFound if self.dir.is_dir() => Error::damaged(format!("segment {id}")),
-            io::ErrorKind::UnexpectedEof => Error::damaged(format!("segment {id}")),
-            _ => Error::Disk(format!("cannot read {}: {error}", self.path(id).display())),
-        }
+        Error::Disk(format!("cannot read {}: {error}", self.path(id).display()))
     }
 
     /// Notes that the database, from this sequence number on, names less of a segment.
@@ -261,18 +258,19 @@ impl Segments {
         self.all.lock().entry(id).or_default().loosened = Some(sequence);
     }
 
-    /// Refuses a database whose segments are not all there. Its rows would be dropped, and then a segment that came back.
+    /// Refuses a database whose segments are not all there, since uploads would wait for them without end.
     pub fn ensure_whole(&self, view: &View<'_>) -> Result<()> {
         let mut before = db::after(layout::SPANS);
         while let Some(last) = view.key_before(layout::SPANS, &before)? {
             let (id, offset) = layout::parse_span(&last)?;
             let (path, len) = (self.path(id), view.get(&last)?.map_or(0, |Span(len)| len));
+            let end = offset.saturating_add(len.into());
             match path.metadata() {
-                Ok(file) if file.len() >= offset.saturating_add(len.into()) => before = layout::spans(id),
+                Ok(file) if file.len() >= end => before = layout::spans(id),
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
                 _ => {
-                    return Err(Error::damaged(format!(
-                        "the local database ({} is missing or cut short)",
+                    return Err(Error::Disk(format!(
+                        "{} is missing or cut short; put it back, or give up what it lacks with `truncate -s {end}`",
                         path.display()
                     )));
                 }

@@ -82,11 +82,9 @@ impl Volume {
     fn keep_synced(&self) {
         while self.upkeep.pause(SYNC_INTERVAL, false) {
             self.readers.rest();
-            if self.db.is_unsynced() {
-                // The database logs its own failure.
-                let _ = self.db.sync();
+            if let Err(error) = self.db.sync_if_written() {
+                tracing::error!("cannot put the latest changes on disk: {error}");
             }
-            let _ = self.db.rest(false);
         }
     }
 
@@ -117,7 +115,7 @@ impl Volume {
             }
             self.reload(&mut stored)?;
         }
-        let flushed = self.flush_older_than(DIRTY_AGE);
+        let flushed = self.flush_older_than(DIRTY_AGE).and(self.db.rest(false));
         let short = self.cache.is_tight() || !self.disk_has_room();
         let mut freed = self.finish_unfinished()? | self.sweep(short)? | self.evict_for_room()?;
         let cleared = self.clear_segments(!self.disk_has_room());

@@ -78,7 +78,7 @@ impl World {
             .unwrap();
     }
 
-    fn open(&self, dir: &Path) -> Arc<Volume> {
+    pub fn open(&self, dir: &Path) -> Arc<Volume> {
         Volume::open(dir, &self.secret, self.shelf.clone(), Cache::new(1 << 30)).unwrap()
     }
 

@@ -3,8 +3,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
+use std::process::Command;
 
-use p2pfs_fs::{Allocate, Cache, FileKind, Ino, NewFile, Volume};
+use p2pfs_fs::{Allocate, Cache, Error, FileKind, Ino, NewFile, Volume};
 use rand::Rng;
 
 use crate::world::{self, World};
@@ -129,6 +130,41 @@ fn a_volume_waits_untouched_for_a_segment_that_is_missing_or_short() {
         fs::write(&segment, whole).unwrap();
     }
     world.volume = open().unwrap();
+    world.reopen(false);
+    world.volume.close().unwrap();
+}
+
+#[test]
+fn a_segment_that_is_away_while_the_volume_runs_is_not_given_up() {
+    let mut world = World::new(0);
+    let ino = world.write_stream("long", 20 * MIB);
+    world.volume.shut();
+    world.volume = world.open(world.dir.path());
+    let (segment, away) = (world.segments().remove(0), world.dir.path().join("away"));
+    fs::rename(&segment, &away).unwrap();
+    assert!(matches!(world.volume.read(ino, 0, usize::MAX), Err(Error::Disk(_))));
+    world.volume.commit().unwrap();
+    let packs = world.volume.pending_packs(usize::MAX).unwrap();
+    assert!(packs.iter().filter(|it| world.volume.assemble(it.pack).is_err()).count() > 0);
+    fs::rename(&away, &segment).unwrap();
+    world.reopen(true);
+    world.volume.close().unwrap();
+}
+
+#[test]
+fn giving_up_a_segment_as_the_error_says_keeps_unsent_files_and_fetches_the_rest() {
+    let mut world = World::new(0);
+    world.write_stream("long", 20 * MIB);
+    world.upload();
+    world.write_stream("unsent", MIB);
+    world.volume.shut();
+    let segment = world.segments().remove(0);
+    fs::remove_file(&segment).unwrap();
+    let refusal = Volume::open(world.dir.path(), &world.secret, world.shelf.clone(), Cache::new(1 << 30)).err();
+    let command = refusal.unwrap().to_string().split('`').nth(1).unwrap().to_owned();
+    let mut words = command.split(' ');
+    assert!(Command::new(words.next().unwrap()).args(words).arg(&segment).status().unwrap().success());
+    world.volume = world.open(world.dir.path());
     world.reopen(false);
     world.volume.close().unwrap();
 }
