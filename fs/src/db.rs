@@ -42,6 +42,7 @@ pub struct Db {
     /// The first since it was opened. RocksDB may refuse every later write, and then no longer says why.
     failure: Mutex<Option<Error>>,
     unsynced: AtomicBool,
+    /// Unlike `failure`, this ends when RocksDB resumes by itself.
     last_write_failed: AtomicBool,
 }
 
@@ -106,17 +107,24 @@ impl Db {
         if !self.unsynced.swap(false, Ordering::AcqRel) {
             return Ok(false);
         }
-        if !self.last_write_failed.load(Ordering::Acquire) && self.sync().is_ok() {
-            return Ok(true);
-        }
         // Asking RocksDB to sync a log that has just failed would keep it from resuming by itself.
-        for entry in fs::read_dir(&self.path)? {
-            let path = entry?.path();
-            if let Some(Ok(log)) = (path.extension() == Some("log".as_ref())).then(|| File::open(&path)) {
-                log.sync_data().and_then(|()| crate::disk::sync_parent(&path))?;
-            }
+        if self.last_write_failed.load(Ordering::Acquire) || self.sync().is_err() {
+            self.sync_log_files()?;
         }
         Ok(true)
+    }
+
+    fn sync_log_files(&self) -> std::io::Result<()> {
+        for entry in fs::read_dir(&self.path)? {
+            let path = entry?.path();
+            if path.extension() == Some("log".as_ref())
+                && let Ok(log) = File::open(&path)
+            {
+                log.sync_data()?;
+                crate::disk::sync_parent(&path)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn has_failed(&self) -> bool {

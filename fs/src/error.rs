@@ -1,6 +1,7 @@
 //! What can go wrong in a volume. The FUSE adapter turns these into errno values.
 
 use std::io;
+use std::path::Path;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -54,6 +55,10 @@ pub enum Error {
 impl Error {
     pub(crate) fn damaged(what: impl Into<String>) -> Self {
         Self::Damaged(what.into())
+    }
+
+    pub(crate) fn unreadable(path: &Path, error: io::Error) -> Self {
+        Self::Disk(format!("cannot read {}: {error}", path.display()))
     }
 
     pub(crate) fn stopping() -> Self {

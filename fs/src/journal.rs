@@ -84,7 +84,7 @@ impl Journal {
         let mut syncing = self.syncing.lock();
         let file = match fs::read(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            file => Some(file.map_err(|error| Error::Disk(format!("cannot read {}: {error}", self.path.display())))?),
+            file => Some(file.map_err(|error| Error::unreadable(&self.path, error))?),
         };
         if let Some(file) = file {
             for (next, batch) in batches(&file)? {

@@ -250,7 +250,7 @@ impl Segments {
 
     /// Never damage, which would drop the rows: a file that is missing or short may well come back.
     fn failure(&self, id: SegmentId, error: io::Error) -> Error {
-        Error::Disk(format!("cannot read {}: {error}", self.path(id).display()))
+        Error::unreadable(&self.path(id), error)
     }
 
     /// Notes that the database, from this sequence number on, names less of a segment.

@@ -78,8 +78,12 @@ impl World {
             .unwrap();
     }
 
+    pub fn try_open(&self, dir: &Path) -> p2pfs_fs::Result<Arc<Volume>> {
+        Volume::open(dir, &self.secret, self.shelf.clone(), Cache::new(1 << 30))
+    }
+
     pub fn open(&self, dir: &Path) -> Arc<Volume> {
-        Volume::open(dir, &self.secret, self.shelf.clone(), Cache::new(1 << 30)).unwrap()
+        self.try_open(dir).unwrap()
     }
 
     /// Opens the volume again: from its database, or from the peers alone.

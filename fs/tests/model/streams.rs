@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::process::Command;
 
-use p2pfs_fs::{Allocate, Cache, Error, FileKind, Ino, NewFile, Volume};
+use p2pfs_fs::{Allocate, Error, FileKind, Ino, NewFile};
 use rand::Rng;
 
 use crate::world::{self, World};
@@ -119,7 +119,7 @@ fn a_volume_waits_untouched_for_a_segment_that_is_missing_or_short() {
     let mut world = World::new(0);
     world.write_stream("long", 80 * MIB);
     world.volume.shut();
-    let open = || Volume::open(world.dir.path(), &world.secret, world.shelf.clone(), Cache::new(1 << 30));
+    let open = || world.try_open(world.dir.path());
     for segment in world.segments() {
         let assert_refused = || assert!(open().err().unwrap().to_string().contains(segment.to_str().unwrap()));
         let whole = fs::read(&segment).unwrap();
@@ -160,7 +160,7 @@ fn giving_up_a_segment_as_the_error_says_keeps_unsent_files_and_fetches_the_rest
     world.volume.shut();
     let segment = world.segments().remove(0);
     fs::remove_file(&segment).unwrap();
-    let refusal = Volume::open(world.dir.path(), &world.secret, world.shelf.clone(), Cache::new(1 << 30)).err();
+    let refusal = world.try_open(world.dir.path()).err();
     let command = refusal.unwrap().to_string().split('`').nth(1).unwrap().to_owned();
     let mut words = command.split(' ');
     assert!(Command::new(words.next().unwrap()).args(words).arg(&segment).status().unwrap().success());
