@@ -1,5 +1,6 @@
 //! The volumes that this node owns: their files in the state directory, and creating and opening them.
 
+mod code;
 mod collect;
 mod delete;
 mod fence;

@@ -9,8 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use p2pfs_fs::pack::PACK_SIZE;
-use p2pfs_fs::{PackKind, PackState, Pending};
-use p2pfs_policy::{Code, choose_code_across};
+use p2pfs_fs::{PackState, Pending};
 use tokio::task::JoinSet;
 
 use super::Owned;
@@ -32,8 +31,6 @@ const AFTER_FAILURE: Duration = Duration::from_secs(2);
 const SETTLE: Duration = Duration::from_secs(2);
 /// Long enough for a peer to restart.
 const RECODE_AFTER: Duration = Duration::from_secs(20);
-/// With fewer on than this, a code is chosen as if these were: whole copies, of which any two may be lost.
-const FEW_PEERS: usize = 3;
 
 /// What the loop remembers between steps.
 struct Progress {
@@ -57,24 +54,6 @@ struct Work {
 }
 
 impl Owned {
-    /// The code for a pack of file data made now. It suits the peers that are on, so that the pack is safe at once.
-    pub fn code(&self) -> Option<Code> {
-        let node = self.keeper.node;
-        self.fixed_code.or_else(|| {
-            let (living, on) = (self.keeper.node.living_peers().len(), self.keeper.candidates(PACK_SIZE / 4).len());
-            choose_code_across(
-                &self.keeper.sites().census(),
-                on.max(living.min(FEW_PEERS)),
-                node.presence.group_availability(),
-                node.settings().target,
-            )
-        })
-    }
-
-    pub fn code_for(&self, kind: PackKind) -> Option<Code> {
-        self.code().map(|code| if kind == PackKind::Metadata { code.for_metadata() } else { code })
-    }
-
     pub(super) async fn keep_uploading(self: Arc<Self>) {
         let mut changes = self.keeper.changes.subscribe();
         let mut progress =

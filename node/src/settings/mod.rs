@@ -26,6 +26,7 @@ pub struct Settings {
     pub mdns: bool,
     pub offer: u64,
     pub target: f64,
+    pub loss_target: f64,
     pub cache_size: u64,
     pub upload_limit: Option<f64>,
     pub repair_limit: Option<f64>,
@@ -45,7 +46,7 @@ pub struct Settings {
 type Apply = fn(&mut Settings, &str) -> Result<(), String>;
 
 /// Each key, its default, and what it sets. Keys that set nothing are only checked.
-const KEYS: [(&str, &str, Apply); 24] = [
+const KEYS: [(&str, &str, Apply); 25] = [
     ("name", "node", |to, text| label(text, 1).map(|name| to.name = name)),
     ("site", "", |to, text| label(text, 0).map(|site| to.site = site)),
     ("listen", "0.0.0.0:7420", |to, text| parse_listen(text).map(|address| to.listen = address.to_string())),
@@ -53,6 +54,7 @@ const KEYS: [(&str, &str, Apply); 24] = [
     ("mdns", "true", |to, text| switch(text).map(|on| to.mdns = on)),
     ("offer", "50GiB", |to, text| parse_size(text).map(|size| to.offer = size)),
     ("target", "0.99", |to, text| share(text).map(|share| to.target = share)),
+    ("loss.target", "0.0001", |to, text| share(text).map(|odds| to.loss_target = odds)),
     ("cache.size", "10GiB", |to, text| cache_size(text).map(|size| to.cache_size = size)),
     ("upload.limit", "none", |to, text| rate(text).map(|rate| to.upload_limit = rate)),
     ("repair.limit", "none", |to, text| rate(text).map(|rate| to.repair_limit = rate)),

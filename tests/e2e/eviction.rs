@@ -1,0 +1,1 @@
+//! A local copy goes only after its holders have confirmed theirs.

@@ -1,0 +1,1 @@
+//! Peers that are full: deleting frees space, and one small peer stops nobody.

@@ -1,0 +1,1 @@
+//! Codes and repair that aim for `loss.target`, and the odds that the node states.

@@ -1,0 +1,1 @@
+//! Automatic snapshots, their schedule, `snapshot diff` and `snapshot rollback`.

@@ -1,0 +1,1 @@
+//! What `status` says when data is not safe, and the alerts that follow.
