@@ -6,6 +6,7 @@ mod delete;
 mod fence;
 mod follow;
 mod mount;
+mod obstacle;
 mod outlook;
 mod parting;
 mod publish;
