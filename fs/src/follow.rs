@@ -2,15 +2,13 @@
 //!
 //! A follower's database has no rows. It reads the head's tree in place, and holds it so that its nodes stay cached.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 
 use crate::db::View;
 use crate::frozen::Tree;
 use crate::layout;
-use crate::record::Record;
 use crate::rows::ChunkKind;
-use crate::tree::HEIGHT;
 use crate::{ChunkId, Ino, Inode, Result, Volume};
 
 pub(crate) struct Followed {
@@ -52,7 +50,7 @@ impl Volume {
     /// Shows the tree under `root` from now on, unless part of it cannot be had. Returns the inodes that the kernel has
     /// and that differ.
     pub fn follow(&self, root: ChunkId) -> Result<Vec<Ino>> {
-        let old = self.followed.read().as_ref().map(|followed| followed.root);
+        let old = self.followed_root();
         let [removed, added] = self.differing_leaves(old, root)?;
         added.iter().try_for_each(|&leaf| self.node(leaf, 0).map(drop))?;
         let mut txn = self.txn()?;
@@ -93,20 +91,7 @@ impl Volume {
         Ok(changed)
     }
 
-    /// The leaves that only the old tree has, and those that only the new one has.
-    fn differing_leaves(&self, old: Option<ChunkId>, new: ChunkId) -> Result<[Vec<ChunkId>; 2]> {
-        let mut sides = [Vec::from_iter(old), vec![new]];
-        for level in (0..HEIGHT).rev() {
-            let sets = sides.each_ref().map(|side| side.iter().copied().collect::<HashSet<_>>());
-            for (side, other) in sides.iter_mut().zip(sets.iter().rev()) {
-                side.retain(|id| !other.contains(id));
-                for id in if level > 0 { std::mem::take(side) } else { Vec::new() } {
-                    for (_, child) in &self.node(id, level)?.rows {
-                        side.push(ChunkId::decode(child)?);
-                    }
-                }
-            }
-        }
-        Ok(sides)
+    pub(crate) fn followed_root(&self) -> Option<ChunkId> {
+        self.followed.read().as_ref().map(|followed| followed.root)
     }
 }

@@ -12,7 +12,7 @@ pub(crate) const MAX_NAME: usize = 255;
 const MAX_TARGET: usize = 4095;
 const MAX_LINKS: u32 = 65_000;
 /// `.` and `..` have the cookies before it.
-const FIRST_COOKIE: u64 = 3;
+pub(crate) const FIRST_COOKIE: u64 = 3;
 
 /// What to create.
 #[derive(Clone, Copy, Debug)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::db::go_on;
 use crate::read::chunk_row;
-use crate::rows::Mark;
+use crate::rows::{ChunkRow, Mark};
 use crate::walk::{visit_chunks, walk};
 use crate::{ChunkId, Error, Ino, Result, Volume, layout};
 
@@ -29,18 +29,48 @@ impl Volume {
     /// `progress` is told the bytes fetched and the bytes to fetch, and stops the fetching by returning false.
     pub fn pin(self: &Arc<Self>, ino: Ino, progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
         let was_pinned = self.set_pin(ino, true)?;
-        let fetched = self.fetch_pinned(ino, progress);
+        let fetched = self.fetch_pinned(&[ino], |_| true, progress);
         if fetched == Err(Error::NoSpace) {
             self.set_pin(ino, was_pinned)?;
         }
         fetched
     }
 
-    fn fetch_pinned(self: &Arc<Self>, ino: Ino, mut progress: impl FnMut(u64, u64) -> bool) -> Result<()> {
+    /// A value that changes once something new may have come under a pin, or `None` while nothing is pinned.
+    pub fn pinned_version(&self) -> Result<Option<(ChunkId, u64)>> {
+        if self.db.handle()?.live().page::<Mark>(layout::PINS, &[], 1)?.is_empty() {
+            return Ok(None);
+        }
+        // Edits do not say where they are in a generation, so the end of one that had any counts as a change too.
+        let counters = self.counters();
+        let edits = counters.edited * 2 + u64::from(counters.generation > counters.edited);
+        Ok(Some((self.followed_root().unwrap_or_default(), edits)))
+    }
+
+    /// Fetches what is missing under any pin, while `go_on` returns true. It passes over chunks whose holders are off,
+    /// so that they hold up no others, and then fails with [`Error::Unreachable`].
+    pub fn fetch_all_pinned(self: &Arc<Self>, mut go_on: impl FnMut() -> bool) -> Result<()> {
+        let mut passed_over = false;
+        let reachable = |row: &ChunkRow| {
+            let reachable = self.best_location(row).is_some_and(|at| self.peers.can_reach(at.pack, at.range()));
+            passed_over |= !reachable;
+            reachable
+        };
+        self.fetch_pinned(&self.pins()?, reachable, |_, _| go_on())?;
+        if passed_over { Err(Error::Unreachable("too few of the peers that hold it are on".into())) } else { Ok(()) }
+    }
+
+    /// Fetches the missing chunks under `roots` that are `wanted`, if all that is pinned fits in the cache.
+    fn fetch_pinned(
+        self: &Arc<Self>,
+        roots: &[Ino],
+        mut wanted: impl FnMut(&ChunkRow) -> bool,
+        mut progress: impl FnMut(u64, u64) -> bool,
+    ) -> Result<()> {
         self.spread_holds(false)?;
         let db = self.db.handle()?;
         let (tree, _) = self.tree(db.snapshot(), Ino::ROOT)?;
-        let (mut seen, mut pinned_bytes, mut missing_bytes) = (Pinned::default(), 0, 0);
+        let (mut seen, mut pinned_bytes, mut missing_bytes, mut complete) = (Pinned::default(), 0, 0, true);
         for root in self.pins()? {
             visit_chunks(&tree, root, |chunk| {
                 let row = chunk_row(&tree.view, chunk.id)?;
@@ -49,12 +79,16 @@ impl Volume {
                         u64::from(row.cached.map(|cached| cached.len).or(row.location.map(|at| at.len)).unwrap_or(0));
                     pinned_bytes += len;
                     missing_bytes += if row.cached.is_none() { len } else { 0 };
+                    complete &= row.cached.is_some();
                 }
                 Ok(())
             })?;
         }
         if pinned_bytes > self.cache.limit() / 10 * 9 {
             return Err(Error::NoSpace);
+        }
+        if complete {
+            return Ok(());
         }
         let mut fetched = 0;
         let mut fetch = |batch: Vec<_>| {
@@ -68,11 +102,14 @@ impl Volume {
         };
         let batch_len = (self.cache.limit() >> 22).clamp(1, 128) as usize;
         let mut batch = Vec::new();
-        visit_chunks(&tree, ino, |chunk| {
-            let row = db.live().get::<crate::rows::ChunkRow>(&layout::chunk(chunk.id))?;
-            batch.extend(row.filter(|row| row.cached.is_none() && row.is_needed()).map(|row| (chunk.id, row)));
-            if batch.len() >= batch_len { fetch(std::mem::take(&mut batch)) } else { Ok(()) }
-        })?;
+        for &root in roots {
+            visit_chunks(&tree, root, |chunk| {
+                let row = db.live().get::<ChunkRow>(&layout::chunk(chunk.id))?;
+                let missing = row.filter(|row| row.cached.is_none() && row.is_needed() && wanted(row));
+                batch.extend(missing.map(|row| (chunk.id, row)));
+                if batch.len() >= batch_len { fetch(std::mem::take(&mut batch)) } else { Ok(()) }
+            })?;
+        }
         if batch.is_empty() { Ok(()) } else { fetch(batch) }
     }
 

@@ -9,7 +9,7 @@ use crate::record::Record;
 use crate::rows::{Blob, ChunkKind, ChunkRow, Entry, Known, Listing, Snapshot, SnapshotKind};
 use crate::tree::{END, HEIGHT, Node};
 use crate::txn::Txn;
-use crate::{Cache, ChunkId, Commit, Error, Foreign, Ino, Inode, Peers, Result, Secret, Volume};
+use crate::{Cache, ChunkId, Commit, Error, FileKind, Foreign, Ino, Inode, Peers, Result, Secret, Volume};
 
 /// A volume in the making. Give it metadata packs until it [has the tree](Restore::has_tree), then finish it.
 pub struct Restore(Arc<Volume>);
@@ -44,15 +44,32 @@ impl Restore {
         Ok(true)
     }
 
+    /// How many names in the tree under `root` are not directories.
+    pub fn count_files(&self, root: ChunkId) -> Result<u64> {
+        self.count_files_under(root, HEIGHT - 1)
+    }
+
+    fn count_files_under(&self, id: ChunkId, level: u8) -> Result<u64> {
+        let node = self.node(id, level)?;
+        match level {
+            0 => files_in(&node),
+            _ => node.rows.iter().map(|(_, child)| self.count_files_under(ChunkId::decode(child)?, level - 1)).sum(),
+        }
+    }
+
     fn node(&self, id: ChunkId, level: u8) -> Result<Node> {
         self.0.load_node(id, false)?.filter(|node| node.level == level).ok_or_else(|| Error::damaged(Node::NAME))
     }
 
     /// Makes `base` the volume's state, and keeps it as the snapshot `name`: on disk, ready for [`Volume::open`].
-    /// `progress` hears the files done.
+    /// `progress` hears the files done, counted as by [`Restore::count_files`].
     pub fn finish(self, base: Foreign, name: &str, mut progress: impl FnMut(u64)) -> Result<()> {
         let Foreign { root, time, origin } = base;
-        self.load(root, HEIGHT - 1, END, &mut Vec::new(), &mut progress)?;
+        let mut files = 0;
+        self.load(root, HEIGHT - 1, END, &mut Vec::new(), &mut |more| {
+            files += more;
+            progress(files);
+        })?;
         self.0.inode(Ino::ROOT).map_err(|_| Error::damaged("the root directory"))?;
         let taken = self.0.snapshots()?;
         let name = crate::snapshots::free_name(name, |name| taken.iter().any(|(taken, _)| taken == name));
@@ -94,7 +111,7 @@ impl Restore {
                 load_row(&mut txn, &key, value)?;
                 *loaded = key;
             }
-            progress(txn.counters.files);
+            progress(files_in(&node)?);
             return txn.commit();
         }
         txn.commit()?;
@@ -102,6 +119,15 @@ impl Restore {
             .iter()
             .try_for_each(|(key, child)| self.load(ChunkId::decode(child)?, level - 1, key, loaded, progress))
     }
+}
+
+fn files_in(leaf: &Node) -> Result<u64> {
+    let mut files = 0;
+    for (key, value) in &leaf.rows {
+        let is_entry = layout::parse_row(&[layout::ROWS, key].concat())?.1 == Part::Entry;
+        files += u64::from(is_entry && Entry::decode(value)?.kind != FileKind::Directory);
+    }
+    Ok(files)
 }
 
 /// Every row is decoded, so that one of a newer version stops the restore here.

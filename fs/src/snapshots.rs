@@ -2,6 +2,8 @@
 //!
 //! A snapshot is a row of the volume that names an earlier root, so it reaches the peers with the next commit.
 
+use parking_lot::MutexGuard;
+
 use crate::frozen::Tree;
 use crate::layout::{self, Part};
 use crate::rows::{ChunkKind, Snapshot, SnapshotKind};
@@ -14,6 +16,13 @@ const MAX_SNAPSHOTS: usize = 4096;
 
 fn key(name: &str) -> layout::Key {
     layout::row(Ino::CATALOGUE, Part::Snapshot, name.as_bytes())
+}
+
+impl Snapshot {
+    /// Rises in the order in which the volume got its snapshots, whatever the clock said.
+    pub fn sequence(&self) -> u64 {
+        self.made.generation
+    }
 }
 
 impl Tree<'_> {
@@ -49,10 +58,26 @@ impl Volume {
     /// Keeps all that has been written so far under `name`, or with `renumber` under the next name that is free.
     pub fn take_snapshot(&self, name: &str, kind: SnapshotKind, renumber: bool) -> Result<(String, Snapshot)> {
         self.ensure_writable()?;
-        self.ensure_room_for_metadata()?;
         self.flush_all()?;
-        // From the commit until its root is held, nothing of it may be dropped.
-        let packing = self.packing.lock();
+        self.take_snapshot_with(&self.packing.lock(), name, kind, renumber)
+    }
+
+    /// Takes an automatic snapshot. It leaves alone what open files still have in memory, since storing that early
+    /// would stall a stream and shift its chunks.
+    pub fn take_automatic_snapshot(&self, name: &str) -> Result<(String, Snapshot)> {
+        self.take_snapshot_with(&self.packing.lock(), name, SnapshotKind::Automatic, true)
+    }
+
+    /// `packing` keeps every chunk of the commit from being dropped until its root is held.
+    pub(crate) fn take_snapshot_with(
+        &self,
+        packing: &MutexGuard<'_, ()>,
+        name: &str,
+        kind: SnapshotKind,
+        renumber: bool,
+    ) -> Result<(String, Snapshot)> {
+        self.ensure_writable()?;
+        self.ensure_room_for_metadata()?;
         let known = self.snapshots()?;
         let free = free_name(name, |name| known.iter().any(|(known, _)| known == name));
         if free != name && !renumber {
@@ -61,8 +86,16 @@ impl Volume {
         if known.len() >= MAX_SNAPSHOTS {
             return Err(Error::TooManyLinks);
         }
-        let commit = self.commit_with(&packing)?;
-        let mut txn = self.change()?;
+        let uploading = self.last_commit()?.filter(|(_, placed)| !placed);
+        let commit = self.commit_with(packing)?;
+        let mut txn = self.txn()?;
+        // A head is signed once the last commit is placed. If each snapshot replaced the commit that is being uploaded,
+        // a busy volume on a slow link would never get one.
+        if let Some((earlier, _)) = uploading
+            && self.last_commit()?.is_some_and(|(_, placed)| !placed)
+        {
+            txn.put(layout::LAST_COMMIT, &earlier);
+        }
         txn.add_snapshot(&free, commit.root, commit.time, kind)?;
         let snapshot = Snapshot { root: commit.root, time: commit.time, kind, made: txn.counters.origin() };
         txn.commit()?;
@@ -70,8 +103,25 @@ impl Volume {
         Ok((free, snapshot))
     }
 
+    pub(crate) fn snapshot_named(&self, name: &str) -> Result<Snapshot> {
+        self.tree(self.db.handle()?.live(), Ino::ROOT)?.0.get(&key(name))?.ok_or(Error::NotFound)
+    }
+
+    /// Whether the root directory has no entries.
+    pub fn has_no_files(&self) -> Result<bool> {
+        Ok(self.attributes(Ino::ROOT)?.inode.entries == 0)
+    }
+
+    /// A number that rises with each write to the database, by which to tell whether the volume is busy.
+    pub fn write_count(&self) -> Result<u64> {
+        Ok(self.db.handle()?.sequence())
+    }
+
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
-        let mut txn = self.change()?;
+        self.delete_snapshot_with(self.change()?, name)
+    }
+
+    pub(crate) fn delete_snapshot_with(&self, mut txn: Txn<'_>, name: &str) -> Result<()> {
         let snapshot: Snapshot = txn.view().get(&key(name))?.ok_or(Error::NotFound)?;
         txn.delete_row(&key(name));
         self.shelves.retire(txn, name, snapshot.root)
@@ -85,9 +135,7 @@ impl Volume {
     /// The inode number of a snapshot's root directory.
     pub fn snapshot_root(&self, name: &[u8]) -> Result<Ino> {
         let name = str::from_utf8(name).map_err(|_| Error::NotFound)?;
-        let db = self.db.handle()?;
-        let snapshot: Snapshot = self.tree(db.live(), Ino::ROOT)?.0.get(&key(name))?.ok_or(Error::NotFound)?;
-        self.shelves.shelve(name, snapshot.root)
+        self.shelves.shelve(name, self.snapshot_named(name)?.root)
     }
 
     pub(crate) fn snapshots_directory(&self) -> Result<Attributes> {

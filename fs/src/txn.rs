@@ -64,11 +64,13 @@ impl Volume {
 
     /// Refuses changes to a read-only volume, and to anything in a snapshot.
     pub(crate) fn ensure_changeable(&self, ino: Ino) -> Result<()> {
+        self.gate.pass();
         if ino.is_shelved() { Err(Error::ReadOnly) } else { self.ensure_writable() }
     }
 
     /// A transaction on a user's behalf.
     pub(crate) fn change(&self) -> Result<Txn<'_>> {
+        self.gate.pass();
         self.ensure_writable()?;
         self.txn()
     }

@@ -1,7 +1,7 @@
-//! The commands about a volume's past and end: snapshots, collection, following, rebuilding and deletion.
+//! The commands about a volume's past and end: snapshots, rollback, collection, following, rebuilding and deletion.
 
 use anyhow::Result;
-use p2pfs_fs::{Secret, SnapshotKind};
+use p2pfs_fs::{Change, Secret, SnapshotKind};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 use zeroize::Zeroizing;
@@ -22,6 +22,19 @@ pub enum VolumeCommand {
         purpose: Purpose,
     },
     Delete,
+    Diff {
+        old: String,
+        /// Without one, the present.
+        new: Option<String>,
+    },
+    /// The path starts at the volume's root. A dry run only checks that the snapshot and the path exist.
+    Rollback {
+        snapshot: String,
+        path: Vec<u8>,
+        dry_run: bool,
+    },
+    /// Shows the schedule of automatic snapshots, after setting it if a value is given.
+    Schedule(Option<String>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -29,6 +42,33 @@ pub struct SnapshotReport {
     pub name: String,
     pub time: String,
     pub kind: SnapshotKind,
+    /// The file data that deleting it would free, compressed and before erasure coding. A follower does not know.
+    #[serde(default)]
+    pub unique_bytes: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Difference {
+    pub path: String,
+    pub change: Change,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RollbackReport {
+    pub snapshot: String,
+    pub path: String,
+    /// The snapshot of the state before the rollback.
+    pub before: String,
+    /// The files and directories that were brought back, changed or removed.
+    pub changed_files: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ScheduleReport {
+    /// A volume from before schedules were stored may have none.
+    pub schedule: Option<String>,
+    /// It was set for this volume alone, so `snapshots.keep` does not replace it.
+    pub own: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -70,6 +110,12 @@ impl Node {
                 to_value(self.fetch_volume(name, secret, purpose, reporter)?)
             }
             VolumeCommand::Delete => to_value(self.delete_volume(name)?),
+            VolumeCommand::Diff { old, new } => to_value(owned()?.diff(&old, new.as_deref())?),
+            VolumeCommand::Rollback { snapshot, path, dry_run: true } => {
+                to_value(owned()?.check_rollback(&snapshot, &path)?)
+            }
+            VolumeCommand::Rollback { snapshot, path, .. } => to_value(owned()?.roll_back(&snapshot, &path)?),
+            VolumeCommand::Schedule(new) => to_value(owned()?.schedule_command(new.as_deref())?),
         }?)
     }
 }

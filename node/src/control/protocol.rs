@@ -234,7 +234,7 @@ pub struct Health {
 pub struct Restored {
     pub name: String,
     pub head_time: String,
-    /// A follower does not count them.
+    /// The names that are not directories.
     pub files: u64,
     pub follows: bool,
     pub silent_peers: Vec<String>,

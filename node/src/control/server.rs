@@ -122,7 +122,7 @@ impl Node {
         reporter: &Reporter,
     ) -> Result<Value> {
         Ok(match command {
-            Command::Reload => to_value(self.reload_settings()?),
+            Command::Reload => to_value(self.reload_settings().map(|()| self.store_schedules())?),
             Command::ReviewStore => {
                 self.store.look_again();
                 to_value(self.store.trouble())

@@ -9,11 +9,15 @@ mod mount;
 mod obstacle;
 mod outlook;
 mod parting;
+mod pins;
 mod publish;
 mod report;
 mod restore;
+mod schedule;
 mod snapshots;
 mod sync;
+mod thinning;
+mod undo;
 mod upload;
 
 use std::collections::BTreeMap;
@@ -70,6 +74,9 @@ pub struct Owned {
     collector: Mutex<collect::Collector>,
     collection_due: tokio::sync::Notify,
     following: follow::Following,
+    thinning: Arc<thinning::Thinning>,
+    /// Why pinned files are not all on this machine.
+    pin_trouble: Mutex<Option<String>>,
 }
 
 /// A volume that is there but cannot be used. It is left untouched, and the node serves the others.
@@ -197,7 +204,9 @@ impl Node {
         let key = VolumeKey::of(&secret);
         let arrival = Arrival::begin(self, name, key.id())?;
         let peers = self.keep(key.id())?.as_peers();
-        Volume::create(&arrival.dir.join(DATABASE), &secret, peers, self.cache.clone(), owner)?.close()?;
+        let volume = Volume::create(&arrival.dir.join(DATABASE), &secret, peers, self.cache.clone(), owner)?;
+        schedule::store_first(&volume, &self.settings()).and(volume.close())?;
+        drop(volume);
         let epoch = Epoch { counter: 1, owner: self.id };
         let lease = key.sign(Lease {
             volume: key.id(),
@@ -263,6 +272,8 @@ impl Node {
             collector: Mutex::default(),
             collection_due: Default::default(),
             following: Default::default(),
+            thinning: Arc::default(),
+            pin_trouble: Mutex::default(),
         });
         owned.fence_if_unfit();
         self.volumes.write().insert(owned.keeper.id, owned.clone());
@@ -273,6 +284,7 @@ impl Node {
             };
             self.runtime.spawn(owned.clone().keep_collecting());
             self.runtime.spawn(owned.clone().keep_snapshots());
+            self.runtime.spawn(owned.clone().keep_pinned());
         }
         owned.keeper.resurvey();
         Ok(owned)

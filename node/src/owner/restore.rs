@@ -103,6 +103,7 @@ impl Node {
         let identity = Identity { name: name.into(), secret, fixed_code: base.fixed_code };
         let mut files = 0;
         let published = if purpose == Purpose::Follow {
+            files = restore.count_files(base.root)?;
             restore.finish_as_follower(base.root)?;
             Published::new(
                 Part::Follower,

@@ -1,18 +1,14 @@
-//! Snapshots as users see them: their names, the automatic ones, and those that keep what a restore left out.
+//! Snapshots as users see them: their names, their sizes, and those that keep what a restore left out.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use p2pfs_fs::{Error, Ino, Snapshot, SnapshotKind, Time};
 
 use super::{Owned, check_name};
 use crate::control::history::SnapshotReport;
-use crate::node::blocking;
 use crate::text;
-
-const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// A name that sorts by time, and has nothing that Windows would refuse through Samba.
 pub(super) fn timed_name(prefix: &str, time: Time) -> String {
@@ -20,13 +16,15 @@ pub(super) fn timed_name(prefix: &str, time: Time) -> String {
     format!("{prefix}{}", humantime::format_rfc3339_seconds(seconds).to_string().replace(':', ""))
 }
 
-fn report((name, snapshot): (String, Snapshot)) -> SnapshotReport {
-    SnapshotReport { name, time: text::moment(snapshot.time), kind: snapshot.kind }
+fn report((name, snapshot): (String, Snapshot), unique_bytes: Option<u64>) -> SnapshotReport {
+    SnapshotReport { name, time: text::moment(snapshot.time), kind: snapshot.kind, unique_bytes }
 }
 
 impl Owned {
     pub fn snapshots(&self) -> Result<Vec<SnapshotReport>> {
-        Ok(self.volume.snapshots()?.into_iter().map(report).collect())
+        let snapshots = self.volume.snapshots()?;
+        let sizes = self.volume.unique_bytes(snapshots.iter().map(|(_, snapshot)| snapshot))?;
+        Ok(snapshots.into_iter().zip(sizes).map(|(snapshot, size)| report(snapshot, size)).collect())
     }
 
     pub fn create_snapshot(&self, name: Option<String>) -> Result<SnapshotReport> {
@@ -41,10 +39,17 @@ impl Owned {
             taken => taken?,
         };
         self.snapshots_changed();
-        Ok(report(taken))
+        // It shares everything with the present.
+        Ok(report(taken, Some(0)))
     }
 
+    /// Deletes a snapshot at the user's command.
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
+        self.remove_snapshot(name)?;
+        self.note_deleted_by_user(name)
+    }
+
+    pub(super) fn remove_snapshot(&self, name: &str) -> Result<()> {
         self.ensure_working()?;
         if let Some(dir) = self.mounted_at(Some(name)) {
             bail!("snapshot {name:?} is mounted at {dir:?}; unmount it first");
@@ -67,7 +72,7 @@ impl Owned {
         }
     }
 
-    fn no_snapshot(&self, name: &str) -> String {
+    pub(super) fn no_snapshot(&self, name: &str) -> String {
         format!("{0} has no snapshot {name:?}; `p2pfs snapshot list {0}` shows those that it has", self.name)
     }
 
@@ -78,7 +83,7 @@ impl Owned {
         self.drop_pages(Ino::SNAPSHOTS);
     }
 
-    /// What `status` says of the snapshots that nobody asked for.
+    /// What `status` says of the snapshots that nobody asked for, and of pins that are not met.
     pub(super) fn describe_kept(&self) -> Result<Vec<String>> {
         let snapshots = self.volume.snapshots()?;
         let kinds = [
@@ -93,52 +98,6 @@ impl Owned {
                 .collect();
             (!names.is_empty()).then(|| format!("{what} {}", text::names(names)))
         };
-        Ok(kinds.into_iter().filter_map(describe).collect())
-    }
-
-    pub(super) async fn keep_snapshots(self: Arc<Self>) {
-        let (mut failed, mut seen) = (false, None);
-        while self.fenced().is_none() {
-            let (owned, started) = (self.clone(), Instant::now());
-            blocking(move || owned.volume.lingering_names().iter().for_each(|(dir, name)| owned.drop_name(*dir, name)))
-                .await;
-            tokio::time::sleep(LOOK_EVERY.max(started.elapsed() * 10)).await;
-            let (owned, keep) = (self.clone(), self.keeper.node.settings().snapshots_keep.clone());
-            if keep == Default::default() || seen.as_ref() == Some(&(self.volume.backlog().generation, keep.clone())) {
-                continue;
-            }
-            let generation = self.volume.backlog().generation;
-            match blocking(move || owned.rotate_snapshots()).await {
-                Ok(up_to_date) => {
-                    (failed, seen) = (false, (up_to_date && self.is_safe()).then_some((generation, keep)))
-                }
-                Err(_) if self.fenced().is_some() || std::mem::replace(&mut failed, true) => {}
-                Err(error) => tracing::warn!("{}: {error:#}", self.name),
-            }
-        }
-    }
-
-    /// Takes an automatic snapshot if one is due, and deletes those that have expired. Says whether the newest is of
-    /// the volume as it is.
-    fn rotate_snapshots(&self) -> Result<bool> {
-        let (keep, now) = (self.keeper.node.settings().snapshots_keep.clone(), Time::now());
-        let mut automatic = self.volume.snapshots()?;
-        automatic.retain(|(_, snapshot)| snapshot.kind == SnapshotKind::Automatic);
-        let times =
-            |all: &[(String, Snapshot)]| all.iter().map(|(_, snapshot)| snapshot.time.seconds).collect::<Vec<_>>();
-        let changed = automatic.iter().all(|(_, snapshot)| self.volume.has_changed_since(snapshot));
-        if changed && keep.is_due(&times(&automatic), now.seconds) {
-            let taken = self.volume.take_snapshot(&timed_name("auto-", now), SnapshotKind::Automatic, true);
-            automatic.push(taken.context("cannot take an automatic snapshot")?);
-            self.snapshots_changed();
-        }
-        let mut done = !changed;
-        for (name, _) in keep.expired(&times(&automatic)).into_iter().map(|place| &automatic[place]) {
-            match self.mounted_at(Some(name)) {
-                Some(_) => done = false,
-                None => self.delete_snapshot(name)?,
-            }
-        }
-        Ok(done)
+        Ok(kinds.into_iter().filter_map(describe).chain(self.pin_trouble.lock().clone()).collect())
     }
 }

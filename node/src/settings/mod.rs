@@ -39,7 +39,8 @@ pub struct Settings {
     pub rebalance: bool,
     pub move_interval: Duration,
     pub read_timeout: Duration,
-    pub snapshots_keep: p2pfs_policy::Retention,
+    /// While it is unset, each volume keeps the schedule that it has.
+    pub snapshots_keep: Option<p2pfs_policy::Retention>,
     pub metrics_listen: Option<SocketAddr>,
 }
 
@@ -71,7 +72,7 @@ const KEYS: [(&str, &str, Apply); 25] = [
     ("placement.move_interval", "24h", |to, text| p2pfs_sim::parse_duration(text).map(|time| to.move_interval = time)),
     ("read.timeout", "30s", |to, text| parse_time(text).map(|time| to.read_timeout = time)),
     ("metrics.listen", "", |to, text| fixed_address(text).map(|address| to.metrics_listen = address)),
-    ("snapshots.keep", "none", |to, text| text.parse().map(|keep| to.snapshots_keep = keep)),
+    ("snapshots.keep", "", |to, text| schedule(text).map(|keep| to.snapshots_keep = keep)),
 ];
 
 fn key(name: &str) -> Result<&'static (&'static str, &'static str, Apply)> {
@@ -178,6 +179,10 @@ fn directory(text: &str) -> Result<Option<PathBuf>, String> {
         _ if text.starts_with('/') => Ok(Some(text.into())),
         _ => Err("write a path that starts with /".into()),
     }
+}
+
+fn schedule(text: &str) -> Result<Option<p2pfs_policy::Retention>, String> {
+    if text.is_empty() { Ok(None) } else { text.parse().map(Some) }
 }
 
 fn switch(text: &str) -> Result<bool, String> {
