@@ -56,6 +56,7 @@ mod snapshots;
 mod tree;
 mod txn;
 mod upkeep;
+mod usage;
 mod volume;
 mod walk;
 mod write;

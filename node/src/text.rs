@@ -34,11 +34,36 @@ pub fn plain_json(json: &str) -> String {
     out
 }
 
+/// At most `most` bytes of the text, with an ellipsis in place of what is left out.
+pub fn shortened(text: &str, most: usize) -> String {
+    if text.len() <= most {
+        return text.into();
+    }
+    format!("{}…", &text[..text.floor_char_boundary(most.saturating_sub('…'.len_utf8()))])
+}
+
 pub fn percent(share: f64) -> String {
     match share {
         ..=0.0 => "0%".into(),
         ..0.001 => "under 0.1%".into(),
         _ => format!("{:.1}%", share * 100.0),
+    }
+}
+
+/// A small probability as `1 in 12,000`, to two digits.
+pub fn odds(probability: f64) -> String {
+    match probability {
+        0.1.. => format!("{:.0}%", 100.0 * probability.min(1.0)),
+        1e-6.. => {
+            let one_in = (1.0 / probability).round() as u64;
+            let unit = 10_u64.pow(one_in.ilog10().saturating_sub(1));
+            match (one_in + unit / 2) / unit * unit {
+                1_000_000.. => "1 in a million".into(),
+                rounded @ 1000.. => format!("1 in {},{:03}", rounded / 1000, rounded % 1000),
+                rounded => format!("1 in {rounded}"),
+            }
+        }
+        _ => "under 1 in a million".into(),
     }
 }
 
@@ -86,6 +111,12 @@ pub fn names(names: impl IntoIterator<Item = String>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn odds_are_rounded_to_two_digits() {
+        let shown = [1.0, 0.25, 0.0123, 8.1e-5, 1e-6, 0.0].map(odds);
+        assert_eq!(shown, ["100%", "25%", "1 in 81", "1 in 12,000", "1 in a million", "under 1 in a million"]);
+    }
 
     #[test]
     fn escape_codes_line_breaks_and_stray_bytes_become_text() {

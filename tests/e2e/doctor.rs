@@ -21,7 +21,7 @@ impl Lab {
     }
 
     #[track_caller]
-    fn first_line(&self, node: &str) -> String {
+    pub fn first_line(&self, node: &str) -> String {
         self.on(node, "status").lines().next().unwrap().into()
     }
 }
@@ -91,28 +91,28 @@ fn doctor_tells_whose_clock_is_wrong_and_who_is_out_of_reach_also_with_the_node_
 fn the_first_line_of_status_says_whether_all_volumes_are_safe_and_what_to_do() {
     lab(|lab| {
         lab.group("owner", 0);
-        assert_eq!(lab.first_line("owner"), "Nothing to lose. This node has no volumes.");
+        assert_eq!(lab.first_line("owner"), "Nothing to lose: this node has no volumes, and holds no data.");
         lab.create("owner", None);
         let alone = lab.first_line("owner");
-        assert!(alone.starts_with("Not safe. v is unprotected") && alone.contains("p2pfs invite"), "{alone}");
+        assert!(alone.starts_with("Not safe: v is unprotected") && alone.contains("p2pfs invite"), "{alone}");
 
         lab.add("peer01", "owner");
         lab.sh("p2pfs --state owner volume create w; p2pfs --state owner sync v; p2pfs --state owner sync w");
         let both = lab.first_line("owner");
-        assert!(both.starts_with("Safe. ") && both.ends_with("The other volume is protected."), "{both}");
+        assert!(both.starts_with("Safe: ") && both.ends_with("the other volume is protected."), "{both}");
 
         lab.on("owner", "volume create wide --data 2 --fragments 3");
         let one = lab.first_line("owner");
-        assert!(one.starts_with("Not safe. wide is") && one.ends_with("other 2 volumes are protected."), "{one}");
+        assert!(one.starts_with("Not safe: wide is") && one.ends_with("other 2 volumes are protected."), "{one}");
         assert_found(lab.diagnosis("owner", "volumes"), "problem", "wide is unprotected", "p2pfs invite");
         lab.add("peer02", "owner");
         lab.add("peer03", "owner");
-        until("all is safe", || lab.first_line("owner").starts_with("Safe. "));
+        until("all is safe", || lab.first_line("owner").starts_with("Safe: "));
 
         lab.on("owner", "config set upload.limit 20K");
         lab.write("mnt/file", 1, 8 * MIB);
         let sending = lab.first_line("owner");
-        assert!(sending.starts_with("Not safe yet. v is") && sending.contains("p2pfs sync"), "{sending}");
+        assert!(sending.starts_with("Not safe yet: v is") && sending.contains("p2pfs sync"), "{sending}");
     });
 }
 
@@ -126,6 +126,6 @@ fn status_promises_no_repair_when_no_peer_is_left_to_take_a_fragment() {
         lab.restore("owner", "peer01");
         lab.on("heir", "peers remove owner");
         lab.on("heir", "peers remove peer02");
-        until("it asks for a peer", || lab.first_line("heir").contains("add another with `p2pfs invite`"));
+        until("it asks for a peer", || lab.on("heir", "status").contains("add another with `p2pfs invite`"));
     });
 }

@@ -81,7 +81,11 @@ pub enum Action {
         timeout: Option<Duration>,
     },
     /// Say whether the volumes are safe, and if not what to do
-    Status,
+    Status {
+        /// Also exit 1 unless every volume is protected or syncing
+        #[arg(long)]
+        check: bool,
+    },
     /// Check FUSE, the helper, ports, the clock, disk space and the reach of peers, and name each fix
     Doctor,
     /// Serve a read-only status page on loopback, and print its address

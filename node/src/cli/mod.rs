@@ -17,7 +17,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
 use p2pfs_fs::{PhraseError, Secret};
 use p2pfs_policy::Code;
@@ -115,7 +115,12 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
             .print(&node()?.call(Command::Sync { name, timeout })?, |volume: &VolumeStatus| {
                 format!("{} is safe on peers.", volume.name)
             }),
-        Action::Status => out.print(&node()?.call(Command::Status)?, show::status),
+        Action::Status { check } => {
+            let status = node()?.call::<Status>(Command::Status)?.concluded();
+            out.print(&status, show::status)?;
+            ensure!(status.safe || !check, "{}", status.headline);
+            Ok(())
+        }
         Action::Automount(wanted) => automount::run(wanted, &dir, out),
         Action::Install(flags) => install::install(flags, dir, out),
         Action::Uninstall => install::uninstall(dir, out),
@@ -191,9 +196,11 @@ fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
             if code.is_some_and(|code| code.fragments < code.data) {
                 return Err(usage("--fragments must be at least --data, since any --data of them rebuild a pack"));
             }
-            let phrase = Client::running_or_own(dir)?.call(Command::Create { name: name.clone(), code })?;
-            if code.is_some_and(|code| code.fragments == code.data) {
-                eprintln!("No fragment is spare: losing one holder loses whatever is not on this machine.");
+            let node = Client::running_or_own(dir)?;
+            let peers: Vec<Peer> = node.call(Command::Peers)?;
+            let phrase = node.call(Command::Create { name: name.clone(), code })?;
+            for warning in code.map(|code| show::code_warnings(code, &peers)).unwrap_or_default() {
+                eprintln!("Warning: {warning}");
             }
             print_phrase(&name, phrase, out)
         }

@@ -1,7 +1,10 @@
 //! Results in words, for a person.
 
+use p2pfs_policy::Code;
+
 use crate::control::protocol::{CheckOutcome, GroupPlan, Health, PackHealth, Peer, Restored, Status, VolumeStatus};
-use crate::text::{count, names, percent, plain, size};
+use crate::group::presence::JUDGED_GONE;
+use crate::text::{count, names, odds, percent, plain, size};
 
 pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> =
@@ -39,25 +42,29 @@ pub fn volumes(volumes: &[VolumeStatus]) -> String {
     let row = |volume: &VolumeStatus| {
         [
             volume.name.clone(),
-            volume.protection.word().into(),
+            volume.size_bytes.map_or("-".into(), size),
+            volume.condition(),
+            volume.loss_per_year.map_or("-".into(), odds),
             volume.code.map_or("-".into(), |code| code.to_string()),
             size(volume.unplaced_bytes),
-            volume.packs.to_string(),
-            format!("{} ({} on)", volume.min_estimate, volume.min_online),
             volume.mounted_at.clone().unwrap_or("-".into()),
         ]
     };
-    table(
-        ["VOLUME", "PROTECTION", "CODE", "UNPLACED", "PACKS", "FEWEST FRAGMENTS", "MOUNTED AT"],
-        volumes.iter().map(row),
-    )
+    table(["VOLUME", "SIZE", "SAFETY", "LOSS IN A YEAR", "CODE", "TO UPLOAD", "MOUNTED AT"], volumes.iter().map(row))
 }
 
 pub fn status(status: &Status) -> String {
+    let explained = |volume: &VolumeStatus| {
+        let lines: String = volume.explanation().iter().map(|detail| format!("\n  - {detail}")).collect();
+        format!("{} is {}:{lines}", plain(&volume.name), volume.condition())
+    };
+    let mut paragraphs = vec![plain(&status.headline)];
+    paragraphs.extend(status.notices());
+    paragraphs.extend(status.worst_first().into_iter().map(explained));
     format!(
         "{}\n\n{}\n\nNode {}, with {} of {} on.\nCache: {} of {}. Held for others: {} of {}.\n\
          Since it started: {} sent, {} received, {} repaired.",
-        status.findings().join("\n"),
+        paragraphs.join("\n\n"),
         volumes(&status.volumes).trim_end(),
         plain(&status.name),
         status.peers_online,
@@ -70,6 +77,29 @@ pub fn status(status: &Status) -> String {
         size(status.received_bytes),
         count(status.repaired_fragments, "fragment"),
     )
+}
+
+/// What is wrong with a fixed code in this group.
+pub fn code_warnings(code: Code, peers: &[Peer]) -> Vec<String> {
+    let holds =
+        |peer: &&Peer| peer.offer_bytes > 0 && !peer.leaving && peer.permanent_failure_probability < JUDGED_GONE;
+    let (holders, mut warnings) = (peers.iter().filter(holds).count(), Vec::new());
+    if holders < code.fragments {
+        let effect = match holders < code.placed_at() {
+            true => "what you write stays only on this machine",
+            false => "the volume has fewer spare copies than you asked for",
+        };
+        warnings.push(format!(
+            "{code} needs {} that offer space, and the group has {holders}. For now {effect}, and `p2pfs sync` fails. \
+             Add {} with `p2pfs invite`, or create the volume without --data and --fragments.",
+            count(code.fragments, "peer"),
+            count(code.fragments - holders, "more peer"),
+        ));
+    }
+    if code.fragments == code.data {
+        warnings.push("No fragment is spare: losing one holder loses whatever is not on this machine.".into());
+    }
+    warnings
 }
 
 pub fn health(Health { worst, unsent_changes, chunks }: &Health) -> String {
@@ -145,9 +175,7 @@ pub fn restored(restored: &Restored) -> String {
         text += &format!("The former database is kept at {dir:?}. Delete it once nothing is missed.\n");
     }
     if *unreachable_packs > 0 {
-        let packs = count(*unreachable_packs, "pack");
-        text +=
-            &format!("Too few holders are on to fetch {packs}; `p2pfs check` lists the files that wait for them.\n");
+        text += "Too few holders are on to fetch all of it; `p2pfs check` lists the files that wait for them.\n";
     }
     if *unlocated_chunks > 0 {
         text +=

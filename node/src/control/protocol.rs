@@ -135,6 +135,11 @@ pub struct Peer {
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
+    /// No volume is `degraded` or worse. This and `headline` follow from the rest: see [`Status::concluded`].
+    #[serde(default)]
+    pub safe: bool,
+    #[serde(default)]
+    pub headline: String,
     pub name: String,
     pub id: String,
     pub hosted_bytes: u64,
@@ -167,7 +172,7 @@ pub enum Role {
 }
 
 /// From best to worst.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Protection {
     Protected,
@@ -183,12 +188,32 @@ pub struct VolumeStatus {
     pub id: String,
     pub role: Role,
     pub protection: Protection,
+    /// The protection that it would have if the peers that are probably asleep were on. Only alerts use it.
+    #[serde(skip)]
+    pub lasting_protection: Option<Protection>,
+    /// The peers have too few fragments of some of it, even with those that are asleep. Only alerts use it.
+    #[serde(skip)]
+    pub lost_on_peers: bool,
+    /// All of it can be read now, from the cache or from peers that are on.
+    #[serde(default = "assumed")]
+    pub readable: bool,
+    /// It is not known of a volume that is not open.
+    pub size_bytes: Option<u64>,
+    /// The yearly odds that the peers lose any of it. There are none while nothing is on peers.
+    pub loss_per_year: Option<f64>,
     pub unplaced_bytes: u64,
     /// A restore would lack some change, if only of a name.
     pub unsent_changes: bool,
     pub packs: usize,
     pub min_estimate: usize,
     pub min_online: usize,
+    /// The words that follow its name in the headline.
+    #[serde(default)]
+    pub summary: String,
+    /// All that there is to say of it, the worst first.
+    #[serde(default)]
+    pub details: Vec<String>,
+    /// The details in one line.
     pub advice: String,
     /// For new packs of file data.
     pub code: Option<Code>,
@@ -199,6 +224,11 @@ pub struct VolumeStatus {
     pub stewards: Vec<String>,
     pub head_time: Option<String>,
     pub mounted_at: Option<String>,
+}
+
+/// A node that is older than this command does not say whether a volume is readable.
+fn assumed() -> bool {
+    true
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -17,9 +17,7 @@ use serde_json::{Value, to_value};
 use tokio::sync::Semaphore;
 use zeroize::Zeroizing;
 
-use super::protocol::{
-    Answer, Command, Envelope, GroupPlan, MAX_COMMAND, Peer, Place, Protection, Role, Status, VERSION, VolumeStatus,
-};
+use super::protocol::{Answer, Command, Envelope, GroupPlan, MAX_COMMAND, Peer, Place, Status, VERSION};
 use crate::node::Node;
 use crate::owner::{Owned, Unopened};
 
@@ -232,7 +230,7 @@ impl Node {
         peers
     }
 
-    pub(super) fn status(&self) -> Status {
+    pub fn status(&self) -> Status {
         let (settings, peers) = (self.settings(), self.members.peers());
         let owned: Vec<_> = self.volumes.read().values().cloned().collect();
         let unusable = |owned: &Owned, error: anyhow::Error| Unopened {
@@ -244,7 +242,9 @@ impl Node {
             owned.iter().map(|owned| owned.status().unwrap_or_else(|error| unusable(owned, error).status())).collect();
         volumes.extend(self.unopened.lock().iter().map(Unopened::status));
         volumes.sort_by(|a, b| a.name.cmp(&b.name));
-        Status {
+        let status = Status {
+            safe: false,
+            headline: String::new(),
             name: settings.name.clone(),
             id: self.id.to_string(),
             hosted_bytes: self.store.used(),
@@ -262,7 +262,8 @@ impl Node {
             relays: self.members.ways(self.id).relays.into_iter().map(|relay| self.members.given_name(relay)).collect(),
             store_trouble: self.store.trouble(),
             volumes,
-        }
+        };
+        status.concluded()
     }
 
     fn plan(&'static self) -> Result<GroupPlan> {
@@ -277,31 +278,5 @@ impl Node {
         .context("this group has no peer that offers space; add one with `p2pfs invite`")?;
         let availability = code.availability(peer_availability);
         Ok(GroupPlan { data: code.data, fragments: code.fragments, availability, peers, peer_availability, target })
-    }
-}
-
-impl Unopened {
-    fn status(&self) -> VolumeStatus {
-        VolumeStatus {
-            name: self.name.clone(),
-            id: self.id.to_string(),
-            role: Role::Fenced,
-            protection: Protection::AtRisk,
-            unplaced_bytes: 0,
-            unsent_changes: false,
-            packs: 0,
-            min_estimate: 0,
-            min_online: 0,
-            advice: format!(
-                "it cannot be opened: {}; `p2pfs volume rebuild {}` fetches it again from the peers",
-                self.cause, self.name
-            ),
-            code: None,
-            availability: None,
-            pending_moves: 0,
-            stewards: Vec::new(),
-            head_time: None,
-            mounted_at: None,
-        }
     }
 }

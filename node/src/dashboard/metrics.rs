@@ -86,10 +86,9 @@ impl Exposition {
 fn render(Overview { status, contents, peers, repair, .. }: &Overview) -> String {
     let mut out = Exposition::default();
     let safe = status.safety().is_none_or(|safety| safety <= Safety::LessToSpare);
-    let away = status.store_trouble.as_ref().is_some_and(|trouble| trouble.away);
     for (name, help, value) in [
-        ("safe", "1 if every volume would survive the loss of this machine.", safe.into()),
-        ("store_away", "1 while the disk at store.path is not mounted.", away.into()),
+        ("safe", "1 if every volume can be read, and would survive the loss of this machine.", safe.into()),
+        ("store_away", "1 while the disk at store.path is not mounted.", status.is_store_away().into()),
         ("hosted_bytes", "Fragments held for others.", status.hosted_bytes),
         ("offer_bytes", "Space offered to others.", status.offer_bytes),
         ("cache_bytes", "File data kept locally.", status.cache_bytes),
@@ -122,9 +121,17 @@ fn render(Overview { status, contents, peers, repair, .. }: &Overview) -> String
         out.family(name, help);
         status.volumes.iter().for_each(|volume| out.sample(&[("volume", &volume.name)], value(volume)));
     };
+    each_volume("volume_readable", "1 if all of it can be read now.", |volume| volume.readable.into());
     each_volume("volume_unplaced_bytes", "Written, and not yet placed on peers.", |volume| volume.unplaced_bytes);
     each_volume("volume_min_estimate", "The lowest estimate of any pack.", |volume| volume.min_estimate as u64);
     each_volume("volume_min_online", "The fewest fragments that any pack has on.", |volume| volume.min_online as u64);
+    let mut where_known = |name, help, value: fn(&VolumeStatus) -> Option<f64>| {
+        out.family(name, help);
+        let known = status.volumes.iter().filter_map(|volume| Some((&volume.name, value(volume)?)));
+        known.for_each(|(name, value)| out.sample(&[("volume", name)], value));
+    };
+    where_known("volume_size_bytes", "The bytes in its files.", |volume| volume.size_bytes.map(|bytes| bytes as f64));
+    where_known("volume_loss_per_year", "The yearly odds that peers lose any of it.", |volume| volume.loss_per_year);
 
     let mut each_peer = |name, help, value: fn(&Peer) -> f64| {
         out.family(name, help);

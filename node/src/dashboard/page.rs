@@ -9,7 +9,7 @@ use crate::control::overview::{Contents, Neighbour, Overview};
 use crate::control::protocol::{Status, VolumeStatus};
 use crate::control::verdict::Safety;
 use crate::group::presence::JUDGED_GONE;
-use crate::text::{count, moment, names, percent, size};
+use crate::text::{count, moment, names, odds, percent, size};
 
 const STYLE: &str = include_str!("style.css");
 const REFRESH_SECONDS: u32 = 5;
@@ -41,7 +41,7 @@ fn tone(safety: Safety) -> &'static str {
         Safety::Safe => "good",
         Safety::NotYet => "accent",
         Safety::LessToSpare => "warn",
-        Safety::NotSafe => "bad",
+        Safety::Unreadable | Safety::NotSafe | Safety::UnreadableAndNotSafe => "bad",
     }
 }
 
@@ -52,7 +52,7 @@ fn banner(tone: &str, answer: &str, why: &str) -> Html {
 fn sections(overview: &Overview) -> Html {
     let Overview { status, contents, peers, repair, .. } = overview;
     let (answer, why) = status.answer();
-    let trouble = |trouble: &_| html!("<p class=\"card notice\">{}</p>\n", Html::sentence(&format!("{trouble}")));
+    let notice = |notice: &String| html!("<p class=\"card notice\">{}</p>\n", Html::sentence(notice));
     let volumes: Html = match status.volumes.len() {
         0 => html!("<p class=\"card quiet\">Make one with <code>p2pfs volume create NAME</code>.</p>"),
         _ => status.worst_first().into_iter().map(|one| volume(one, contents.get(&one.id))).collect(),
@@ -60,8 +60,8 @@ fn sections(overview: &Overview) -> Html {
     html!(
         "{}{}{}\n<h2>Volumes</h2>\n{}\n{}\n<h2>Repair traffic</h2>\n<section class=\"card\">{}\
          <p class=\"quiet\">{} fetched and sent for repair since the node started.</p></section>",
-        banner(status.safety().map_or("idle", tone), answer, &why),
-        status.store_trouble.iter().map(trouble).collect::<Html>(),
+        banner(status.safety().map_or("idle", tone), answer, &format!("{why}.")),
+        status.notices().iter().map(notice).collect::<Html>(),
         tiles(status),
         volumes,
         neighbours(peers),
@@ -107,6 +107,7 @@ fn volume(volume: &VolumeStatus, contents: Option<&Contents>) -> Html {
         html!("{}<p class=\"quiet\">{}</p>", charts::meter(1.0 - share(waiting, total), tone), words)
     };
     let facts = [
+        ("Loss in a year", volume.loss_per_year.map(odds)),
         ("Code", volume.code.map(|code| code.to_string())),
         ("Last head", volume.head_time.as_ref().map(|time| time.replace('T', " ").replace('Z', " UTC"))),
         ("Stewards", Some(names(volume.stewards.iter().cloned())).filter(|names| !names.is_empty())),
@@ -120,8 +121,8 @@ fn volume(volume: &VolumeStatus, contents: Option<&Contents>) -> Html {
          <p class=\"advice\">{}.</p>{}<dl>{}</dl></div>{}</section>\n",
         volume.name,
         tone,
-        volume.protection.word(),
-        Html::sentence(&volume.advice),
+        volume.condition(),
+        Html::sentence(&volume.explanation().join("; ")),
         contents.map(progress).unwrap_or_default(),
         facts.into_iter().filter_map(fact).collect::<Html>(),
         contents.map(histogram).unwrap_or_default(),

@@ -6,6 +6,7 @@ use anyhow::Result;
 use p2pfs_fs::{PackId, PackState};
 
 use super::Owned;
+use super::finding::Finding;
 use super::publish::Part;
 use crate::control::protocol::Protection;
 
@@ -38,28 +39,24 @@ impl Owned {
     }
 
     /// How far a fenced owner has got with handing over its last changes.
-    pub(super) fn parting(&self) -> Option<(Protection, String)> {
+    pub(super) fn parting(&self) -> Option<Finding> {
         let (published, name) = (self.published(), &self.name);
         let Part::Fenced(_) = published.part else { return None };
+        if !self.has_sent_all() {
+            let phrase = "is read-only, and its last changes may be only on this machine";
+            let finding = Finding::new(Protection::AtRisk, phrase, "its last changes may be only on this machine");
+            return Some(finding.and(self.absences().unwrap_or("they are on the way to peers".into())));
+        }
+        let handed_over = match published.head.as_ref().filter(|head| head.fork) {
+            Some(fork) => format!("the owner gets whatever only this copy had as .snapshots/{}", self.fork_name(fork)),
+            None => "the owner has all that was written here".into(),
+        };
         let next = format!(
             "`p2pfs volume rebuild {name}` takes it over here, and `p2pfs volume delete {name}` drops this copy"
         );
-        let why = || self.absences().unwrap_or("they are on the way to peers".into());
-        Some(match published.head.as_ref().filter(|head| head.fork) {
-            _ if published.lease.deleted => {
-                (Protection::AtRisk, "the peers no longer keep it; copy out what is cached".into())
-            }
-            _ if !self.has_sent_all() => {
-                (Protection::AtRisk, format!("its last changes may be only on this machine; {}", why()))
-            }
-            Some(fork) => {
-                let snapshot = self.fork_name(fork);
-                (
-                    Protection::Protected,
-                    format!("the owner gets whatever only this copy had as .snapshots/{snapshot}; {next}"),
-                )
-            }
-            None => (Protection::Protected, format!("the owner has all that was written here; {next}")),
-        })
+        Some(
+            Finding::new(Protection::Protected, "is read-only here, and its changes are on peers", handed_over)
+                .and(next),
+        )
     }
 }

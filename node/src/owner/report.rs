@@ -1,191 +1,216 @@
-//! How safe a volume or a file is, in figures and in words that say what to do.
+//! How safe a volume is: its figures, and the findings that `status` puts into words.
 
-use std::collections::{HashMap, HashSet};
-
-use anyhow::{Result, ensure};
-use p2pfs_fs::{Ino, PackId, PackKind};
+use anyhow::Result;
 
 use super::Owned;
+use super::finding::{Finding, Verdict};
 use super::publish::Part;
-use crate::control::protocol::{ChunkHealth, Health, PackHealth, Protection, Role, VolumeStatus};
-use crate::group::presence::JUDGED_GONE;
-use crate::keeper::Estimates;
-use crate::keeper::ledger::ContractState;
+use super::redundancy::Redundancy;
+use crate::control::protocol::{Protection, Role, VolumeStatus};
 use crate::text;
 
-const MAX_LISTED_CHUNKS: usize = 250_000;
-
-impl PackHealth {
-    /// Less is worse.
-    fn rank(&self) -> (isize, f64, isize) {
-        let spare = |count: usize| count as isize - self.data as isize;
-        (spare(self.estimate), -self.loss_probability, spare(self.online))
-    }
-
-    fn worse(self, other: Self) -> Self {
-        if other.rank() < self.rank() { other } else { self }
-    }
-}
-
 impl Owned {
-    fn pack_health(&self, pack: Option<PackId>, estimates: &mut Estimates) -> PackHealth {
-        let Some(pack) = pack.and_then(|pack| self.keeper.ledger.pack(pack)) else {
-            let (data, fragments) = self.code().map_or((1, 1), |code| (code.data, code.fragments));
-            return PackHealth { data, fragments, online: 0, estimate: 0, loss_probability: 1.0, holders: Vec::new() };
-        };
-        let (estimate, mut holdings) = (estimates.of(&pack), estimates.counted(&pack, ContractState::Unchecked));
-        holdings.retain(|holding| estimates.standing(holding.holder).gone < JUDGED_GONE);
-        holdings.sort_by_key(|holding| holding.index);
-        PackHealth {
-            data: pack.code.data,
-            fragments: pack.code.fragments,
-            online: estimate.online,
-            estimate: estimate.remaining,
-            loss_probability: estimate.loss_probability,
-            holders: holdings.iter().map(|holding| self.keeper.node.members.given_name(holding.holder)).collect(),
-        }
-    }
-
-    /// The health of the worst chunk under `ino`, and with `list` that of each.
-    pub fn health(&self, ino: Ino, list: bool) -> Result<Health> {
-        let mut estimates = self.keeper.estimates();
-        let (mut packs, mut chunks) = (HashMap::new(), Vec::new());
-        self.volume.chunks_under(ino, |chunk, pack| {
-            let health = packs.entry(pack).or_insert_with(|| self.pack_health(pack, &mut estimates));
-            if list && chunks.len() <= MAX_LISTED_CHUNKS {
-                chunks.push(ChunkHealth {
-                    inode: chunk.ino.0,
-                    offset: chunk.offset,
-                    length: chunk.len,
-                    health: health.clone(),
-                });
-            }
-        })?;
-        ensure!(
-            chunks.len() <= MAX_LISTED_CHUNKS,
-            "there are over {MAX_LISTED_CHUNKS} chunks there; ask about less, or without --chunks"
-        );
-        if packs.is_empty() {
-            // What has no data is as safe as the metadata that names it.
-            let is_metadata =
-                |pack: &PackId| self.keeper.ledger.pack(*pack).is_none_or(|pack| pack.kind == PackKind::Metadata);
-            let metadata = self.volume.live_packs()?.into_iter().filter(is_metadata);
-            packs.extend(metadata.map(|pack| (Some(pack), self.pack_health(Some(pack), &mut estimates))));
-        }
-        let worst =
-            packs.into_values().reduce(PackHealth::worse).unwrap_or_else(|| self.pack_health(None, &mut estimates));
-        Ok(Health { worst, unsent_changes: !self.is_safe(), chunks: list.then_some(chunks) })
-    }
-
     pub fn status(&self) -> Result<VolumeStatus> {
         let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.is_safe());
-        let (live, mut estimates) = (self.volume.live_packs()?, self.keeper.estimates());
-        let (mut least, mut lost, mut bare, mut short, mut asleep) = (None::<(usize, usize)>, 0, 0, 0, 0);
-        let mut fragments = 0;
-        let pending: HashSet<PackId> = self.volume.pending_packs(usize::MAX)?.iter().map(|it| it.pack).collect();
-        let mut estimate = keeper.ledger.by_shape(|pack| (pack.code, estimates.of(pack)));
-        for &id in live.iter().filter(|id| !idle || !pending.contains(id)) {
-            let known = estimate(id);
-            let (remaining, online) = known.map_or((0, 0), |(_, estimate)| (estimate.remaining, estimate.online));
-            least = Some(least.map_or((remaining, online), |least| (least.0.min(remaining), least.1.min(online))));
-            fragments = known.map_or(fragments, |(code, _)| code.fragments.max(fragments));
-            match known.map(|(code, _)| code) {
-                Some(code) if remaining >= code.fragments => asleep += usize::from(online < code.data),
-                _ if pending.contains(&id) => {}
-                Some(code) if remaining > code.data => short += 1,
-                Some(code) if remaining == code.data => bare += 1,
-                _ => lost += 1,
-            }
+        let redundancy = self.redundancy()?;
+        let availability = self.availability(&redundancy.live);
+        let readable = backlog.lost_chunks == 0 && self.volume.has_cached(&redundancy.out_of_reach)?;
+
+        let mut findings =
+            Vec::from_iter(self.fenced().map(|cause| Finding::remark(format!("read-only, because {cause}"))));
+        match self.deletion().or_else(|| self.exclusion()) {
+            // What the peers hold no longer counts, and any advice about them would mislead.
+            Some(cut_off) => findings.push(cut_off),
+            None => findings.extend(self.findings_about_peers(&redundancy, readable, availability)),
         }
-        let packs = |count: usize| text::count(count, "pack");
-        let why = || {
-            let outlook = match least {
-                Some((remaining, _)) if lost + bare + short > 0 && remaining >= keeper.node.living_peers().len() => {
-                    "every peer has a fragment already (add another with `p2pfs invite`)"
-                }
-                _ => "repair is under way",
-            };
-            self.absences().unwrap_or(outlook.into())
-        };
-        let unsent = match backlog.unplaced_bytes {
-            0 => "the latest changes are".into(),
-            bytes => format!("{} is", text::size(bytes)),
-        };
-        let informing = self
-            .keeper
-            .node
-            .living_peers()
-            .into_iter()
-            .any(|peer| keeper.node.presence.is_online(peer) && self.is_behind(peer));
-        let headless = idle && self.fenced().is_none() && self.head_keepers(backlog.generation).is_empty();
-        let obstacle = self.obstacle().filter(|_| !idle);
-        let (site_risk, availability) = (self.site_risk(), self.availability(&live));
-        let (protection, advice) = match obstacle {
-            _ if let Some(parting) = self.parting() => parting,
-            Some(obstacle) if self.head().is_none() => {
-                (Protection::Unprotected, format!("it is only on this machine; {obstacle}"))
-            }
-            _ if lost > 0 || backlog.lost_chunks > 0 => (
-                Protection::AtRisk,
-                format!("some data has too few fragments to be read; `p2pfs check` lists the files; {}", why()),
-            ),
-            Some(obstacle) => {
-                (Protection::AtRisk, format!("{unsent} only on this machine, and not yet safe; {obstacle}"))
-            }
-            None if bare > 0 => (Protection::AtRisk, format!("no fragment is spare in {}; {}", packs(bare), why())),
-            None if headless && !informing => {
-                (Protection::AtRisk, format!("no peer is known to have its newest head; {}", why()))
-            }
-            None if short > 0 => {
-                (Protection::Degraded, format!("fragments are missing from {}; {}", packs(short), why()))
-            }
-            None if !idle => (Protection::Syncing, format!("{unsent} not yet safe, and on the way to peers")),
-            None if self.fenced().is_none() && self.head_keepers(backlog.generation).len() < fragments => {
-                match informing {
-                    true => (Protection::Syncing, "its newest head is on the way to peers".into()),
-                    false => (Protection::Degraded, format!("too few peers have its newest head; {}", why())),
-                }
-            }
-            None if site_risk.as_ref().is_some_and(|risk| risk.curable) => (Protection::Degraded, why()),
-            None => (Protection::Protected, "all is on peers".into()),
-        };
-        let cramped = "writes get ENOSPC: unpin something, raise cache.size or free disk space";
-        let remarks = [
-            self.fenced().map(|cause| format!("read-only, because {cause}")),
-            Some(advice),
-            site_risk.map(|risk| risk.advice),
-            availability
-                .filter(|_| protection <= Protection::Degraded)
-                .and_then(|reached| self.target_advice(reached, protection == Protection::Degraded)),
-            self.forks().first().map(|fork| self.describe_awaited_fork(fork)),
-            self.following
-                .awaited()
-                .map(|head| format!("a newer state, of {}, is being fetched", text::moment(head.time))),
-            (asleep > 0).then(|| format!("too few holders are on to fetch {} now", packs(asleep))),
-            (idle && !self.volume.has_room()).then(|| cramped.into()),
-        ];
-        let (min_estimate, min_online) = least.unwrap_or_default();
+        findings.extend(self.cramped());
+        findings.extend(self.describe_kept()?.into_iter().map(Finding::remark));
+
+        let (min_estimate, min_online) = redundancy.least.unwrap_or_default();
         Ok(VolumeStatus {
-            name: self.name.clone(),
-            id: keeper.id.to_string(),
-            role: match self.published().part {
-                Part::Owner => Role::Owner,
-                Part::Fenced(_) => Role::Fenced,
-                Part::Follower => Role::Follower,
-            },
-            protection,
+            lost_on_peers: redundancy.lost.lasting || backlog.lost_chunks > 0,
+            readable,
+            size_bytes: Some(self.volume.size()?),
             unplaced_bytes: if idle { 0 } else { backlog.unplaced_bytes },
-            unsent_changes: !idle || headless,
-            packs: live.len(),
+            unsent_changes: !idle || self.is_headless(),
+            packs: redundancy.live.len(),
             min_estimate,
             min_online,
-            advice: remarks.into_iter().flatten().chain(self.describe_kept()?).collect::<Vec<_>>().join("; "),
             code: self.code(),
             availability,
             pending_moves: keeper.node.open_moves(keeper.id).len(),
             stewards: self.lease().stewards.iter().map(|&steward| keeper.node.members.given_name(steward)).collect(),
             head_time: self.head().map(|head| text::moment(head.time)),
             mounted_at: self.mounted_at(None).map(|dir| dir.to_string_lossy().into()),
+            ..Verdict::of(findings).into_status(self.name.clone(), keeper.id, self.role())
         })
+    }
+
+    fn findings_about_peers(&self, redundancy: &Redundancy, readable: bool, availability: Option<f64>) -> Vec<Finding> {
+        let mut findings = Vec::from_iter(self.parting());
+        if findings.is_empty() {
+            findings.extend(self.lost_data(redundancy));
+            findings.extend(self.unsent_changes(redundancy));
+            findings.extend(self.missing_fragments(redundancy));
+            findings.extend(self.missing_heads(redundancy));
+            findings.extend(self.exposure_to_a_site(redundancy));
+        }
+        let protection = Finding::worst(&findings);
+        if findings.iter().all(Finding::is_remark) {
+            findings.insert(0, Finding::remark("all is on peers"));
+        }
+        findings.extend(self.holders_off(redundancy, readable));
+        let reached = availability.filter(|_| protection <= Protection::Degraded);
+        let remarks = [
+            reached.and_then(|reached| self.target_advice(reached, protection == Protection::Degraded)),
+            self.forks().first().map(|fork| self.describe_awaited_fork(fork)),
+            self.following
+                .awaited()
+                .map(|head| format!("a newer state, of {}, is being fetched", text::moment(head.time))),
+        ];
+        findings.extend(remarks.into_iter().flatten().map(Finding::remark));
+        findings
+    }
+
+    fn role(&self) -> Role {
+        match self.published().part {
+            Part::Owner => Role::Owner,
+            Part::Fenced(_) => Role::Fenced,
+            Part::Follower => Role::Follower,
+        }
+    }
+
+    fn deletion(&self) -> Option<Finding> {
+        let lease = Some(self.lease()).filter(|lease| lease.deleted)?;
+        let owner = self.keeper.node.members.name(lease.epoch.owner);
+        let detail = format!("it was deleted on {owner}, and the peers no longer keep it");
+        let next = format!("copy out what is cached, then `p2pfs volume delete {}` drops this copy", self.name);
+        Some(Finding::new(Protection::AtRisk, "was deleted by its owner", detail).and(next))
+    }
+
+    fn exclusion(&self) -> Option<Finding> {
+        let belonging = Some(self.keeper.node.belonging()).filter(|belonging| belonging.is_out())?;
+        let cause = if belonging.membership == "left" { "has left" } else { "was removed from" };
+        let detail = format!("this node {cause} its group, so peers neither take its changes nor serve its data");
+        let next = "come back with a ticket and `p2pfs join`, or run `p2pfs volume restore` on a member";
+        Some(Finding::new(Protection::AtRisk, format!("is cut off, as this node {cause} its group"), detail).and(next))
+    }
+
+    /// Why fragments or heads are missing, and what to do.
+    fn repair_outlook(&self, redundancy: &Redundancy) -> String {
+        let Redundancy { lost, bare, short, least, .. } = redundancy;
+        let peers = self.keeper.node.living_peers().len();
+        let exhausted = lost.packs + bare.packs + short.packs > 0 && least.is_some_and(|least| least.0 >= peers);
+        self.absences().unwrap_or_else(|| match self.role() {
+            _ if exhausted => "every peer has a fragment already (add another with `p2pfs invite`)".into(),
+            _ if lost.packs > 0 => "bring back the peers that had it, or copy the files in again".into(),
+            Role::Follower => "its owner or a steward has to repair it".into(),
+            _ => "repair is under way".into(),
+        })
+    }
+
+    fn lost_data(&self, redundancy: &Redundancy) -> Option<Finding> {
+        let (lost, unlocated) = (&redundancy.lost, self.volume.backlog().lost_chunks > 0);
+        if lost.packs == 0 && !unlocated {
+            return None;
+        }
+        let amount = if unlocated { "some data".into() } else { text::size(lost.bytes) };
+        let phrase = format!("has {amount} that the peers cannot rebuild");
+        let detail = format!("{amount} has too few fragments to be read from peers; `p2pfs check` lists the files");
+        let finding = Finding::new(Protection::AtRisk, phrase, detail).and(self.repair_outlook(redundancy));
+        Some(finding.transient(!lost.lasting && !unlocated))
+    }
+
+    fn unsent_changes(&self, redundancy: &Redundancy) -> Option<Finding> {
+        if self.is_safe() {
+            return None;
+        }
+        let (amount, is) = match self.volume.backlog().unplaced_bytes {
+            0 => ("changes".into(), "are"),
+            bytes => (text::size(bytes), "is"),
+        };
+        let Some(obstacle) = self.obstacle() else {
+            let phrase = format!("is uploading {amount}; `p2pfs sync` waits for that");
+            let detail = format!("{amount} {is} not yet safe, and on the way to peers");
+            return Some(Finding::new(Protection::Syncing, phrase, detail));
+        };
+        let finding = if self.head().is_some() {
+            let phrase = format!("has {amount} that cannot be sent now, and {is} not yet safe");
+            Finding::new(Protection::AtRisk, phrase, format!("{amount} {is} only on this machine, and not yet safe"))
+        } else {
+            let needed = self.code().map_or(1, |code| code.placed_at());
+            let phrase = match self.keeper.node.living_peers().len() < needed {
+                true => "is unprotected, and needs more peers (`p2pfs invite`)",
+                false => "is unprotected, as too few peers can take it now",
+            };
+            Finding::new(Protection::Unprotected, phrase, "it is only on this machine")
+        };
+        Some(finding.and(obstacle).transient(self.can_upload_once_awake(&redundancy.sleepers)))
+    }
+
+    fn missing_fragments(&self, redundancy: &Redundancy) -> Vec<Finding> {
+        let kinds = [
+            (&redundancy.bare, Protection::AtRisk, "no spare copy", "would be lost with one more peer"),
+            (&redundancy.short, Protection::Degraded, "too few spare copies", "has fewer spare copies than it should"),
+        ];
+        let found = kinds.into_iter().filter(|(share, ..)| share.packs > 0).map(|(share, protection, has, effect)| {
+            let amount = text::size(share.bytes);
+            let finding = Finding::new(protection, format!("has {has} of {amount}"), format!("{amount} {effect}"));
+            finding.and(self.repair_outlook(redundancy)).transient(!share.lasting)
+        });
+        found.collect()
+    }
+
+    /// Whether all is uploaded, but no peer is known to have the head that names it.
+    fn is_headless(&self) -> bool {
+        self.is_safe() && self.fenced().is_none() && self.head_keepers(self.volume.backlog().generation).is_empty()
+    }
+
+    fn missing_heads(&self, redundancy: &Redundancy) -> Option<Finding> {
+        let (node, generation) = (self.keeper.node, self.volume.backlog().generation);
+        let keepers = self.head_keepers(generation);
+        if !self.is_safe() || self.fenced().is_some() || keepers.len() >= redundancy.fragments.max(1) {
+            return None;
+        }
+        if node.living_peers().into_iter().any(|peer| node.presence.is_online(peer) && self.is_behind(peer)) {
+            let phrase = "is telling peers of its latest changes";
+            return Some(Finding::new(Protection::Syncing, phrase, "its newest head is on the way to peers"));
+        }
+        let finding = if keepers.is_empty() {
+            let phrase = "has changes that no peer knows of";
+            Finding::new(Protection::AtRisk, phrase, "no peer is known to have its newest head")
+        } else {
+            let phrase = "has changes that too few peers know of";
+            Finding::new(Protection::Degraded, phrase, "too few peers have its newest head")
+        };
+        let awaited = redundancy.sleepers.iter().filter(|peer| !keepers.contains(peer)).count();
+        let transient = awaited > 0 && keepers.len() + awaited >= redundancy.fragments;
+        Some(finding.and(self.repair_outlook(redundancy)).transient(transient))
+    }
+
+    fn exposure_to_a_site(&self, redundancy: &Redundancy) -> Option<Finding> {
+        let risk = self.site_risk()?;
+        // The sites of an upload are judged once it has ended.
+        if !risk.curable || !self.is_safe() {
+            return Some(Finding::remark(risk.advice));
+        }
+        let finding = Finding::new(Protection::Degraded, "would not survive the loss of one site", risk.advice);
+        Some(finding.and(self.repair_outlook(redundancy)).transient(!redundancy.sleepers.is_empty()))
+    }
+
+    fn holders_off(&self, redundancy: &Redundancy, readable: bool) -> Option<Finding> {
+        if redundancy.out_of_reach.len() <= redundancy.lost.packs {
+            return None;
+        }
+        let finding = Finding::remark(match readable {
+            true => "too few holders are on to restore it elsewhere now, but this machine has it all",
+            false => "files that are not on this machine cannot be read now, as too few holders are on",
+        });
+        Some(self.absences().into_iter().fold(finding, Finding::and))
+    }
+
+    fn cramped(&self) -> Option<Finding> {
+        let advice = "writes get ENOSPC: unpin something, raise cache.size or free disk space";
+        (self.is_safe() && !self.volume.has_room()).then(|| Finding::remark(advice))
     }
 }

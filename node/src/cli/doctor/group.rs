@@ -4,13 +4,19 @@ use std::time::Duration;
 
 use super::{Finding, ok, problem, skipped, warning};
 use crate::control::overview::{Neighbour, Overview};
+use crate::control::protocol::VolumeStatus;
 use crate::control::verdict::Safety;
 use crate::text::{count, names, span};
 
 /// Well above the time that a heartbeat can spend on its way.
 const MAX_SKEW: u64 = 60;
 
-pub fn reach(Overview { peers, .. }: &Overview) -> Finding {
+pub fn reach(Overview { peers, status, .. }: &Overview) -> Finding {
+    // Peers do not answer a node that is out of the group, and no firewall is to blame for that.
+    if status.belonging.is_out() {
+        let cause = if status.belonging.membership == "left" { "has left" } else { "was removed from" };
+        return problem(format!("this node {cause} its group"), status.belonging.notices.join(" "));
+    }
     if peers.is_empty() {
         let fix = "run `p2pfs invite` here and `p2pfs join TICKET` on another machine, or the other way round";
         return warning("this node has no peers", fix);
@@ -73,15 +79,14 @@ pub fn clock(peers: &[Neighbour]) -> Finding {
 }
 
 pub fn volumes(Overview { status, .. }: &Overview) -> Finding {
-    let state =
-        |volume: &&crate::control::protocol::VolumeStatus| format!("{} is {}", volume.name, volume.protection.word());
+    let state = |volume: &&VolumeStatus| format!("{} is {}", volume.name, volume.condition());
     let mut unwell = status.worst_first();
     unwell.retain(|volume| volume.safety() > Safety::Safe);
     let finding = names(unwell.iter().map(state));
     match unwell.first().map(|worst| (worst.safety(), worst.verdict())) {
         None if status.volumes.is_empty() => ok("this node has none"),
         None => ok(format!("{} protected", count(status.volumes.len(), "volume"))),
-        Some((Safety::NotSafe, fix)) => problem(finding, fix),
+        Some((safety, fix)) if safety >= Safety::Unreadable => problem(finding, fix),
         Some((_, fix)) => warning(finding, fix),
     }
 }

@@ -1,0 +1,113 @@
+//! One pass over a volume's packs, which counts how much of it has how many fragments to spare.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+use p2pfs_fs::PackId;
+
+use super::Owned;
+use crate::identity::NodeId;
+use crate::keeper::ledger::{ContractState, Pack};
+
+/// A peer that is off for longer than this many heartbeats, three days by default, is not just off for the weekend.
+const LONGEST_SLEEP: u32 = 8640;
+
+/// Some of a volume's packs.
+#[derive(Default)]
+pub(super) struct Share {
+    pub packs: usize,
+    pub bytes: u64,
+    /// Some of them would lack fragments even if the sleeping peers were on.
+    pub lasting: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Redundancy {
+    pub live: Vec<PackId>,
+    /// The packs with fewer than k fragments, with exactly k, and with more but fewer than n.
+    pub lost: Share,
+    pub bare: Share,
+    pub short: Share,
+    /// The lowest estimate of any pack, and the fewest fragments that any has online.
+    pub least: Option<(usize, usize)>,
+    /// The greatest n of any pack.
+    pub fragments: usize,
+    /// The packs that cannot be fetched from the peers that are on.
+    pub out_of_reach: Vec<PackId>,
+    pub sleepers: Vec<NodeId>,
+}
+
+impl Owned {
+    pub(super) fn redundancy(&self) -> Result<Redundancy> {
+        let (idle, sleepers, mut estimates) = (self.is_safe(), self.sleepers(), self.keeper.estimates());
+        let pending: HashSet<PackId> = self.volume.pending_packs(usize::MAX)?.iter().map(|it| it.pack).collect();
+        let mut judge = self.keeper.ledger.by_shape(|pack| {
+            let counted = estimates.counted(pack, ContractState::Unchecked);
+            let holders: Vec<NodeId> = counted.iter().map(|holding| holding.holder).collect();
+            (pack.code, estimates.of(pack), self.is_whole_once_awake(pack, &holders, &sleepers))
+        });
+        let mut found = Redundancy { sleepers: sleepers.clone(), ..Redundancy::default() };
+        for (id, bytes) in self.volume.live_pack_sizes()? {
+            found.live.push(id);
+            if idle && pending.contains(&id) {
+                continue;
+            }
+            let known = judge(id);
+            let (remaining, online) = known.map_or((0, 0), |(_, estimate, _)| (estimate.remaining, estimate.online));
+            let least = found.least.unwrap_or((remaining, online));
+            found.least = Some((least.0.min(remaining), least.1.min(online)));
+            let code = known.map(|(code, ..)| code);
+            found.fragments = code.map_or(0, |code| code.fragments).max(found.fragments);
+            if !pending.contains(&id) && code.is_none_or(|code| online < code.data) {
+                found.out_of_reach.push(id);
+            }
+            let share = match code {
+                Some(code) if remaining >= code.fragments => continue,
+                _ if pending.contains(&id) => continue,
+                Some(code) if remaining > code.data => &mut found.short,
+                Some(code) if remaining == code.data => &mut found.bare,
+                _ => &mut found.lost,
+            };
+            share.packs += 1;
+            share.bytes += bytes;
+            share.lasting |= !known.is_some_and(|(.., whole_once_awake)| whole_once_awake);
+        }
+        Ok(found)
+    }
+
+    /// The peers that offer space and are off, but are expected back soon.
+    fn sleepers(&self) -> Vec<NodeId> {
+        let node = self.keeper.node;
+        let longest = node.settings().heartbeat.saturating_mul(LONGEST_SLEEP).as_secs_f64();
+        let mut peers = node.living_peers();
+        peers.retain(|&peer| {
+            let standing = node.presence.standing(peer);
+            !standing.online && standing.downtime < longest
+        });
+        peers
+    }
+
+    /// Whether the pack lacks only fragments that sleeping peers hold, or that they will take.
+    fn is_whole_once_awake(&self, pack: &Pack, holders: &[NodeId], sleepers: &[NodeId]) -> bool {
+        let expected = |peer: &&NodeId| sleepers.contains(peer) || self.keeper.node.presence.is_online(**peer);
+        let kept = holders.iter().filter(expected).count();
+        let takers = sleepers.iter().filter(|&&peer| !holders.contains(&peer) && self.may_have_room(peer)).count();
+        // An upload leaves a fragment to spare, so a pack without one has suffered a loss.
+        !sleepers.is_empty() && kept >= pack.code.placed_at() && kept + takers >= pack.code.fragments
+    }
+
+    /// Whether uploads could go on if the sleeping peers were on.
+    pub(super) fn can_upload_once_awake(&self, sleepers: &[NodeId]) -> bool {
+        let node = self.keeper.node;
+        let takes =
+            |peer: &NodeId| (sleepers.contains(peer) || node.presence.is_online(*peer)) && self.may_have_room(*peer);
+        let takers = node.living_peers().into_iter().filter(takes).count();
+        !sleepers.is_empty() && self.code().is_some_and(|code| takers >= code.placed_at())
+    }
+
+    /// A peer that has not been heard since this node started is taken to have room.
+    fn may_have_room(&self, peer: NodeId) -> bool {
+        let contact = self.keeper.node.presence.contact(peer);
+        contact.held.is_none() || contact.free > (p2pfs_fs::pack::PACK_SIZE / 4) as u64
+    }
+}
