@@ -1,5 +1,6 @@
 //! The one executable: the node, its commands, and under the name `mount.p2pfs` the mount helper.
 
+mod alert;
 mod checksum;
 mod cli;
 mod coding;

@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, watch};
 
+use crate::alert::{self, Alerts};
 use crate::group::members::Members;
 use crate::group::offers::Board;
 use crate::group::presence::Presence;
@@ -57,6 +58,7 @@ pub struct Node {
     pub restart: Notify,
     /// Why `metrics.listen` cannot be listened on.
     pub metrics_failure: Mutex<Option<String>>,
+    pub alerts: Alerts,
 
     pub members: &'static Members,
     pub twins: Twins,
@@ -106,6 +108,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
     let node = Node::start(dir, lifetime)?;
     control::server::listen(node)?;
     if lifetime == Lifetime::Lasting {
+        alert::start(node)?;
         service::notify::ready(node)?;
     }
 
@@ -183,6 +186,7 @@ impl Node {
             shares: Shares::default(),
             restart: Notify::new(),
             metrics_failure: Mutex::default(),
+            alerts: Alerts::default(),
             members,
             twins,
             tickets: Tickets::new(dir.tickets()),
@@ -230,6 +234,7 @@ impl Node {
 
     pub fn stop(&self) -> Result<()> {
         tracing::info!("stopping");
+        self.alerts.stop();
         control::server::stop_listening(self);
         let volumes: Vec<_> = self.volumes.read().values().cloned().collect();
         let closed = volumes.iter().map(|owned| owned.close()).fold(Ok(()), Result::and);

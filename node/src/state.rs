@@ -82,6 +82,10 @@ impl StateDir {
         self.0.join("history")
     }
 
+    pub fn alerts(&self) -> PathBuf {
+        self.0.join("alerts")
+    }
+
     pub fn moves(&self) -> PathBuf {
         self.0.join("moves")
     }

@@ -11,14 +11,14 @@ const HOSTILE: &str = "<script>document.title=1</script>\"><img src=x>\u{1b}[2J\
 /// As a browser writes back the text that it shows for it.
 const SHOWN: &str = "&lt;script&gt;document.title=1&lt;/script&gt;\"&gt;&lt;img src=x&gt;\\u{1b}[2J\\u{9b}\\n&amp;lt;";
 
-struct Dashboard<'a> {
+pub struct Dashboard<'a> {
     lab: &'a Lab,
     process: Child,
     url: String,
 }
 
 impl<'a> Dashboard<'a> {
-    fn of(lab: &'a Lab, node: &str) -> Self {
+    pub fn of(lab: &'a Lab, node: &str) -> Self {
         let mut command = Command::new(lab.path("bin/p2pfs"));
         let mut process =
             command.arg("dashboard").arg("--state").arg(lab.path(node)).stdout(Stdio::piped()).spawn().unwrap();
@@ -37,7 +37,7 @@ impl<'a> Dashboard<'a> {
         text(&output.stdout)
     }
 
-    fn source(&self) -> String {
+    pub fn source(&self) -> String {
         self.lab.sh(&format!("curl -sSfi --noproxy '*' {}", self.url))
     }
 }

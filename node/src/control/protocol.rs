@@ -160,6 +160,9 @@ pub struct Status {
     /// The peers through which this node can be reached.
     pub relays: Vec<String>,
     pub store_trouble: Option<Trouble>,
+    /// Why the last alert by `alert.command` or `alert.url` did not arrive.
+    #[serde(default)]
+    pub alert_failures: Vec<String>,
     pub volumes: Vec<VolumeStatus>,
 }
 

@@ -261,6 +261,7 @@ impl Node {
             belonging: self.belonging(),
             relays: self.members.ways(self.id).relays.into_iter().map(|relay| self.members.given_name(relay)).collect(),
             store_trouble: self.store.trouble(),
+            alert_failures: self.alerts.failures(),
             volumes,
         };
         status.concluded()

@@ -7,7 +7,7 @@ use super::protocol::{Peer, Protection, Status, VolumeStatus};
 use crate::group::departure::Belonging;
 use crate::group::presence::JUDGED_GONE;
 use crate::net::link::Route;
-use crate::text::{count, plain, shortened, size, span};
+use crate::text::{count, plain, plain_json, shortened, size, span};
 
 /// The most bytes in the first line of `status`.
 const MAX_HEADLINE: usize = 120;
@@ -100,6 +100,11 @@ impl Status {
         Self { safe, headline: format!("{answer}: {why}."), ..self }
     }
 
+    /// As `status --json` prints it.
+    pub fn to_json(&self) -> serde_json::Result<String> {
+        Ok(plain_json(&serde_json::to_string_pretty(self)?) + "\n")
+    }
+
     /// There is none without a volume.
     pub fn safety(&self) -> Option<Safety> {
         self.volumes.iter().map(VolumeStatus::safety).max()
@@ -145,7 +150,7 @@ impl Status {
     /// What there is to say of the node as a whole, in sentences.
     pub fn notices(&self) -> Vec<String> {
         let store = self.store_trouble.iter().map(ToString::to_string);
-        store.chain(self.belonging.notices.iter().map(plain)).collect()
+        store.chain(self.belonging.notices.iter().chain(&self.alert_failures).map(plain)).collect()
     }
 }
 

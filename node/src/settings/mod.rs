@@ -12,6 +12,7 @@ pub use file::ConfigFile;
 use p2pfs_policy::{Priors, RepairPolicy};
 
 const MAX_LABEL: usize = 64;
+const MAX_COMMAND: usize = 4096;
 const MIN_CACHE: u64 = 1_000_000;
 const SHORTEST: Duration = Duration::from_millis(10);
 /// Keeps sums of times far from overflow.
@@ -42,12 +43,14 @@ pub struct Settings {
     /// While it is unset, each volume keeps the schedule that it has.
     pub snapshots_keep: Option<p2pfs_policy::Retention>,
     pub metrics_listen: Option<SocketAddr>,
+    pub alert_command: Option<String>,
+    pub alert_url: Option<String>,
 }
 
 type Apply = fn(&mut Settings, &str) -> Result<(), String>;
 
 /// Each key, its default, and what it sets. Keys that set nothing are only checked.
-const KEYS: [(&str, &str, Apply); 25] = [
+const KEYS: [(&str, &str, Apply); 27] = [
     ("name", "node", |to, text| label(text, 1).map(|name| to.name = name)),
     ("site", "", |to, text| label(text, 0).map(|site| to.site = site)),
     ("listen", "0.0.0.0:7420", |to, text| parse_listen(text).map(|address| to.listen = address.to_string())),
@@ -71,6 +74,8 @@ const KEYS: [(&str, &str, Apply); 25] = [
     ("placement.rebalance", "true", |to, text| switch(text).map(|on| to.rebalance = on)),
     ("placement.move_interval", "24h", |to, text| p2pfs_sim::parse_duration(text).map(|time| to.move_interval = time)),
     ("read.timeout", "30s", |to, text| parse_time(text).map(|time| to.read_timeout = time)),
+    ("alert.command", "", |to, text| shell_command(text).map(|command| to.alert_command = command)),
+    ("alert.url", "", |to, text| crate::alert::webhook::parse_url(text).map(|url| to.alert_url = url)),
     ("metrics.listen", "", |to, text| fixed_address(text).map(|address| to.metrics_listen = address)),
     ("snapshots.keep", "", |to, text| schedule(text).map(|keep| to.snapshots_keep = keep)),
 ];
@@ -135,6 +140,16 @@ fn fixed_address(text: &str) -> Result<Option<SocketAddr>, String> {
         _ if matches!(text, "" | "none") => Ok(None),
         Ok(address) if address.port() != 0 => Ok(Some(address)),
         _ => Err("write an IP address and a port, such as 127.0.0.1:9742, or none".into()),
+    }
+}
+
+fn shell_command(text: &str) -> Result<Option<String>, String> {
+    match text {
+        "" | "none" => Ok(None),
+        _ if text.len() > MAX_COMMAND || text.contains('\0') => {
+            Err(format!("write a shell command of at most {MAX_COMMAND} bytes, or put it in a script and name that"))
+        }
+        _ => Ok(Some(text.into())),
     }
 }
 

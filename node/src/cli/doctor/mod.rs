@@ -86,6 +86,7 @@ fn examine(dir: &StateDir) -> Vec<Check> {
         found.push(("peers", asked(&group::reach)));
         found.push(("clock", asked(&|overview| group::clock(&overview.peers))));
         found.push(("volumes", asked(&group::volumes)));
+        found.push(("alerts", settings.map_or_else(unread, |settings| check_alerts(settings, listening))));
     }
     found.into_iter().map(|(check, found)| Check { check, found }).collect()
 }
@@ -109,6 +110,16 @@ fn check_node(dir: &StateDir, running: bool, overview: &Result<Overview>) -> Fin
         ),
         Err(error) if running => problem(format!("it does not answer: {error:#}"), "read its log, and restart it"),
         Err(error) => problem(format!("it cannot start: {error:#}"), "mend that, and run `p2pfs doctor` again"),
+    }
+}
+
+fn check_alerts(settings: &Settings, overview: Option<&Overview>) -> Finding {
+    let keys = [("alert.command", &settings.alert_command), ("alert.url", &settings.alert_url)];
+    let set: Vec<&str> = keys.iter().filter(|(_, value)| value.is_some()).map(|(key, _)| *key).collect();
+    match overview.map(|overview| &overview.status.alert_failures[..]).unwrap_or_default() {
+        [] if set.is_empty() => ok("they go only to the log; alert.command or alert.url would send them on"),
+        [] => ok(format!("they go to {}", set.join(" and "))),
+        failures => warning(failures.join(" "), "correct the setting or its receiver; a changed setting is tried anew"),
     }
 }
 
