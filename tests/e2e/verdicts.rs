@@ -165,8 +165,28 @@ fn with_its_holders_off_a_volume_is_readable_only_as_far_as_it_is_cached() {
         assert!(lab.on("owner", "status").contains("off: peer01, peer02, peer03"));
         assert_holds(&lab.path("mnt/file"), 1, 2 * MIB);
 
+        // A node that hears from nobody judges nobody gone.
+        lab.configure(&[("offer", "0")]);
+        lab.add("witness", "owner");
         SHORT_LIVES.iter().for_each(|(key, value)| lab.on("owner", &format!("config set {key} {value}")).clear());
         lab.assert_alarmed("owner", "Cannot be read now, and not safe", "the peers cannot rebuild");
+    });
+}
+
+#[test]
+fn holders_that_have_all_been_silent_for_days_cause_an_alert_though_none_is_judged_gone() {
+    lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
+        let peers = lab.with_synced_file();
+        lab.record_alerts();
+        peers.iter().for_each(|peer| lab.destroy(peer));
+        lab.stop("owner");
+        let mut node = Command::new("faketime");
+        node.args(["-f", "+4d"]).arg(lab.path("bin/p2pfs")).args(["node", "--state"]).arg(lab.path("owner"));
+        lab.spawn("owner", node.env("DONT_FAKE_MONOTONIC", "1"));
+        until("it is told", || lab.alerts().len() == 1);
+        let alert = &lab.alerts()[0];
+        assert!(alert["safe"] == false && alert["headline"].as_str().unwrap().contains("been silent"), "{alert}");
     });
 }
 
@@ -179,7 +199,7 @@ fn a_follower_says_that_its_volume_was_deleted_also_if_it_was_off_then() {
             lab.add(follower, "owner");
             lab.on(follower, "volume follow v <phrase");
             until("it is safe", || lab.first_line(follower).starts_with("Safe: "));
-            assert!(lab.volume(follower)["size_bytes"].as_u64() >= Some(2 * MIB as u64));
+            until("it knows its size", || lab.volume(follower)["size_bytes"].as_u64() >= Some(2 * MIB as u64));
         }
         lab.stop("asleep");
         lab.sh("umount mnt; p2pfs --state owner volume delete v --yes");
@@ -222,7 +242,7 @@ fn status_opens_with_one_short_sentence_whatever_the_names_and_gives_sizes_and_o
         lab.on("peer01", "status --check");
 
         for name in ["w".repeat(64), "\u{20ac}".repeat(21)] {
-            lab.on("owner", &format!("volume create {name} --data 4 --fragments 8"));
+            lab.on("owner", &format!("volume create {name} --data 8 --fragments 16"));
             let line = lab.first_line("owner");
             assert!(line.len() <= 120 && line.starts_with("Not safe: ") && line.contains("p2pfs invite"), "{line}");
             assert!(line.ends_with('.') && !line.contains(". ") && lab.on("owner", "status").contains(&name), "{line}");
@@ -298,7 +318,7 @@ fn a_night_with_peers_or_this_machine_off_and_a_slow_upload_cause_no_alert() {
 
         lab.on("owner", "volume create wide --data 4 --fragments 8");
         until("real trouble is told", || lab.alerts().len() == 1);
-        assert!(lab.alerts()[0]["headline"].as_str().unwrap().contains("wide is unprotected"));
+        assert!(lab.alerts()[0]["headline"].as_str().unwrap().starts_with("Not safe yet: wide has too few spare"));
     });
 }
 

@@ -113,7 +113,9 @@ impl Status {
     /// Among equals, the volume with more to say about it comes first.
     pub fn worst_first(&self) -> Vec<&VolumeStatus> {
         let mut volumes: Vec<&VolumeStatus> = self.volumes.iter().collect();
-        volumes.sort_by_key(|volume| Reverse((volume.safety(), volume.protection, volume.advice.len())));
+        // An upload ends by itself, so a volume that lacks fragments comes before one that is only syncing.
+        let rank = |safety| if safety == Safety::LessToSpare { Safety::NotYet } else { safety };
+        volumes.sort_by_key(|volume| Reverse((rank(volume.safety()), volume.protection, volume.advice.len())));
         volumes
     }
 
@@ -132,7 +134,7 @@ impl Status {
             (all, 0) => format!("; the other {all} volumes are protected"),
             (_, more) => format!("; see below for {}", count(more, "more volume")),
         };
-        let answer = worst.safety().words();
+        let answer = self.safety().unwrap_or(Safety::Safe).words();
         (answer, fitted(&plain(&worst.name), &worst.phrase(), &rest, MAX_HEADLINE - answer.len() - ": .".len()))
     }
 

@@ -34,6 +34,8 @@ pub(super) struct Redundancy {
     pub fragments: usize,
     /// The packs that cannot be fetched from the peers that are on.
     pub out_of_reach: Vec<PackId>,
+    /// Some of those would stay out of reach even if the sleeping peers were on.
+    pub stranded: bool,
     pub sleepers: Vec<NodeId>,
 }
 
@@ -44,7 +46,9 @@ impl Owned {
         let mut judge = self.keeper.ledger.by_shape(|pack| {
             let counted = estimates.counted(pack, ContractState::Unchecked);
             let holders: Vec<NodeId> = counted.iter().map(|holding| holding.holder).collect();
-            (pack.code, estimates.of(pack), self.is_whole_once_awake(pack, &holders, &sleepers))
+            let expected = |peer: &&NodeId| sleepers.contains(peer) || self.keeper.node.presence.is_online(**peer);
+            let kept = holders.iter().filter(expected).count();
+            (pack.code, estimates.of(pack), kept, self.is_whole_once_awake(pack, kept, &holders, &sleepers))
         });
         let mut found = Redundancy { sleepers: sleepers.clone(), ..Redundancy::default() };
         for (id, bytes) in self.volume.live_pack_sizes()? {
@@ -53,13 +57,14 @@ impl Owned {
                 continue;
             }
             let known = judge(id);
-            let (remaining, online) = known.map_or((0, 0), |(_, estimate, _)| (estimate.remaining, estimate.online));
+            let (remaining, online) = known.map_or((0, 0), |(_, estimate, ..)| (estimate.remaining, estimate.online));
             let least = found.least.unwrap_or((remaining, online));
             found.least = Some((least.0.min(remaining), least.1.min(online)));
             let code = known.map(|(code, ..)| code);
             found.fragments = code.map_or(0, |code| code.fragments).max(found.fragments);
             if !pending.contains(&id) && code.is_none_or(|code| online < code.data) {
                 found.out_of_reach.push(id);
+                found.stranded |= known.is_some_and(|(code, _, kept, _)| kept < code.data);
             }
             let share = match code {
                 Some(code) if remaining >= code.fragments => continue,
@@ -87,10 +92,9 @@ impl Owned {
         peers
     }
 
-    /// Whether the pack lacks only fragments that sleeping peers hold, or that they will take.
-    fn is_whole_once_awake(&self, pack: &Pack, holders: &[NodeId], sleepers: &[NodeId]) -> bool {
-        let expected = |peer: &&NodeId| sleepers.contains(peer) || self.keeper.node.presence.is_online(**peer);
-        let kept = holders.iter().filter(expected).count();
+    /// Whether the pack lacks only fragments that sleeping peers will take, beyond the `kept` ones whose holders are on
+    /// or asleep.
+    fn is_whole_once_awake(&self, pack: &Pack, kept: usize, holders: &[NodeId], sleepers: &[NodeId]) -> bool {
         let takers = sleepers.iter().filter(|&&peer| !holders.contains(&peer) && self.may_have_room(peer)).count();
         // An upload leaves a fragment to spare, so a pack without one has suffered a loss.
         !sleepers.is_empty() && kept >= pack.code.placed_at() && kept + takers >= pack.code.fragments

@@ -55,11 +55,11 @@ impl Owned {
             findings.extend(self.missing_heads(redundancy));
             findings.extend(self.exposure_to_a_site(redundancy));
         }
+        findings.extend(self.holders_off(redundancy, readable));
         let protection = Finding::worst(&findings);
         if findings.iter().all(Finding::is_remark) {
             findings.insert(0, Finding::remark("all is on peers"));
         }
-        findings.extend(self.holders_off(redundancy, readable));
         let reached = availability.filter(|_| protection <= Protection::Degraded);
         let remarks = [
             reached.and_then(|reached| self.target_advice(reached, protection == Protection::Degraded)),
@@ -202,10 +202,15 @@ impl Owned {
         if redundancy.out_of_reach.len() <= redundancy.lost.packs {
             return None;
         }
-        let finding = Finding::remark(match readable {
+        let detail = match readable {
             true => "too few holders are on to restore it elsewhere now, but this machine has it all",
             false => "files that are not on this machine cannot be read now, as too few holders are on",
-        });
+        };
+        // A node that hears from nobody judges nobody gone, so the estimates alone would never report this.
+        let finding = match redundancy.stranded {
+            true => Finding::new(Protection::AtRisk, "depends on holders that have long been silent", detail),
+            false => Finding::remark(detail),
+        };
         Some(self.absences().into_iter().fold(finding, Finding::and))
     }
 
