@@ -8,17 +8,17 @@ use crate::sites::Dispersal;
 /// Reed-Solomon over bytes has this many distinct fragments.
 pub const MAX_FRAGMENTS: usize = 256;
 /// A cold read or a repair talks to k peers, so k stays small.
-const MAX_CHOSEN_DATA: usize = 8;
+pub(crate) const MAX_CHOSEN_DATA: usize = 8;
 /// Each fragment costs a contract, so n stays small too.
 const MAX_CHOSEN_FRAGMENTS: usize = 32;
 /// With three peers or more, any two may be lost.
-const MIN_SPARE_FRAGMENTS: usize = 2;
+pub(crate) const MIN_SPARE_FRAGMENTS: usize = 2;
 /// Larger groups keep one peer free of each pack, so that a repair has somewhere to go.
 const SMALL_GROUP: usize = 6;
 /// When the target is out of reach, this share of the best availability will do: the rest costs whole copies.
 const NEAR_ENOUGH: f64 = 0.999;
 /// With peers that are never on, all codes would tie and the thinnest would win.
-const MIN_PLANNED_AVAILABILITY: f64 = 0.01;
+pub(crate) const MIN_PLANNED_AVAILABILITY: f64 = 0.01;
 /// n falls only to where packs fail this many times less often than the target allows, or it would soon rise again.
 const AMPLE: f64 = 4.0;
 
@@ -115,17 +115,17 @@ pub fn fewer_fragments(code: Code, written: usize, peers: usize, availability: f
     (least..most).find(|&fragments| reaches(Code { fragments, ..code }, availability, ample)).unwrap_or(most)
 }
 
-fn widest(peers: usize) -> usize {
+pub(crate) fn widest(peers: usize) -> usize {
     (peers - usize::from(peers > SMALL_GROUP)).min(MAX_CHOSEN_FRAGMENTS)
 }
 
-fn within_reach(best: Code, availability: f64, target: f64) -> f64 {
+pub(crate) fn within_reach(best: Code, availability: f64, target: f64) -> f64 {
     if reaches(best, availability, target) { target } else { best.availability(availability) * NEAR_ENOUGH }
 }
 
 /// Compares the odds of failure, which keep their precision near a target of 1, and forgives rounding so that
 /// two copies at 0.9 do reach 0.99.
-fn reaches(code: Code, availability: f64, target: f64) -> bool {
+pub(crate) fn reaches(code: Code, availability: f64, target: f64) -> bool {
     let online = Distribution::binomial(code.fragments, availability);
     if target >= 1.0 {
         return probability(availability) == 1.0 && code.fragments >= code.data;

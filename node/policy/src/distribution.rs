@@ -5,6 +5,30 @@ pub(crate) fn probability(value: f64) -> f64 {
     if value > 0.0 { value.min(1.0) } else { 0.0 }
 }
 
+/// The odds of at least `count` successes. Its cost does not grow with `trials`, which may be a whole group.
+pub(crate) fn binomial_tail(trials: usize, success: f64, count: usize) -> f64 {
+    let (n, success) = (trials as f64, probability(success).min(1.0 - f64::EPSILON));
+    let mut log_mass = n * (-success).ln_1p();
+    let mut masses = (0..=trials).map(|successes| {
+        let mass = log_mass.exp();
+        log_mass += ((n - successes as f64) / (successes + 1) as f64 * success / (1.0 - success)).ln();
+        mass
+    });
+    let fewer: f64 = masses.by_ref().take(count).sum();
+    if fewer < 0.5 {
+        return 1.0 - fewer;
+    }
+    // A small tail keeps its precision only if it is summed by itself. Its terms fall from here on.
+    let mut tail = 0.0;
+    for mass in masses {
+        tail += mass;
+        if mass <= tail * 1e-9 {
+            break;
+        }
+    }
+    probability(tail)
+}
+
 /// A Poisson binomial distribution: the count of successes among trials that each have their own odds.
 #[derive(Clone, Debug)]
 pub(crate) struct Distribution {

@@ -159,6 +159,16 @@ impl Curve {
         let correction = start + (end - start) * position.fract();
         (self.priors.gone(downtime) * (-correction).exp()).min(1.0)
     }
+
+    /// The downtime at which F reaches these odds, to within a tenth of a percent.
+    pub fn downtime_at(&self, gone: f64) -> f64 {
+        let (mut short, mut long) = (span_start(0), GONE_AFTER);
+        while long > short * 1.001 {
+            let middle = (short * long).sqrt();
+            *if self.gone(middle) < gone { &mut short } else { &mut long } = middle;
+        }
+        long
+    }
 }
 
 /// Where a downtime lies among the spans: the whole part is the span, and the fraction is the way through it.

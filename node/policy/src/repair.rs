@@ -17,9 +17,11 @@ const BOLDNESS: f64 = 4.0;
 const MOST_DOUBT: f64 = 0.25;
 /// Machines go off together, which an estimate that takes them as independent reads as some surely being dead. So
 /// no fragment is given up until its own odds of being gone reach this.
-const SUSPECT: f64 = 0.5;
+pub(crate) const SUSPECT: f64 = 0.5;
 /// The same for an endangered pack. Under the default priors it is still more than ten days of silence.
 const SUSPECT_IN_DANGER: f64 = 0.35;
+/// The odds of being gone at which a pack that is in no danger first replaces a lone silent holder.
+pub(crate) const BELIEVED: f64 = 1.0 - MOST_DOUBT;
 /// One surplus fragment in this many is kept, since it saves the next repair.
 const SURPLUS_KEPT_ONE_IN: usize = 10;
 
@@ -66,7 +68,8 @@ impl RepairPolicy {
             Self::Threshold(_) => 0,
             Self::Sampled(answers) => unanswered_probes(online, offline, answers, rng),
         };
-        Verdict { replace, trim: pack.surplus(holders), urgency: pack.urgency() }
+        let kept = n.max(pack.code.data);
+        Verdict { replace, trim: surplus(holders, online, kept, kept), urgency: pack.urgency() }
     }
 }
 
@@ -131,22 +134,22 @@ impl Pack {
         let answers = (self.code.data + self.code.fragments).div_ceil(2);
         (answers as f64 / (self.fragments.online + 1) as f64).min(1.0)
     }
+}
 
-    /// Only holders that answer now can justify a release, so no estimate's error can cost a fragment.
-    fn surplus(&self, holders: &[Holder]) -> Option<usize> {
-        let n = self.code.fragments.max(self.code.data);
-        if self.fragments.online < n {
-            return None;
-        }
-        let online = || holders.iter().enumerate().filter(|(_, holder)| holder.online);
-        let mut seen = [false; MAX_FRAGMENTS];
-        let duplicate = online().find(|(_, holder)| std::mem::replace(&mut seen[usize::from(holder.index)], true));
-        // Low indices are kept: the first k can be read without decoding.
-        let highest = online()
-            .max_by_key(|(_, holder)| holder.index)
-            .filter(|_| self.fragments.online > n + n / SURPLUS_KEPT_ONE_IN);
-        duplicate.or(highest).map(|(position, _)| position)
+/// The position of a fragment to release, from a pack that has `online` distinct ones on, needs `n` and may keep `top`.
+///
+/// Only holders that answer now can justify a release, so no estimate's error can cost a fragment.
+pub(crate) fn surplus(holders: &[Holder], online: usize, n: usize, top: usize) -> Option<usize> {
+    if online < n {
+        return None;
     }
+    let answering = || holders.iter().enumerate().filter(|(_, holder)| holder.online);
+    let mut seen = [false; MAX_FRAGMENTS];
+    let duplicate = answering().find(|(_, holder)| std::mem::replace(&mut seen[usize::from(holder.index)], true));
+    // Low indices are kept: the first k can be read without decoding.
+    let highest =
+        answering().max_by_key(|(_, holder)| holder.index).filter(|_| online > top + top / SURPLUS_KEPT_ONE_IN);
+    duplicate.or(highest).map(|(position, _)| position)
 }
 
 /// Probes in random order until `answers` holders have answered or none is left, and counts those that did not.

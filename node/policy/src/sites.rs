@@ -72,6 +72,42 @@ impl Dispersal {
         (chosen, spread.exposure(data) == 0)
     }
 
+    /// How placement can be expected to spread so many fragments over these peers: the fullest site has as few as it
+    /// can, and as many sites as can be are that full.
+    pub(crate) fn spread(&self, fragments: usize) -> Self {
+        let mut spread = Self { named: BTreeMap::new(), total: fragments };
+        if !self.has_several() {
+            return spread;
+        }
+        let room = |level: usize| self.total - self.counts().map(|count| count.saturating_sub(level)).sum::<usize>();
+        let level = (1..fragments).find(|&level| room(level) >= fragments).unwrap_or(fragments);
+        let (mut largest_first, mut left): (Vec<_>, _) = (self.named.iter().collect(), fragments);
+        largest_first.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
+        for (&site, &count) in largest_first {
+            let taken = count.min(level).min(left);
+            spread.named.insert(site, taken);
+            left -= taken;
+        }
+        spread
+    }
+
+    /// What the loss of the fullest site would take, and what that of the two fullest would, added up.
+    pub(crate) fn crowding(&self) -> usize {
+        let fullest = |(first, second): (usize, usize), count: usize| (first.max(count), second.max(first.min(count)));
+        // A machine at no named site is a site with one fragment.
+        let (first, second) = self.counts().fold((1, 1), fullest);
+        2 * first + second
+    }
+
+    /// How many are at each named site.
+    pub(crate) fn counts(&self) -> impl Iterator<Item = usize> {
+        self.named.values().copied()
+    }
+
+    pub(crate) fn total(&self) -> usize {
+        self.total
+    }
+
     pub(crate) fn add(&mut self, site: Option<Site>) {
         self.total += 1;
         if let Some(site) = site {
@@ -86,6 +122,19 @@ impl Dispersal {
     fn outside(&self, site: Site) -> usize {
         self.total - self.at(Some(site))
     }
+}
+
+/// The position of a fragment at the fullest site, to release in place of the `proposed` one.
+///
+/// A duplicate stays the choice, since it adds nothing wherever it is.
+pub fn most_crowded_fragment(fragments: &[(u8, Option<Site>)], proposed: usize) -> usize {
+    let spread = Dispersal::of_fragments(fragments.iter().copied());
+    if spread.total < fragments.len() {
+        return proposed;
+    }
+    let crowd =
+        |&position: &usize| (spread.at(fragments[position].1).max(1), position == proposed, fragments[position].0);
+    (0..fragments.len()).max_by_key(crowd).unwrap_or(proposed)
 }
 
 /// Which of a pack's fragments to release, given that the repair policy would release the one at `proposed`.

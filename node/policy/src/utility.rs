@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::churn::{Churn, YEAR};
 use crate::code::MAX_FRAGMENTS;
-use crate::distribution::probability;
+use crate::distribution::{Distribution, probability};
 use crate::maxlist::Weights;
 use crate::sites::{Dispersal, Site};
 use crate::week::Week;
@@ -33,6 +34,13 @@ const CLEARLY_SHORT: f64 = 2.0;
 const LEAST_GAIN: f64 = 0.1;
 /// ...of a pack with this many holders, as in the paper. In a wider pack one holder has less say, and the bar is lower.
 const USUAL_HOLDERS: f64 = 3.0;
+/// What a move gains ends when a machine dies, and repair then evens out the load at no extra cost. So a move must
+/// gain at least as much as a holder with its fair share costs, for this many seconds of the new holder's life.
+const PAYBACK: f64 = 3.0 * YEAR;
+/// The most that this may ask, so that a holder which is full or overloaded is relieved however short lives are.
+const HIGHEST_PRICE: f64 = 2.0;
+/// The cost of each step of [`Dispersal::crowding`]. Two steps weigh as much as a holder that is overloaded.
+const CROWDED: f64 = 8.0;
 
 /// What a peer holds, and can carry.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,6 +98,8 @@ pub struct Utility {
     home: Option<Site>,
     allowed_miss: f64,
     level: f64,
+    /// What a move must gain to pay for its bytes.
+    price: f64,
 }
 
 /// The pack to be placed.
@@ -137,7 +147,12 @@ impl Utility {
     /// `owner` and `home` are the hours and site of the volume's owner, and `group` the peers that share the load.
     pub fn new(owner: Arc<Week>, home: Option<Site>, target: f64, group: &[Load]) -> Self {
         let allowed_miss = (1.0 - probability(target)).max(1e-6);
-        Self { weights: Weights::for_owner(&owner), owner, home, allowed_miss, level: level(group) }
+        Self { weights: Weights::for_owner(&owner), owner, home, allowed_miss, level: level(group), price: 0.0 }
+    }
+
+    /// The same utility, but a move must pay for its bytes in a group with this churn.
+    pub fn priced(self, churn: &Churn) -> Self {
+        Self { price: HIGHEST_PRICE.min(PAYBACK / churn.lifetime), ..self }
     }
 
     /// The bytes that a peer would hold if load were in proportion to capacity.
@@ -192,14 +207,30 @@ impl Utility {
         let mut seats: Vec<_> = holders.iter().map(|holder| self.seat(shape, holder, false)).collect();
         let last = seats.len().checked_sub(1)?;
         seats.swap(from.unwrap_or(last).min(last), last);
-        let best = self.best_exchange(shape, &seats, from.map_or(0, |_| last), &others, true)?;
         let least_gain = LEAST_GAIN * (USUAL_HOLDERS / holders.len() as f64).min(1.0);
-        let bar = Score { cost: best.before.cost * (1.0 - least_gain), ..best.before };
+        if self.is_clearly_settled(shape, &seats, &others, least_gain) {
+            return None;
+        }
+        let best = self.best_exchange(shape, &seats, from.map_or(0, |_| last), &others, true)?;
+        let bar = Score { cost: best.before.cost - self.price.max(best.before.cost * least_gain), ..best.before };
         best.after.compare(&bar).is_lt().then(|| Exchange {
             from: from.unwrap_or(best.from),
             to: roomy[best.to],
             ..best
         })
+    }
+
+    /// Whether a bound shows that no exchange gains enough, which saves weighing every hour of the week.
+    fn is_clearly_settled(&self, shape: Shape, seats: &[Seat], others: &[Seat], least_gain: f64) -> bool {
+        if seats.iter().chain(others).any(|seat| seat.site.is_some()) {
+            return false;
+        }
+        let heaviest = seats.iter().map(|seat| seat.burden).fold(0.0, f64::max);
+        let lightest = others.iter().map(|seat| seat.burden).fold(f64::INFINITY, f64::min);
+        let burden: f64 = seats.iter().map(|seat| seat.burden).sum();
+        let worst_miss = || Distribution::of(seats.iter().map(|seat| seat.week.worst_hour())).fewer_than(shape.data);
+        others.is_empty()
+            || (heaviest - lightest <= self.price.max(burden * least_gain) && worst_miss() <= self.allowed_miss)
     }
 
     /// The best exchange of a seat from `fixed` on for one of `others`, whether or not it gains.
@@ -236,8 +267,9 @@ impl Utility {
                 if moving && !changed.is_as_safe_as(&spread, data) {
                     continue;
                 }
-                let after =
-                    score(changed.exposure(data), gap.miss_with(other.week), burden - seat.burden + other.burden);
+                let crowding = CROWDED * (changed.crowding() as f64 - spread.crowding() as f64);
+                let burden = burden - seat.burden + other.burden + crowding;
+                let after = score(changed.exposure(data), gap.miss_with(other.week), burden);
                 if best.is_none_or(|best| after.compare(&best.after).is_lt()) {
                     best = Some(Exchange { from, to, before, after });
                 }

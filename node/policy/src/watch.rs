@@ -1,20 +1,29 @@
 //! One observer's history of its peers.
 //!
-//! All evidence is measured on the *watched* clock, which runs only while this node is running and hears from at
-//! least one peer. Outages are both learned and judged on that clock, so a laptop that is on for a third of the day
-//! has a model that is true to what it sees, and comes to the same verdicts as a server, only later.
+//! Evidence comes only while this node is *watching*: running, and hearing from at least one peer. But machines die
+//! by the calendar, and a group may be on only in office hours. So a peer that was silent before a night or a weekend,
+//! and is still silent after it, has that time added to its silence over the next hours of watching. Outages are both
+//! learned and judged on that clock, so the model stays true to what the observer sees.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
 
+use crate::churn::{Churn, Turnover};
 use crate::model::{Curve, GONE_AFTER, Outages, Priors};
+use crate::repair::BELIEVED;
+use crate::upkeep::HURRY;
 
 /// A reprieve ends early once the peer's silence alone makes it this likely to be gone.
 const BEYOND_REPRIEVE: f64 = 0.95;
 /// A month's average rises and falls with the days of the week by less than this factor.
 const WAVERING: f64 = 1.15;
+/// The most unwatched time that counts against a silent peer at once: a long weekend. The rest of a longer absence
+/// is no evidence, and neither is a jump of the clock.
+const LONGEST_CREDITED_GAP: f64 = 3.0 * 86_400.0;
+/// Each second of watching adds at most this many unwatched ones, so a weekend is made up for in a morning.
+const CATCH_UP: f64 = 16.0;
 /// Caps the times passed in, so that sums of them stay finite.
 const LONGEST_TIME: f64 = 1e12;
 
@@ -43,6 +52,9 @@ pub struct Watch<P: Ord> {
     watched: f64,
     /// How long the watched clock has stood still, if it does now.
     blind: f64,
+    /// It is saved apart from the rest, whose stored form has no place for it.
+    #[serde(skip)]
+    turnover: Turnover,
     #[serde(skip)]
     fitted: OnceLock<Fitted>,
 }
@@ -53,8 +65,11 @@ struct History {
     /// The wait for a peer's first answer is no outage, and teaches nothing.
     ever_seen: bool,
     downtime: f64,
-    /// The part of `downtime` that was watched.
+    /// The part of `downtime` that counts as evidence.
     silence: f64,
+    /// Unwatched time that is yet to be added to `silence`. A restart forgives it.
+    #[serde(skip)]
+    arrears: f64,
     reprieve: Option<Reprieve>,
     /// Watched time, and the part of it that the peer was on. Both fade.
     time: f64,
@@ -88,6 +103,7 @@ impl<P: Copy + Ord> Watch<P> {
             outages: Outages::new(),
             watched: 0.0,
             blind: 0.0,
+            turnover: Turnover::default(),
             fitted: OnceLock::new(),
         }
     }
@@ -96,6 +112,18 @@ impl<P: Copy + Ord> Watch<P> {
     pub fn set_priors(&mut self, priors: Priors) {
         self.priors = priors.sanitized();
         self.fitted.take();
+    }
+
+    /// The count of deaths so far. It is not serialized with the watch: save it too, and give it to [`Self::set_turnover`].
+    pub fn turnover(&self) -> Turnover {
+        self.turnover
+    }
+
+    /// Takes up a saved count of deaths, unless it makes no sense.
+    pub fn set_turnover(&mut self, turnover: Turnover) {
+        if turnover.is_sound() {
+            self.turnover = turnover;
+        }
     }
 
     /// Starts watching a peer, as off with no downtime. Does nothing if it is watched already.
@@ -108,7 +136,9 @@ impl<P: Copy + Ord> Watch<P> {
 
     /// Stops watching a peer. What its outages taught is kept.
     pub fn forget(&mut self, peer: P) {
-        self.peers.remove(&peer);
+        if let Some(history) = self.peers.remove(&peer).filter(History::is_in_doubt) {
+            self.turnover.deaths += history.gone(&self.fitted().curve);
+        }
         self.fitted.take();
     }
 
@@ -130,7 +160,10 @@ impl<P: Copy + Ord> Watch<P> {
             history.ever_seen = true;
             history.downtime = 0.0;
             history.silence = 0.0;
+            history.arrears = 0.0;
             history.reprieve = None;
+        } else {
+            self.turnover.departures += 1.0;
         }
         history.online = online;
         self.fitted.take();
@@ -145,7 +178,7 @@ impl<P: Copy + Ord> Watch<P> {
         if history.ever_seen {
             self.outages.ended(history.silence);
         }
-        history.silence = age;
+        (history.silence, history.arrears) = (age, 0.0);
         if let Some(reprieve) = &mut history.reprieve {
             reprieve.judged_at = reprieve.judged_at.min(age);
         }
@@ -161,6 +194,7 @@ impl<P: Copy + Ord> Watch<P> {
         self.blind = 0.0;
         self.watched += elapsed;
         self.outages.fade(elapsed);
+        self.count_lives(elapsed);
         let kept = (-elapsed / GONE_AFTER).exp();
         for history in self.peers.values_mut() {
             history.time = history.time * kept + elapsed;
@@ -173,11 +207,16 @@ impl<P: Copy + Ord> Watch<P> {
             if history.online {
                 continue;
             }
+            let caught_up = history.arrears.min(CATCH_UP * elapsed);
+            let silence = history.silence + elapsed + caught_up;
             if history.ever_seen {
-                self.outages.lasted(history.silence, history.silence + elapsed);
+                self.outages.lasted(history.silence, silence);
+            }
+            if history.is_in_doubt() && silence >= GONE_AFTER {
+                self.turnover.deaths += 1.0;
             }
             history.downtime += elapsed;
-            history.silence += elapsed;
+            (history.silence, history.arrears) = (silence, history.arrears - caught_up);
         }
         self.fitted.take();
     }
@@ -212,10 +251,35 @@ impl<P: Copy + Ord> Watch<P> {
         self.fitted().availability
     }
 
+    /// What to expect of the group's machines. With learning off, what the priors say.
+    pub fn churn(&self) -> Churn {
+        let (Fitted { curve, availability }, priors) = (self.fitted(), &self.priors);
+        let suspected = self.peers.values().filter(|history| history.is_in_doubt()).map(|history| history.gone(curve));
+        Churn {
+            lifetime: if priors.learn { self.turnover.lifetime(priors, suspected.sum()) } else { priors.lifetime },
+            availability: *availability,
+            uptime: if priors.learn { self.turnover.uptime(priors) } else { priors.mttf },
+            detection: curve.downtime_at(BELIEVED),
+            hurried_detection: curve.downtime_at(BELIEVED / (BELIEVED + HURRY * (1.0 - BELIEVED))),
+        }
+    }
+
+    fn count_lives(&mut self, elapsed: f64) {
+        let online = self.peers.values().filter(|history| history.online).count();
+        let silent = self.peers.values().filter(|history| history.is_in_doubt());
+        // Time spent dead is no life, and a silence that goes on is ever more likely to be that.
+        let recent = silent.filter(|history| history.silence < GONE_AFTER / 2.0).count();
+        self.turnover.pass(elapsed, online + recent, online);
+    }
+
     fn pass_unwatched(&mut self, elapsed: f64) {
+        self.count_lives(elapsed.min(GONE_AFTER - self.blind).max(0.0));
         self.blind += elapsed;
         for history in self.peers.values_mut() {
             history.downtime += elapsed;
+            if history.silence > 0.0 {
+                history.arrears = (history.arrears + elapsed).min(LONGEST_CREDITED_GAP);
+            }
             let earlier = history.running_reprieve();
             history.reprieve = Some(Reprieve {
                 judged_at: earlier.map_or(history.silence, |earlier| earlier.judged_at),
@@ -249,6 +313,11 @@ impl<P: Copy + Ord> Watch<P> {
 }
 
 impl History {
+    /// Whether it is silent, and not yet counted as a death.
+    fn is_in_doubt(&self) -> bool {
+        self.ever_seen && !self.online && self.silence < GONE_AFTER
+    }
+
     fn running_reprieve(&self) -> Option<Reprieve> {
         self.reprieve.filter(|reprieve| self.silence < reprieve.until)
     }

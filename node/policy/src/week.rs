@@ -19,6 +19,7 @@ pub struct Week {
     /// A node keeps a table for each peer, so the slots are held in 255ths.
     slots: [u8; WEEK_SLOTS],
     hours: [f32; WEEK_HOURS],
+    worst_hour: f32,
 }
 
 /// A machine's own table as it tells it to others: a byte for each hour, 168 in all. Any bytes are a valid report.
@@ -36,13 +37,14 @@ fn from_byte(byte: u8) -> f64 {
 impl Week {
     /// A table with the given odds in each slot.
     pub fn from_fn(odds: impl Fn(usize) -> f64) -> Self {
-        let mut week = Self { slots: [0; WEEK_SLOTS], hours: [0.0; WEEK_HOURS] };
+        let mut week = Self { slots: [0; WEEK_SLOTS], hours: [0.0; WEEK_HOURS], worst_hour: 0.0 };
         for slot in 0..WEEK_SLOTS {
             let odds = probability(odds(slot));
             week.slots[slot] = to_byte(odds);
             week.hours[slot / HOUR_SLOTS] += odds as f32;
         }
         week.hours.iter_mut().for_each(|sum| *sum /= HOUR_SLOTS as f32);
+        week.worst_hour = week.hours.iter().copied().fold(1.0, f32::min);
         week
     }
 
@@ -59,6 +61,11 @@ impl Week {
     /// The mean odds in each hour, from Monday at 00:00 UTC.
     pub fn hours(&self) -> &[f32; WEEK_HOURS] {
         &self.hours
+    }
+
+    /// The lowest of the hourly odds.
+    pub(crate) fn worst_hour(&self) -> f64 {
+        f64::from(self.worst_hour)
     }
 
     /// The share of the week that the machine is on.

@@ -1,8 +1,8 @@
 //! No input makes a policy panic, or give a number that its caller cannot use.
 
 use p2pfs_policy::{
-    Budget, Code, Estimate, Holder, Priors, RepairPolicy, SteadyState, Watch, choose_code, fragments_for,
-    fresh_indices, least_fragments,
+    Budget, Churn, Code, Dispersal, Estimate, Hazard, Holder, Odds, Planner, Priors, RepairPolicy, Site, SteadyState,
+    Watch, choose_code, fragments_for, fresh_indices, least_fragments,
 };
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt, SeedableRng};
@@ -55,6 +55,7 @@ fn a_watch_gives_probabilities() {
             assert_probability(standing.gone);
             assert_probability(standing.availability);
             assert_probability(watch.group_availability());
+            assert!(watch.churn().lifetime > 0.0 && watch.churn().detection.is_finite());
         }
     });
 }
@@ -83,6 +84,25 @@ fn codes_are_usable() {
         assert!((1..=256).contains(&fragments_for(count(rng), count(rng), availability, target)));
         let chosen = choose_code(count(rng), availability, target);
         assert!(chosen.is_none_or(|code| (1..=code.fragments).contains(&code.data)));
+    });
+}
+
+#[test]
+fn plans_are_usable_and_their_odds_are_probabilities() {
+    repeat(300, |rng| {
+        let [lifetime, availability, uptime, detection, hurried_detection] = std::array::from_fn(|_| number(rng));
+        let churn = Churn { lifetime, availability, uptime, detection, hurried_detection };
+        let hazard = Hazard { churn, peers: count(rng), interval: number(rng) };
+        let sites = Dispersal::of((0..count(rng).min(9)).map(|_| Some(Site(rng.random_range(0..3)))));
+        let planner = Planner { hazard, sites, packs: count(rng), target: number(rng), loss_target: number(rng) };
+        assert!(planner.with_more_peers(1).choose().is_some_and(|code| (1..=code.fragments).contains(&code.data)));
+        let (code, upkeep) = (code(rng), planner.upkeep(policy(rng), count(rng)));
+        assert_probability(planner.loss_per_year(code, &upkeep));
+        assert!(upkeep.judge(code, &[], rng.random(), rng).replace <= 256);
+        let mut odds = Odds::new(hazard);
+        odds.add(code, &upkeep, &planner.sites);
+        odds.add_present_state(code, &upkeep, &[]);
+        assert_probability(odds.per_year());
     });
 }
 

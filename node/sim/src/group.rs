@@ -3,7 +3,9 @@
 
 use std::path::PathBuf;
 
-use p2pfs_policy::{Code, Priors, RepairPolicy, SLOT_SECONDS, Week, choose_code, fewer_fragments, fragments_for};
+use p2pfs_policy::{
+    Code, DEFAULT_LOSS_TARGET, Dispersal, Hazard, Planner, Priors, RepairPolicy, SLOT_SECONDS, Upkeep, Week,
+};
 
 use crate::chart::Chart;
 use crate::churn;
@@ -64,12 +66,18 @@ pub struct Group {
     /// The availability that the code is chosen for
     #[arg(long, value_name = "T", default_value_t = 0.99, value_parser = flags::probability)]
     target: f64,
+    /// The highest yearly odds of losing any data that the code and repair aim for
+    #[arg(long, value_name = "P", default_value_t = DEFAULT_LOSS_TARGET, value_parser = flags::probability)]
+    loss_target: f64,
     /// Packs stored
     #[arg(long, visible_alias = "objects", value_name = "O", default_value_t = 500, value_parser = flags::count::<1_000_000>)]
     packs: usize,
     /// The repairer has every pack in its cache, and so downloads nothing
     #[arg(long)]
     cached: bool,
+    /// The repairer is a steward, so the owner downloads each repaired pack again to check it
+    #[arg(long, conflicts_with = "cached")]
+    steward: bool,
     /// Hours of each day that the repairer is on
     #[arg(long, value_name = "H", default_value_t = 24, value_parser = flags::count::<24>)]
     hours: usize,
@@ -129,8 +137,8 @@ impl Group {
         }
 
         let rng = &mut self.common.policy_rng();
-        let (members, availability) = (members_of(&world), world.watch.group_availability());
-        let code = fixed.or_else(|| choose_code(members, availability, self.target));
+        let members = members_of(&world);
+        let code = fixed.or_else(|| self.planner(&world).choose());
         let code = code.filter(|code| world.online().len() >= code.data).ok_or(Error::NoPeers)?;
         let knowledge = (self.placement != Placement::Random).then(|| {
             let owner = Week::from_fn(|slot| world.observer_is_on_at((slot as u64 * SLOT_SECONDS) as f64).into());
@@ -140,22 +148,22 @@ impl Group {
         let mut rebalancing =
             (self.placement == Placement::Default).then(|| Rebalancing::new(&world, self.move_interval));
         // An owner that is always on meets every peer itself.
-        let mut post = (self.hours < 24 && !self.no_mail).then(|| Post::new(&world, self.policy));
+        let mut post = (self.hours < 24 && !self.no_mail).then(|| Post::new(&world));
+        let upkeep_in = |world: &World| match fixed {
+            Some(_) => Upkeep::fixed(self.policy),
+            None => self.planner(world).upkeep(self.policy, code.data),
+        };
         let mut samples = Vec::new();
         for _ in 0..checks {
             world.step();
             store.count_losses(&world);
+            let upkeep = upkeep_in(&world);
             if let Some(post) = &mut post {
-                post.round(&mut world, &mut store, rng);
+                post.round(&mut world, &mut store, &upkeep, rng);
             }
             let readable = store.readable_packs(&world);
             if world.observer_is_on() {
-                if fixed.is_none() {
-                    let (members, availability) = (members_of(&world), world.watch.group_availability());
-                    let fewer = fewer_fragments(store.code, code.fragments, members, availability, self.target);
-                    store.code.fragments = fragments_for(code.data, members, availability, self.target).max(fewer);
-                }
-                store.maintain(&world, self.policy, self.cached, rng);
+                store.maintain(&world, &upkeep, self.cached, rng);
             }
             if let Some(rebalancing) = &mut rebalancing {
                 rebalancing.round(&world, &mut store, self.cached, rng);
@@ -168,7 +176,22 @@ impl Group {
         };
         let loads: Vec<_> = store.loads(&world).map(|(peer, load)| (load as f64, share_on(peer))).collect();
         let report = self.report(code, &samples, &loads)?;
-        Ok(report.with("errands", "fragments made on orders by mail", post.map_or(0, |post| post.errands_run)))
+        let odds = store.loss_per_year(self.planner(&world).hazard, &upkeep_in(&world));
+        Ok(report.with("errands", "fragments made on orders by mail", post.map_or(0, |post| post.errands_run)).with(
+            "loss_per_year",
+            "yearly odds of any loss, as stated at the end",
+            odds,
+        ))
+    }
+
+    fn planner(&self, world: &World) -> Planner {
+        Planner {
+            hazard: Hazard { churn: world.churn, peers: members_of(world), interval: self.interval },
+            sites: Dispersal::default(),
+            packs: self.packs,
+            target: self.target,
+            loss_target: self.loss_target,
+        }
     }
 
     /// The trace to replay, and how much of it passes before the data is written.
@@ -190,12 +213,13 @@ impl Group {
     fn sample(&self, world: &World, store: &Store, readable: usize) -> Sample {
         let packs = self.packs as f64;
         let size = packs * store.code.data as f64;
+        let checked = if self.steward { store.repairs * store.code.data } else { 0 };
         Sample {
             readable: readable as f64 / packs,
             stored: store.loads(world).map(|(_, load)| load).sum::<u64>() as f64 / size,
             lost: store.lost_packs as f64 / packs,
             rebuilt: store.rebuilt as f64 / size,
-            moved: (store.rebuilt + store.downloaded) as f64 / size,
+            moved: (store.rebuilt + store.downloaded + checked) as f64 / size,
             carried: store.carried as f64 / size,
             moves: store.moves,
         }
@@ -227,6 +251,7 @@ impl Group {
         Ok(Report::new(heading)
             .with("availability", "share of the time readable", mean(|sample| sample.readable))
             .with("lost_fraction", "share of packs lost", total(|sample| sample.lost))
+            .with("days_without_loss", "days before any was", day(samples.partition_point(|sample| sample.lost == 0.0)))
             .with(
                 "repair_bytes_per_stored_byte",
                 "bytes moved by repair for each byte stored",

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use p2pfs_policy::{Envelope, Mailbox, Priors, RepairPolicy, SYNCHRO_PEERS, is_worth_calling, synchro_peers};
+use p2pfs_policy::{Envelope, Mailbox, Priors, SYNCHRO_PEERS, Upkeep, is_worth_calling, synchro_peers};
 use rand::Rng;
 
 use crate::store::{JUDGED_GONE, Store};
@@ -37,12 +37,11 @@ pub(crate) struct Post {
     dealings: Vec<Dealings>,
     /// The packs that each version of orders or of a receipt names.
     contents: BTreeMap<(Address, u64), Vec<usize>>,
-    policy: RepairPolicy,
     pub errands_run: usize,
 }
 
 impl Post {
-    pub fn new(world: &World, policy: RepairPolicy) -> Self {
+    pub fn new(world: &World) -> Self {
         let owner = world.peers.len();
         Self {
             mailboxes: (0..=owner).map(Mailbox::new).collect(),
@@ -50,13 +49,12 @@ impl Post {
             members: Vec::new(),
             dealings: vec![Dealings::default(); owner],
             contents: BTreeMap::new(),
-            policy,
             errands_run: 0,
         }
     }
 
     /// Every node that is on writes, hands over and reads what it can.
-    pub fn round(&mut self, world: &mut World, store: &mut Store, rng: &mut impl Rng) {
+    pub fn round(&mut self, world: &mut World, store: &mut Store, upkeep: &Upkeep, rng: &mut impl Rng) {
         self.members = (0..self.owner).filter(|&id| world.peers[id].joined && !world.peers[id].written_off).collect();
         let mut on = world.online();
         if world.observer_is_on() {
@@ -66,7 +64,7 @@ impl Post {
                 std::mem::take(&mut self.dealings[peer].made).into_iter().for_each(|pack| store.adopt(peer, pack, rng));
             }
             self.call_silent_peers(world);
-            self.write_orders(world, store, &on, rng);
+            self.write_orders(world, store, &on, upkeep, rng);
             on.push(self.owner);
         }
         self.hand_over(world.now(), &on, rng);
@@ -98,14 +96,14 @@ impl Post {
         }
     }
 
-    fn write_orders(&mut self, world: &World, store: &Store, online: &[PeerId], rng: &mut impl Rng) {
+    fn write_orders(&mut self, world: &World, store: &Store, online: &[PeerId], upkeep: &Upkeep, rng: &mut impl Rng) {
         let mut absent = self.members.clone();
         absent.retain(|&peer| !world.peers[peer].online && world.peers[peer].gone < JUDGED_GONE);
         absent.sort_by_key(|&peer| !self.dealings[peer].has_written);
         let mut errands: BTreeMap<PeerId, Vec<usize>> = BTreeMap::new();
         for pack in 0..store.len() {
             let able = absent.iter().filter(|&&peer| store.free(peer) > 0 && !store.holds(peer, pack));
-            for &runner in able.take(store.errands(world, online, pack, self.policy, rng)) {
+            for &runner in able.take(store.errands(world, online, pack, upkeep, rng)) {
                 errands.entry(runner).or_default().push(pack);
             }
         }

@@ -1,10 +1,11 @@
 //! A volume's packs on simulated peers, kept up by the node's policies.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use p2pfs_policy::{
-    Candidate, Code, Load, Placements, Profile, RepairPolicy, Shape, Spread, Utility, Week, choose_holders,
-    fresh_indices, shortlist,
+    Candidate, Code, Dispersal, Hazard, Load, Odds, Placements, Profile, Shape, Spread, Upkeep, Utility, Week,
+    choose_holders, fresh_indices, shortlist,
 };
 use rand::{Rng, RngExt};
 
@@ -33,13 +34,20 @@ pub(crate) struct Store<'a> {
     utility: Utility,
     /// The odds that an owner has the offer of a peer that is on.
     density: f64,
+    /// The code that the packs were written with.
     pub code: Code,
+    /// The n that each pack is kept at.
+    fragments: Vec<usize>,
+    /// The packs with a fragment that somebody else made, and that the owner must download the pack to check.
+    unchecked: BTreeSet<usize>,
     /// The contracts of each pack. One that is lost has none.
     packs: Vec<Vec<Contract>>,
     /// How many fragments each peer holds.
     load: Vec<u64>,
     offer: u64,
     pub lost_packs: usize,
+    /// How many times a pack was given new fragments by the observer.
+    pub repairs: usize,
     pub rebuilt: usize,
     pub downloaded: usize,
     pub moves: usize,
@@ -64,10 +72,13 @@ impl<'a> Store<'a> {
             moves: 0,
             carried: 0,
             code,
+            fragments: vec![code.fragments; packs],
+            unchecked: BTreeSet::new(),
             packs: vec![Vec::new(); packs],
             load: vec![0; world.peers.len()],
             offer: (OFFER_IN_SHARES * (packs * code.fragments).div_ceil(members)) as u64,
             lost_packs: 0,
+            repairs: 0,
             rebuilt: 0,
             downloaded: 0,
         };
@@ -91,25 +102,50 @@ impl<'a> Store<'a> {
     }
 
     /// Judges every pack and carries out the verdicts. `cached` says that the repairer has every pack.
-    pub fn maintain(&mut self, world: &World, policy: RepairPolicy, cached: bool, rng: &mut impl Rng) {
+    pub fn maintain(&mut self, world: &World, upkeep: &Upkeep, cached: bool, rng: &mut impl Rng) {
         let online = world.online();
         self.take_stock(world);
         for pack in 0..self.packs.len() {
             if self.packs[pack].is_empty() {
                 continue;
             }
-            let verdict = policy.judge(self.code, &world.holders(&self.packs[pack]), cached, rng);
+            let present = world.count(&self.packs[pack], |peer| peer.online);
+            self.fragments[pack] = upkeep.settle(self.code_of(pack), self.code.fragments, present);
+            let verdict = upkeep.judge(self.code_of(pack), &world.holders(&self.packs[pack]), cached, rng);
             if let Some(position) = verdict.trim {
                 self.load[self.packs[pack].remove(position).peer] -= 1;
             }
-            if verdict.replace > 0 && (cached || self.is_readable(world, &self.packs[pack])) {
-                let made = self.place(world, &online, pack, verdict.replace, rng);
-                self.rebuilt += made;
-                if made > 0 && !cached {
-                    self.downloaded += self.code.data;
-                }
+            if !cached && present < self.code.data {
+                continue;
+            }
+            let made = if verdict.replace > 0 { self.place(world, &online, pack, verdict.replace, rng) } else { 0 };
+            let checked = self.unchecked.remove(&pack);
+            self.rebuilt += made;
+            if made > 0 {
+                self.repairs += 1;
+                let living = world.count(&self.packs[pack], |peer| peer.online || peer.gone < JUDGED_GONE);
+                self.fragments[pack] = upkeep.settle(self.code_of(pack), self.code.fragments, living);
+            }
+            if (made > 0 || checked) && !cached {
+                self.downloaded += self.code.data;
             }
         }
+    }
+
+    /// The yearly odds of loss in the long run, as the node works them out. A lost pack counts as if it were kept.
+    pub fn loss_per_year(&self, hazard: Hazard, upkeep: &Upkeep) -> f64 {
+        let (mut odds, mut seen) = (Odds::new(hazard), BTreeSet::new());
+        for (pack, contracts) in self.packs.iter().enumerate() {
+            let holders: BTreeSet<PeerId> = contracts.iter().map(|contract| contract.peer).collect();
+            if holders.is_empty() || seen.insert(holders) {
+                odds.add(self.code_of(pack), upkeep, &Dispersal::default());
+            }
+        }
+        odds.per_year()
+    }
+
+    fn code_of(&self, pack: usize) -> Code {
+        Code { fragments: self.fragments[pack], ..self.code }
     }
 
     pub fn readable_packs(&self, world: &World) -> usize {
@@ -147,19 +183,13 @@ impl<'a> Store<'a> {
     }
 
     /// How many fragments a pack should get by errand: those that it lacks, if none of the peers `online` can take one.
-    pub fn errands(
-        &self,
-        world: &World,
-        online: &[PeerId],
-        pack: usize,
-        policy: RepairPolicy,
-        rng: &mut impl Rng,
-    ) -> usize {
+    pub fn errands(&self, world: &World, online: &[PeerId], pack: usize, upkeep: &Upkeep, rng: &mut impl Rng) -> usize {
         let in_reach = online.iter().any(|&peer| self.free(peer) > 0 && !self.holds(peer, pack));
         if in_reach || self.packs[pack].len() < self.code.data {
             return 0;
         }
-        policy.judge(self.code, &world.holders(&self.packs[pack]), false, rng).replace
+        // Each errand is a download of its own, so headroom would save none.
+        upkeep.without_headroom().judge(self.code_of(pack), &world.holders(&self.packs[pack]), false, rng).replace
     }
 
     /// A peer makes a fragment from the holders that are on, if they are enough. It counts once it is adopted.
@@ -178,6 +208,7 @@ impl<'a> Store<'a> {
         {
             self.packs[pack].push(Contract { peer, index });
             self.load[peer] += 1;
+            self.unchecked.insert(pack);
         }
     }
 
@@ -227,7 +258,7 @@ impl<'a> Store<'a> {
         let (owner, target) = (knowledge.owner.clone(), knowledge.target);
         let members = world.watch.peers().filter(|&peer| world.peers[peer].gone < JUDGED_GONE);
         let loads: Vec<_> = members.map(|peer| self.load_of(world, peer)).collect();
-        self.utility = Utility::new(owner, None, target, &loads);
+        self.utility = Utility::new(owner, None, target, &loads).priced(&world.churn);
         self.density = Spread::default().density_among(loads.len(), world.online().len() as f64);
     }
 
@@ -270,7 +301,7 @@ impl Placements<PeerId, usize> for View<'_> {
         let Self(store, world) = self;
         let holders = store.packs[pack].iter().map(|contract| contract.peer);
         let holders: Vec<_> = holders.filter(|&peer| world.peers[peer].gone < JUDGED_GONE).collect();
-        (holders.len() >= store.code.fragments).then_some((store.shape(), holders))
+        (holders.len() >= store.fragments[pack]).then_some((store.shape(), holders))
     }
 
     fn profile(&self, peer: PeerId) -> Profile {

@@ -10,6 +10,8 @@ use crate::world::{PeerId, World};
 
 /// The node fits a table again every hour. That would take most of a simulation's time, and change little.
 const REFIT_AFTER: f64 = 2.0 * DAY;
+/// In a run of years, the tables of peers that have been known for months are fitted less often, down to this.
+const SETTLED_AFTER: f64 = 14.0 * DAY;
 
 pub(crate) struct Tables<'a> {
     trace: &'a Trace,
@@ -27,8 +29,9 @@ impl<'a> Tables<'a> {
         let now = world.now();
         for peer in world.watch.peers() {
             let (host, known) = (&self.trace.hosts[peer], &mut self.known[peer]);
-            if known.as_ref().is_none_or(|known| now - known.1 >= REFIT_AFTER) {
-                let joined = host.sessions.first().map_or(now, |first| first.0);
+            let joined = host.sessions.first().map_or(now, |first| first.0);
+            let refit_after = ((now - joined) / 30.0).clamp(REFIT_AFTER, SETTLED_AFTER);
+            if known.as_ref().is_none_or(|known| now - known.1 >= refit_after) {
                 let (mut attendance, since) =
                     known.take().map_or((Attendance::default(), joined), |old| (old.0, old.1));
                 host.attend(&mut attendance, since..now, |time| world.observer_is_on_at(time));

@@ -1,6 +1,6 @@
 //! Replays a trace to one observer, and keeps the truth beside what the observer believes.
 
-use p2pfs_policy::{GONE_AFTER, Holder, Priors, Watch};
+use p2pfs_policy::{Churn, GONE_AFTER, Holder, Priors, Watch};
 
 use crate::detector::Detector;
 use crate::duration::DAY;
@@ -56,6 +56,8 @@ struct Event {
 pub(crate) struct World {
     pub peers: Vec<Peer>,
     pub watch: Watch<PeerId>,
+    /// What the watch expects of the peers, as of the last check.
+    pub churn: Churn,
     observer: Observer,
     /// Those still to come, the next one last.
     events: Vec<Event>,
@@ -83,9 +85,11 @@ impl World {
         }
         events.sort_by(|a, b| a.time.total_cmp(&b.time));
         events.reverse();
+        let watch = Watch::new(observer.priors);
         let mut world = Self {
             peers: vec![Peer::default(); trace.hosts.len()],
-            watch: Watch::new(observer.priors),
+            churn: watch.churn(),
+            watch,
             observer,
             events,
             heartbeats: 0,
@@ -157,6 +161,7 @@ impl World {
     }
 
     fn detect(&mut self) {
+        self.churn = self.watch.churn();
         let mut written_off = Vec::new();
         for id in self.watch.peers() {
             let (peer, standing) = (&mut self.peers[id], self.watch.standing(id));

@@ -29,6 +29,7 @@ use zeroize::Zeroizing;
 use self::arguments::{Action, Arguments, Volume};
 use crate::control::client::Client;
 use crate::control::history::VolumeCommand;
+use crate::control::plan::GroupPlan;
 use crate::control::protocol::{CheckOutcome, Command, Peer, Place, Status, VolumeStatus};
 use crate::owner::Purpose;
 use crate::state::{Lifetime, StateDir};
@@ -157,7 +158,10 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
         }
         Action::Snapshot(action) => history::snapshot(action, &dir, out),
         Action::Gc { name } => history::collect(&name, &dir, out),
-        Action::Plan(plan) if plan.is_bare() => out.print(&node()?.call(Command::Plan)?, show::plan),
+        Action::Plan(plan) if plan.is_about_group() => {
+            let command = plan.loss_target().map_or(Command::Plan, |loss_target| Command::PlanFor { loss_target });
+            out.print(&node()?.call(command)?, GroupPlan::in_words)
+        }
         Action::Plan(plan) => simulated(plan.run(), out),
         Action::Simulate(simulation) => simulated(simulation.run(), out),
     }

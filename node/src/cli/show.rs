@@ -2,7 +2,7 @@
 
 use p2pfs_policy::Code;
 
-use crate::control::protocol::{CheckOutcome, GroupPlan, Health, PackHealth, Peer, Restored, Status, VolumeStatus};
+use crate::control::protocol::{CheckOutcome, Health, PackHealth, Peer, Restored, Status, VolumeStatus};
 use crate::group::presence::JUDGED_GONE;
 use crate::text::{count, names, odds, percent, plain, size};
 
@@ -102,7 +102,7 @@ pub fn code_warnings(code: Code, peers: &[Peer]) -> Vec<String> {
     warnings
 }
 
-pub fn health(Health { worst, unsent_changes, chunks }: &Health) -> String {
+pub fn health(Health { worst, loss_per_year, unsent_changes, chunks }: &Health) -> String {
     let PackHealth { data, fragments, online, estimate, loss_probability, holders } = worst;
     let verdict = match estimate.checked_sub(*data) {
         _ if holders.is_empty() => "Not on any peer. `p2pfs status` says why.".into(),
@@ -117,6 +117,9 @@ pub fn health(Health { worst, unsent_changes, chunks }: &Health) -> String {
         percent(*loss_probability),
         if holders.is_empty() { "none".into() } else { names(holders.iter().map(plain)) },
     );
+    if let Some(loss_per_year) = *loss_per_year {
+        text += &format!("Odds that peers lose any of it within a year: {}.\n", odds(loss_per_year));
+    }
     if *unsent_changes {
         text += "The volume's latest changes are not on peers yet, so a restore may not have this as it is now.\n";
     }
@@ -193,23 +196,5 @@ pub fn check(outcome: &CheckOutcome) -> String {
         size(outcome.bytes),
         outcome.unreadable_count,
         outcome.volume.verdict(),
-    )
-}
-
-pub fn plan(plan: &GroupPlan) -> String {
-    let GroupPlan { data, fragments, availability, peers, peer_availability, target } = plan;
-    let advice = if availability < target {
-        "That is short of the target: add peers, or keep them on for longer.\n"
-    } else {
-        ""
-    };
-    format!(
-        "With {} on {} of the time, use {data}-of-{fragments}.\n\
-         It stores {:.2} times the data, and can be fetched {:.3}% of the time; the target is {:.3}%.\n{advice}",
-        count(*peers, "peer"),
-        percent(*peer_availability),
-        *fragments as f64 / *data as f64,
-        availability * 100.0,
-        target * 100.0,
     )
 }

@@ -4,6 +4,7 @@ pub mod client;
 pub mod group;
 pub mod history;
 pub mod overview;
+pub mod plan;
 pub mod protocol;
 pub mod server;
 pub mod verdict;

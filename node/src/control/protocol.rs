@@ -51,6 +51,9 @@ pub enum Command {
     Group(GroupCommand),
     Status,
     Plan,
+    PlanFor {
+        loss_target: f64,
+    },
     Create {
         name: String,
         code: Option<Code>,
@@ -257,6 +260,8 @@ pub struct ChunkHealth {
 pub struct Health {
     #[serde(flatten)]
     pub worst: PackHealth,
+    /// The yearly odds that the peers lose any of it. There are none while nothing of it is on peers.
+    pub loss_per_year: Option<f64>,
     /// The volume has changes that no head covers, so a restore may not have this name.
     pub unsent_changes: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -292,15 +297,4 @@ pub struct CheckOutcome {
     pub unreadable_count: u64,
     pub unreadable: Vec<Unreadable>,
     pub volume: VolumeStatus,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct GroupPlan {
-    pub data: usize,
-    pub fragments: usize,
-    /// Of a pack with that code.
-    pub availability: f64,
-    pub peers: usize,
-    pub peer_availability: f64,
-    pub target: f64,
 }

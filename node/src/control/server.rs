@@ -17,7 +17,7 @@ use serde_json::{Value, to_value};
 use tokio::sync::Semaphore;
 use zeroize::Zeroizing;
 
-use super::protocol::{Answer, Command, Envelope, GroupPlan, MAX_COMMAND, Peer, Place, Status, VERSION};
+use super::protocol::{Answer, Command, Envelope, MAX_COMMAND, Peer, Place, Status, VERSION};
 use crate::node::Node;
 use crate::owner::{Owned, Unopened};
 
@@ -140,7 +140,8 @@ impl Node {
             Command::Peers => to_value(self.peer_reports()),
             Command::Group(command) => Ok(self.obey_about_group(command, reporter)?),
             Command::Status => to_value(self.status()),
-            Command::Plan => to_value(self.plan()?),
+            Command::Plan => to_value(self.plan(None)?),
+            Command::PlanFor { loss_target } => to_value(self.plan(Some(loss_target))?),
             Command::Create { name, code } => {
                 to_value(&*self.create_volume(&name, code, (caller.uid(), caller.gid()))?.phrase())
             }
@@ -265,19 +266,5 @@ impl Node {
             volumes,
         };
         status.concluded()
-    }
-
-    fn plan(&'static self) -> Result<GroupPlan> {
-        let (peers, peer_availability, target) =
-            (self.living_peers().len(), self.presence.group_availability(), self.settings().target);
-        let code = p2pfs_policy::choose_code_across(
-            &self.sites_of(self.living_peers()).census(),
-            peers,
-            peer_availability,
-            target,
-        )
-        .context("this group has no peer that offers space; add one with `p2pfs invite`")?;
-        let availability = code.availability(peer_availability);
-        Ok(GroupPlan { data: code.data, fragments: code.fragments, availability, peers, peer_availability, target })
     }
 }

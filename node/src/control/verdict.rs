@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use p2pfs_policy::GONE_AFTER;
+
 use super::protocol::{Peer, Protection, Status, VolumeStatus};
 use crate::group::departure::Belonging;
 use crate::group::presence::JUDGED_GONE;
@@ -182,6 +184,9 @@ impl Peer {
             true if self.route == Some(Route::Relay) => "on, through a relay".into(),
             true => "on".into(),
             false if self.disk_away => format!("off for {off}: its disk is not mounted"),
+            false if self.permanent_failure_probability < JUDGED_GONE && self.downtime_seconds > GONE_AFTER => {
+                "off, probably asleep; this node was itself away, or its clock jumped".into()
+            }
             false if self.permanent_failure_probability < JUDGED_GONE => format!("off for {off}, probably asleep"),
             false => format!("off for {off}, probably gone"),
         }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::join::disk_failed;
 use super::list::Membership;
+use super::names;
 use crate::control::server::Reporter;
 use crate::identity::{NodeId, VolumeId};
 use crate::node::{Node, blocking};
@@ -88,10 +89,14 @@ impl Node {
     }
 
     fn peer_named(&self, name: &str) -> Result<NodeId> {
+        let (folded, peers) = (names::folded(name), self.members.peers());
+        // Of two peers whose names differ only in case or spacing, each is still meant by its exact name.
+        let exact = peers.iter().chain([&self.id]).any(|&node| self.members.given_name(node) == name);
         let is_meant = |node: &NodeId| {
-            self.members.given_name(*node) == name || (name.len() >= SHORTEST_ID && node.to_string().starts_with(name))
+            let given = self.members.given_name(*node);
+            let by_name = if exact { given == name } else { names::folded(&given) == folded };
+            by_name || (folded.len() >= SHORTEST_ID && node.to_string().starts_with(&folded))
         };
-        let peers = self.members.peers();
         match peers.iter().copied().filter(is_meant).collect::<Vec<_>>()[..] {
             [peer] => Ok(peer),
             [] if is_meant(&self.id) => bail!("{name:?} is this node; run `p2pfs leave` to take it out of the group"),

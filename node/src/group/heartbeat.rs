@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use p2pfs_fs::Time;
+use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_policy::Heartbeats;
 
 use super::presence::{JUDGED_GONE, TICK};
@@ -117,6 +118,16 @@ impl Node {
     pub fn living_peers(&self) -> Vec<NodeId> {
         let mut peers = self.members.replicators();
         peers.retain(|&peer| peer != self.id && self.presence.standing(peer).gone < JUDGED_GONE);
+        peers
+    }
+
+    /// The living peers that can take a fragment of a full pack. One that is off is taken to have room.
+    pub fn peers_with_room(&self) -> Vec<NodeId> {
+        let mut peers = self.living_peers();
+        peers.retain(|&peer| {
+            let contact = self.presence.contact(peer);
+            !contact.online || contact.free >= (PACK_SIZE / 4) as u64
+        });
         peers
     }
 

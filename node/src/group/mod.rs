@@ -7,6 +7,7 @@ mod heartbeat;
 mod join;
 pub mod list;
 pub mod members;
+pub mod names;
 pub mod offers;
 pub mod presence;
 mod spread;

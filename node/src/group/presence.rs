@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use nix::time::{ClockId, clock_gettime};
 use p2pfs_fs::{Time, records};
-use p2pfs_policy::{Standing, Watch, Week, WeekReport};
+use p2pfs_policy::{Churn, Standing, Turnover, Watch, Week, WeekReport, YEAR};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -27,6 +27,7 @@ const STALL: Duration = Duration::from_secs(5);
 /// How long a peer that failed a read or a store is passed over.
 const SLOW_FOR: Duration = Duration::from_secs(5);
 const REFUSING_FOR: Duration = Duration::from_secs(10);
+const DEATHS_FILE: &str = "deaths";
 
 #[derive(Serialize, Deserialize)]
 struct History {
@@ -34,7 +35,11 @@ struct History {
     saved: Time,
 }
 
-records!(History => "the history of peers");
+/// It has a file of its own, so that the last release can still read the history.
+#[derive(Serialize, Deserialize)]
+struct Deaths(Turnover);
+
+records!(History => "the history of peers", Deaths => "the count of peers' deaths");
 
 /// What is known of a peer since this node started.
 #[derive(Clone, Copy, Default)]
@@ -92,12 +97,27 @@ pub fn since_boot() -> Duration {
     clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default()
 }
 
+/// The seconds of an absence of this node. One of over a year is far likelier a jump of its clock, and counts as none.
+fn believable(absence: Duration) -> f64 {
+    if absence.as_secs_f64() <= YEAR {
+        return absence.as_secs_f64();
+    }
+    tracing::warn!(
+        "this machine's clock has jumped ahead by {}, or it was off for so long",
+        crate::text::span(absence)
+    );
+    0.0
+}
+
 impl Presence {
     pub fn open(path: PathBuf, own: NodeId, settings: &Settings) -> Result<Self> {
         let fresh = || History { watch: Watch::new(settings.priors), saved: Time::now() };
         let History { mut watch, saved } = state::load_or_forget(&path)?.unwrap_or_else(fresh);
         watch.set_priors(settings.priors);
-        watch.resume(std::time::SystemTime::from(saved).elapsed().unwrap_or_default().as_secs_f64());
+        if let Some(Deaths(turnover)) = state::load_or_forget(&path.with_file_name(DEATHS_FILE))? {
+            watch.set_turnover(turnover);
+        }
+        watch.resume(believable(std::time::SystemTime::from(saved).elapsed().unwrap_or_default()));
         let seen = Mutex::new(Seen { watch, contacts: HashMap::new(), ticked: since_boot() });
         let weeks = Weeks::open(path.with_file_name("weeks"), own)?;
         Ok(Self { path, own, own_disk_away: false.into(), seen, weeks, changes: watch::Sender::new(()) })
@@ -105,7 +125,8 @@ impl Presence {
 
     pub fn save(&self) -> Result<()> {
         let watch = self.seen.lock().watch.clone();
-        state::save(&self.path, &History { watch, saved: Time::now() }).and(self.weeks.save())
+        let deaths = state::save(&self.path.with_file_name(DEATHS_FILE), &Deaths(watch.turnover()));
+        state::save(&self.path, &History { watch, saved: Time::now() }).and(deaths).and(self.weeks.save())
     }
 
     pub fn reconfigure(&self, settings: &Settings) {
@@ -124,8 +145,11 @@ impl Presence {
         let now = since_boot();
         let elapsed = now.saturating_sub(std::mem::replace(&mut seen.ticked, now));
         if elapsed > STALL {
-            tracing::info!("this node was suspended or stalled for {}", crate::text::span(elapsed));
-            seen.watch.resume(elapsed.as_secs_f64());
+            let absence = believable(elapsed);
+            if absence > 0.0 {
+                tracing::info!("this node was suspended or stalled for {}", crate::text::span(elapsed));
+            }
+            seen.watch.resume(absence);
             seen.contacts.values_mut().for_each(|contact| contact.online = false);
             self.changes.send_replace(());
         } else {
@@ -275,6 +299,10 @@ impl Presence {
 
     pub fn history_age(&self) -> Duration {
         self.weeks.age()
+    }
+
+    pub fn churn(&self) -> Churn {
+        self.seen.lock().watch.churn()
     }
 
     pub fn group_availability(&self) -> f64 {

@@ -26,6 +26,7 @@ pub struct Estimates {
     standings: HashMap<NodeId, Standing>,
     known: HashMap<Pack, Estimate>,
     pub(super) sites: OnceLock<Sites>,
+    pub(super) plans: Option<super::planning::Plans>,
 }
 
 impl Estimates {
@@ -72,6 +73,7 @@ impl Keeper {
             standings: HashMap::new(),
             known: HashMap::new(),
             sites: OnceLock::new(),
+            plans: None,
         }
     }
 

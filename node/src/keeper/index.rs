@@ -49,6 +49,10 @@ impl Index {
         self.packs.get(&id).map(|entry| &entry.shape)
     }
 
+    pub fn pack_count(&self) -> usize {
+        self.packs.len()
+    }
+
     pub fn shapes(&self) -> Vec<Shape> {
         self.shapes.keys().cloned().collect()
     }

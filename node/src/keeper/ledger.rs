@@ -216,6 +216,10 @@ impl Ledger {
         self.ids().filter(|&id| shape(id).is_some_and(&mut wanted)).collect()
     }
 
+    pub fn pack_count(&self) -> usize {
+        self.index.lock().pack_count()
+    }
+
     pub fn has(&self, id: PackId) -> bool {
         self.index.lock().shape(id).is_some()
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use p2pfs_fs::PackId;
-use p2pfs_policy::{Move, fewer_fragments, fragments_for};
+use p2pfs_policy::Move;
 
 use super::ledger::{ContractState, Holding, Pack};
 use super::{Authority, Keeper};
@@ -15,10 +15,9 @@ use crate::fragment::BLOCK;
 use crate::identity::{NodeId, Signed};
 use crate::net::ask::AskError;
 use crate::node::blocking;
-use crate::owner::Owned;
 use crate::wire::{MAX_BLOCKS, Refusal};
 
-/// Until a node has watched this long, its measure of availability is mostly the priors, and justifies no lower n.
+/// Until a node has watched this long, its measures are mostly the priors, and only a smaller group lowers n.
 const SEASONED: Duration = Duration::from_secs(7 * 86_400);
 
 /// What became of a contract that was due.
@@ -126,23 +125,20 @@ impl Keeper {
         Some(bytes.into())
     }
 
-    /// The n that a pack with this k should grow to.
-    pub(super) fn fragments_wanted(&self, data: usize) -> usize {
-        let (node, peers) = (self.node, self.node.living_peers().len());
-        fragments_for(data, peers, node.presence.group_availability(), node.settings().target)
-    }
-
-    /// Lowers a pack's n if the group has become smaller or more available, and raises it over surplus that is wanted.
-    pub fn resize(self: &Arc<Self>, owned: &Owned, id: PackId) -> p2pfs_fs::Result<()> {
-        let (None, Some(_claim), Some(pack)) = (owned.fixed_code, self.claim(id), self.ledger.pack(id)) else {
-            return Ok(());
-        };
-        let (node, written) = (self.node, self.ledger.header(id)?.code.fragments);
-        let availability =
-            if node.presence.history_age() > SEASONED { node.presence.group_availability() } else { 0.0 };
-        let fewer =
-            fewer_fragments(pack.code, written, node.living_peers().len(), availability, node.settings().target);
-        let fragments = fewer.max(self.fragments_wanted(pack.code.data).min(self.estimates().of(&pack).online));
-        if fragments == pack.code.fragments { Ok(()) } else { self.ledger.set_fragments(id, fragments) }
+    /// Lowers each pack's n if the group has become smaller or more reliable, and raises it over surplus that is wanted.
+    pub fn resize(self: &Arc<Self>, packs: &[PackId]) -> p2pfs_fs::Result<()> {
+        let (mut plans, mut estimates) = (self.plans(), self.estimates());
+        let seasoned = self.node.presence.history_age() > SEASONED;
+        for &id in packs {
+            let (Some(_claim), Some(pack)) = (self.claim(id), self.ledger.pack(id)) else { continue };
+            let peers = plans.planner.hazard.peers.max(pack.code.data + 2);
+            let written = self.ledger.header(id)?.code.fragments;
+            let least = if seasoned { written } else { written.max(pack.code.fragments.min(peers)) };
+            let fragments = plans.upkeep(pack.code.data).settle(pack.code, least, estimates.of(&pack).online);
+            if fragments != pack.code.fragments {
+                self.ledger.set_fragments(id, fragments)?;
+            }
+        }
+        Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use p2pfs_fs::{PackId, PackState};
-use p2pfs_policy::{Estimate, GONE_AFTER};
+use p2pfs_policy::{Code, Estimate, GONE_AFTER, Upkeep};
 
 use super::ledger::{ContractState, Holding, Pack};
 use super::place::Placing;
@@ -32,12 +32,9 @@ const RETRY_AFTER: Duration = Duration::from_secs(11);
 /// What one pack needs.
 #[derive(Clone, Copy, Debug, Default)]
 struct Needs {
-    /// New fragments worth a download, and worth making if the pack is in the cache.
+    /// New fragments worth a download, and worth making if the pack is at hand. Both include growth and headroom.
     replace: usize,
     replace_if_cached: usize,
-    /// More that it should have because the group has changed.
-    grow: usize,
-    grow_if_cached: usize,
     /// Stewards' fragments wait for the owner's check.
     check: bool,
     release: Option<Holding>,
@@ -48,7 +45,7 @@ struct Needs {
 
 impl Needs {
     fn wants_fragments(&self) -> bool {
-        self.replace + self.replace_if_cached + self.grow_if_cached > 0
+        self.replace + self.replace_if_cached > 0
     }
 
     fn is_work(&self) -> bool {
@@ -156,9 +153,19 @@ impl Keeper {
     }
 
     fn judge(&self, pack: &Pack, owned: Option<&Arc<Owned>>, estimates: &mut Estimates) -> Needs {
-        let settings = self.node.settings();
+        let plan = self.plans_in(estimates).for_repair(pack.code, pack.holdings.len());
+        self.judge_by(plan, pack, owned, estimates)
+    }
+
+    fn judge_by(
+        &self,
+        (code, upkeep): (Code, Upkeep),
+        pack: &Pack,
+        owned: Option<&Arc<Owned>>,
+        estimates: &mut Estimates,
+    ) -> Needs {
         let holders = estimates.holders(&estimates.lasting(pack, ContractState::Unchecked));
-        let judge = |cached| settings.repair_policy.judge(pack.code, &holders, cached, &mut rand::rng());
+        let judge = |cached| upkeep.judge(code, &holders, cached, &mut rand::rng());
         let verdict = judge(false);
         let long_gone = |holding: &&Holding| {
             let standing = estimates.standing(holding.holder);
@@ -177,22 +184,13 @@ impl Keeper {
         needs.replace_if_cached = judge(true).replace.max(needs.replace);
         needs.check = pack.has(ContractState::Unchecked);
         needs.release = self.release(pack, estimates);
-        if owned.fixed_code.is_none() {
-            let availability = self.node.presence.group_availability();
-            let wanted = self.fragments_wanted(pack.code.data);
-            needs.grow_if_cached = wanted.min(crate::coding::MAX_FRAGMENTS).saturating_sub(pack.code.fragments);
-            // Measured availability wavers, so only a clear shortfall is worth a download.
-            let far_short = 1.0 - pack.code.availability(availability) > 2.0 * (1.0 - settings.target);
-            needs.grow = if far_short || pack.code.fragments < pack.code.data + 2 { needs.grow_if_cached } else { 0 };
-        }
         needs
     }
 
-    /// How many more fragments of a pack are worth a download.
+    /// How many more fragments of a pack are worth an errand. Each errand is a download, so headroom would save none.
     pub(super) fn lacking(&self, pack: &Pack, owned: &Arc<Owned>, estimates: &mut Estimates) -> usize {
-        let needs = self.judge(pack, Some(owned), estimates);
-        // Those that came by mail have not raised n.
-        needs.replace + needs.grow.saturating_sub(estimates.of(pack).remaining.saturating_sub(pack.code.fragments))
+        let upkeep = self.plans_in(estimates).upkeep(pack.code.data).without_headroom();
+        self.judge_by((pack.code, upkeep), pack, Some(owned), estimates).replace
     }
 
     /// A fragment that its holder can be told to delete now. Only checked fragments on peers that are on justify it.
@@ -208,12 +206,8 @@ impl Keeper {
                 && members.contains(holder)
         };
         pack.holdings.iter().find(useless).copied().or_else(|| {
-            let verdict = self.node.settings().repair_policy.judge(
-                pack.code,
-                &estimates.holders(&checked),
-                true,
-                &mut rand::rng(),
-            );
+            let upkeep = self.plans_in(estimates).upkeep(pack.code.data);
+            let verdict = upkeep.judge(pack.code, &estimates.holders(&checked), true, &mut rand::rng());
             self.trim(pack, &checked, verdict.trim?, estimates)
         })
     }
@@ -233,27 +227,33 @@ impl Keeper {
         if !(needs.wants_fragments() || needs.check) || self.authority().is_none() {
             return 0;
         }
-        let (whole, replace, grow) = match self.assemble(&header).await {
-            Some(whole) => (whole, needs.replace_if_cached, needs.grow_if_cached),
-            None if needs.replace + needs.grow == 0 && !needs.check => return 0,
+        let (whole, count) = match self.assemble(&header).await {
+            Some(whole) => (whole, needs.replace_if_cached),
+            None if needs.replace == 0 && !needs.check => return 0,
             None => {
                 match self.download(&header, Instant::now() + self.node.settings().transfer_timeout(), true).await {
-                    Some(whole) => {
-                        (whole, needs.replace, if needs.grow + needs.replace > 0 { needs.grow_if_cached } else { 0 })
-                    }
+                    Some(whole) => (whole, needs.replace.max(needs.replace_if_cached)),
                     None => return 0,
                 }
             }
         };
-        let made =
-            self.place(Placing { authority, header: &header, whole: &whole, repair: true }, replace + grow).await;
-        self.node.traffic.repaired.fetch_add(made.min(replace) as u64, Ordering::Relaxed);
-        if made > replace
-            && let Err(error) = self.ledger.set_fragments(id, pack.code.fragments + made - replace)
+        let made = self.place(Placing { authority, header: &header, whole: &whole, repair: true }, count).await;
+        let grown = if made > 0 && authority.owned().is_some() { self.raise_over_new_fragments(id) } else { 0 };
+        self.node.traffic.repaired.fetch_add(made.saturating_sub(grown) as u64, Ordering::Relaxed);
+        made
+    }
+
+    /// Raises a pack's n as far as it is wanted and there are fragments for it. Returns by how much.
+    fn raise_over_new_fragments(&self, id: PackId) -> usize {
+        let Some(pack) = self.ledger.pack(id) else { return 0 };
+        let present = super::gather::distinct(self.estimates().living(&pack).iter().map(|holding| holding.index));
+        let fragments = self.plans().upkeep(pack.code.data).settle(pack.code, pack.code.fragments, present);
+        if fragments > pack.code.fragments
+            && let Err(error) = self.ledger.set_fragments(id, fragments)
         {
             tracing::warn!("cannot update the ledger of {}: {error}", self.name());
         }
-        made
+        fragments - pack.code.fragments
     }
 
     /// The pack from the local cache, if it is all there as it was first sent.

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 
 use p2pfs_fs::pack::PACK_SIZE;
-use p2pfs_policy::{Dispersal, Site, trim_across_sites};
+use p2pfs_policy::{Dispersal, Site, most_crowded_fragment, trim_across_sites};
 
 use super::ledger::{ContractState, Holding, Pack};
 use super::{Estimates, Keeper};
+use crate::group::names;
 use crate::group::presence::JUDGED_GONE;
 use crate::identity::{Hash, NodeId};
 use crate::node::Node;
@@ -42,7 +43,7 @@ impl Node {
     }
 
     fn site(&self, node: NodeId) -> Option<Site> {
-        let name = Some(self.site_name(node)).filter(|name| !name.is_empty())?;
+        let name = Some(names::folded(&self.site_name(node))).filter(|name| !name.is_empty())?;
         Hash::of(name.as_bytes()).0.first_chunk().map(|first| Site(u64::from_le_bytes(*first)))
     }
 
@@ -81,6 +82,11 @@ impl Sites {
         Dispersal::of(peers.into_iter().map(|peer| self.of(peer)))
     }
 
+    /// Where the distinct fragments among these are.
+    pub(super) fn of_holdings(&self, holdings: &[Holding]) -> Dispersal {
+        Dispersal::of_fragments(self.fragments(holdings))
+    }
+
     fn fragments(&self, holdings: &[Holding]) -> Vec<(u8, Option<Site>)> {
         holdings.iter().map(|holding| (holding.index.0, self.of(holding.holder))).collect()
     }
@@ -114,7 +120,7 @@ impl Keeper {
     fn exposed(&self, pack: &Pack, owned: &Owned, estimates: &mut Estimates) -> Option<Exposed> {
         let holdings = self.sites_in(estimates).matter().then(|| estimates.living(pack))?;
         let (sites, data) = (self.sites_in(estimates), pack.code.data);
-        let held = Dispersal::of_fragments(sites.fragments(&holdings));
+        let held = sites.of_holdings(&holdings);
         if held.exposure(data) == 0 {
             return None;
         }
@@ -150,7 +156,7 @@ impl Keeper {
         let (holdings, sites) = (estimates.living(pack), self.sites_in(estimates));
         let vacant: Vec<NodeId> = absent.iter().copied().filter(|&peer| pack.holding(peer).is_none()).collect();
         let places: Vec<_> = vacant.iter().map(|&peer| sites.of(peer)).collect();
-        let (chosen, _) = Dispersal::of_fragments(sites.fragments(&holdings)).remedy(pack.code.data, &places);
+        let (chosen, _) = sites.of_holdings(&holdings).remedy(pack.code.data, &places);
         chosen.into_iter().map(|position| vacant[position]).collect()
     }
 
@@ -162,12 +168,9 @@ impl Keeper {
         proposed: usize,
         estimates: &Estimates,
     ) -> Option<Holding> {
-        let position = trim_across_sites(pack.code.data, &self.sites_in(estimates).fragments(holdings), proposed)?;
-        let is_twin = holdings.iter().filter(|other| other.index == holdings[position].index).count() > 1;
-        // A restore, or a group that shrank for a while, leaves n below what is there and still wanted.
-        let is_wanted = self.owned().is_some_and(|owned| owned.fixed_code.is_none())
-            && holdings.len() <= self.fragments_wanted(pack.code.data);
-        (is_twin || !is_wanted).then_some(holdings[position])
+        let fragments = self.sites_in(estimates).fragments(holdings);
+        let position = trim_across_sites(pack.code.data, &fragments, most_crowded_fragment(&fragments, proposed))?;
+        holdings.get(position).copied()
     }
 
     /// Whether the pack is as safe from the loss of a site with `to` in place of `from`.
@@ -175,7 +178,7 @@ impl Keeper {
         let (sites, holdings) = (self.sites(), self.estimates().living(pack));
         let without = |peer| {
             let rest: Vec<_> = holdings.iter().copied().filter(|holding| holding.holder != peer).collect();
-            Dispersal::of_fragments(sites.fragments(&rest))
+            sites.of_holdings(&rest)
         };
         without(from).is_as_safe_as(&without(to), pack.code.data)
     }
@@ -217,9 +220,11 @@ impl Owned {
     }
 
     fn most_crowded(&self, peers: impl IntoIterator<Item = NodeId>) -> String {
-        let mut counts = HashMap::<String, usize>::new();
-        let names = peers.into_iter().map(|peer| self.keeper.node.site_name(peer));
-        names.filter(|name| !name.is_empty()).for_each(|name| *counts.entry(name).or_default() += 1);
-        text::plain(counts.into_iter().map(|(name, count)| (count, name)).max().unwrap_or_default().1)
+        let mut counts = HashMap::<String, (usize, String)>::new();
+        for name in peers.into_iter().map(|peer| self.keeper.node.site_name(peer)) {
+            counts.entry(names::folded(&name)).or_insert((0, name.trim().into())).0 += 1;
+        }
+        counts.remove("");
+        text::plain(counts.into_values().max().unwrap_or_default().1)
     }
 }

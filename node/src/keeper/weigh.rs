@@ -41,6 +41,7 @@ impl Keeper {
         let loads: Vec<Load> = loads.collect();
         let sites = node.sites_of(peers);
         let utility = Utility::new(node.presence.week(owner), sites.of(owner), node.settings().target, &loads);
+        let utility = utility.priced(&node.presence.churn());
         Scales { keeper: self, sites, utility }
     }
 }

@@ -135,6 +135,7 @@ impl Owned {
     fn worth_compacting(&self, packs: &[PackUse], thorough: bool, recode: bool) -> Vec<PackUse> {
         let (keeper, living) = (&self.keeper, self.keeper.node.living_peers().len());
         let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
+        let mut is_too_thin = self.thin_codes();
         for kind in [PackKind::Data, PackKind::Metadata] {
             // A copy that cannot get all its fragments now would be a step back.
             let fits = |code: &p2pfs_policy::Code| {
@@ -147,7 +148,9 @@ impl Owned {
                 recode
                     && self.fixed_code.is_none()
                     && keeper.ledger.pack(used.pack).is_some_and(|old| {
-                        worth_recoding(old.code, code, living, total) || keeper.is_wider_than_group(used.pack, &old)
+                        worth_recoding(old.code, code, living, total)
+                            || keeper.is_wider_than_group(used.pack, &old)
+                            || is_too_thin(old.code)
                     })
             });
             let fills: Vec<_> = rest

@@ -70,8 +70,9 @@ impl Owned {
             let metadata = self.volume.live_packs()?.into_iter().filter(is_metadata);
             packs.extend(metadata.map(|pack| (Some(pack), self.pack_health(Some(pack), &mut estimates))));
         }
+        let loss_per_year = self.loss_per_year(packs.keys().flatten().copied());
         let worst =
             packs.into_values().reduce(PackHealth::worse).unwrap_or_else(|| self.pack_health(None, &mut estimates));
-        Ok(Health { worst, unsent_changes: !self.is_safe(), chunks: list.then_some(chunks) })
+        Ok(Health { worst, loss_per_year, unsent_changes: !self.is_safe(), chunks: list.then_some(chunks) })
     }
 }

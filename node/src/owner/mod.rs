@@ -9,6 +9,7 @@ mod follow;
 mod health;
 mod mount;
 mod obstacle;
+mod odds;
 mod outlook;
 mod parting;
 mod pins;

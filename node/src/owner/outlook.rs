@@ -1,7 +1,6 @@
 //! How much of the time a volume can be fetched from its peers, and what would help if that is short of the target.
 
 use p2pfs_fs::PackId;
-use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_policy::choose_code;
 
 use super::Owned;
@@ -32,11 +31,8 @@ impl Owned {
         if 1.0 - reached <= TOLERANCE * (1.0 - target) {
             return None;
         }
-        let is_full = |peer: &_| {
-            let contact = node.presence.contact(*peer);
-            contact.online && contact.free < (PACK_SIZE / 4) as u64
-        };
-        let (full, roomy): (Vec<_>, Vec<_>) = node.living_peers().into_iter().partition(is_full);
+        let (mut full, roomy) = (node.living_peers(), node.peers_with_room());
+        full.retain(|peer| !roomy.contains(peer));
         let peers = roomy.len();
         let suffice = |&peers: &usize| {
             choose_code(peers, availability, target)

@@ -14,15 +14,23 @@ impl Owned {
         let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.is_safe());
         let redundancy = self.redundancy()?;
         let availability = self.availability(&redundancy.live);
+        let cut_off = self.deletion().or_else(|| self.exclusion());
+        let loss_per_year = match cut_off {
+            None if backlog.lost_chunks == 0 && redundancy.lost.packs == 0 => {
+                self.loss_per_year(redundancy.live.iter().copied())
+            }
+            _ => Some(1.0),
+        };
         let readable = backlog.lost_chunks == 0 && self.volume.has_cached(&redundancy.out_of_reach)?;
 
         let mut findings =
             Vec::from_iter(self.fenced().map(|cause| Finding::remark(format!("read-only, because {cause}"))));
-        match self.deletion().or_else(|| self.exclusion()) {
+        match cut_off {
             // What the peers hold no longer counts, and any advice about them would mislead.
             Some(cut_off) => findings.push(cut_off),
             None => findings.extend(self.findings_about_peers(&redundancy, readable, availability)),
         }
+        findings.extend(self.risk_of_loss(&findings, loss_per_year));
         findings.extend(self.cramped());
         findings.extend(self.describe_kept()?.into_iter().map(Finding::remark));
 
@@ -30,6 +38,7 @@ impl Owned {
         Ok(VolumeStatus {
             lost_on_peers: redundancy.lost.lasting || backlog.lost_chunks > 0,
             readable,
+            loss_per_year,
             size_bytes: Some(self.volume.size()?),
             unplaced_bytes: if idle { 0 } else { backlog.unplaced_bytes },
             unsent_changes: !idle || self.is_headless(),
@@ -212,6 +221,12 @@ impl Owned {
             false => Finding::remark(detail),
         };
         Some(self.absences().into_iter().fold(finding, Finding::and))
+    }
+
+    /// While anything is missing, the other `findings` say what to do first, and the odds are those of the moment.
+    fn risk_of_loss(&self, findings: &[Finding], loss_per_year: Option<f64>) -> Option<Finding> {
+        let odds = loss_per_year.filter(|_| Finding::worst(findings) <= Protection::Syncing)?;
+        self.loss_advice(odds).map(Finding::remark)
     }
 
     fn cramped(&self) -> Option<Finding> {

@@ -36,7 +36,7 @@ impl Node {
         rebalancer.books.edit(|book| book.owned.retain(|id, _| is_kept(id)));
         for owned in &volumes {
             let (keeper, packs) = (&owned.keeper, self.next_packs(owned));
-            if let Err(error) = packs.iter().try_for_each(|&pack| keeper.resize(owned, pack)) {
+            if let Err(error) = keeper.resize(&packs) {
                 tracing::warn!("cannot update the ledger of {}: {error}", owned.name);
             }
             if !rebalance {
