@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use crate::db::go_on;
 use crate::read::chunk_row;
@@ -32,11 +33,13 @@ impl Volume {
         let fetched = self.fetch_pinned(&[ino], |_| true, progress);
         if fetched == Err(Error::NoSpace) {
             self.set_pin(ino, was_pinned)?;
+        } else if fetched.is_err() {
+            self.unmet_pins.fetch_add(1, Ordering::Relaxed);
         }
         fetched
     }
 
-    /// A value that changes once something new may have come under a pin, or `None` while nothing is pinned.
+    /// A value that changes once something may be missing under a pin, or `None` while nothing is pinned.
     pub fn pinned_version(&self) -> Result<Option<(ChunkId, u64)>> {
         if self.db.handle()?.live().page::<Mark>(layout::PINS, &[], 1)?.is_empty() {
             return Ok(None);
@@ -44,7 +47,7 @@ impl Volume {
         // Edits do not say where they are in a generation, so the end of one that had any counts as a change too.
         let counters = self.counters();
         let edits = counters.edited * 2 + u64::from(counters.generation > counters.edited);
-        Ok(Some((self.followed_root().unwrap_or_default(), edits)))
+        Ok(Some((self.followed_root().unwrap_or_default(), edits + self.unmet_pins.load(Ordering::Relaxed))))
     }
 
     /// Fetches what is missing under any pin, while `go_on` returns true. It passes over chunks whose holders are off,

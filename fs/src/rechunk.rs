@@ -61,7 +61,7 @@ impl Volume {
     }
 
     fn rechunk_next(&self, quiet: Duration) -> Result<bool> {
-        if self.ensure_writable().is_err() || !self.has_room() {
+        if self.ensure_writable().is_err() || !self.has_room() || self.gate.is_closed() {
             return Ok(false);
         }
         let Some((ino, region)) = self.rough.take_due(quiet) else { return Ok(false) };
@@ -87,6 +87,10 @@ impl Volume {
         }
         let chunks = self.prepare(&data, &chunker::cut(self.keys.chunker_seed, &data, true));
         let mut txn = self.txn_for(data.len())?;
+        // A rollback does not take the file's lock, and what it has brought back must not be overwritten.
+        if extents::overlapping(&txn.view(), ino, offset..offset + data.len() as u64, usize::MAX)? != run {
+            return Ok(());
+        }
         self.store_range(&mut txn, ino, offset, &data, &chunks)?;
         txn.commit()
     }

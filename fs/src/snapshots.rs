@@ -59,6 +59,8 @@ impl Volume {
     pub fn take_snapshot(&self, name: &str, kind: SnapshotKind, renumber: bool) -> Result<(String, Snapshot)> {
         self.ensure_writable()?;
         self.flush_all()?;
+        // A file that was just deleted still has its rows, and the snapshot would keep its data where nobody can see it.
+        self.finish_unfinished()?;
         self.take_snapshot_with(&self.packing.lock(), name, kind, renumber)
     }
 
@@ -130,6 +132,11 @@ impl Volume {
     /// Whether any file has changed since this snapshot was taken.
     pub fn has_changed_since(&self, snapshot: &Snapshot) -> bool {
         self.counters().edited >= snapshot.made.generation
+    }
+
+    /// The generation in which a file or a directory last changed. Snapshots and properties do not count.
+    pub fn last_edit(&self) -> u64 {
+        self.counters().edited
     }
 
     /// The inode number of a snapshot's root directory.

@@ -51,6 +51,9 @@ pub struct Volume {
     pub(crate) frozen: Frozen,
     pub(crate) shelves: Shelves,
     pub(crate) gate: crate::rollback::Gate,
+    pub(crate) stale_sizes: crate::rollback::StaleSizes,
+    /// Counts the pins whose data could not all be fetched when they were set.
+    pub(crate) unmet_pins: AtomicU64,
     pub(crate) followed: RwLock<Option<Followed>>,
     pub(crate) rough: RoughRegions,
     pub(crate) pace: Pace,
@@ -157,6 +160,8 @@ impl Volume {
             frozen: Frozen::default(),
             shelves: Shelves::default(),
             gate: Default::default(),
+            stale_sizes: Default::default(),
+            unmet_pins: AtomicU64::new(0),
             followed: RwLock::default(),
             rough: RoughRegions::default(),
             pace: Pace::default(),

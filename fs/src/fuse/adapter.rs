@@ -385,7 +385,7 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        opened: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -401,6 +401,7 @@ impl Filesystem for Adapter {
                 // Pages of a mapping may be written after the last close, so no flush need follow them.
                 match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
                     true => volume.write(ino, offset, data).and_then(|()| volume.flush(ino)).map(|()| taken()),
+                    false if opened.0 & libc::O_APPEND != 0 => volume.append_telling(ino, offset, data, taken),
                     false => volume.write_telling(ino, offset, data, taken),
                 }
             });

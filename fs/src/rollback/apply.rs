@@ -17,12 +17,14 @@ struct Rollback<'a> {
     txn: Txn<'a>,
     /// The new numbers of the snapshot's inodes that cannot have their own.
     numbers: HashMap<Ino, Ino>,
+    /// The files whose size changes, each with the size that it had.
+    resized: Vec<(Ino, u64)>,
     done: RolledBack,
 }
 
 pub(super) fn apply(volume: &Volume, mut txn: Txn<'_>, plan: Plan) -> Result<RolledBack> {
     txn.counters.last_ino = txn.counters.last_ino.max(plan.last_ino);
-    let mut rollback = Rollback { txn, numbers: HashMap::new(), done: RolledBack::default() };
+    let mut rollback = Rollback { txn, numbers: HashMap::new(), resized: Vec::new(), done: RolledBack::default() };
     for &ino in &plan.renumbered {
         let new = rollback.new_number();
         rollback.numbers.insert(ino, new);
@@ -44,6 +46,7 @@ pub(super) fn apply(volume: &Volume, mut txn: Txn<'_>, plan: Plan) -> Result<Rol
         rollback.restore(rollback.number(ino), inode, rows)?;
     }
     rollback.txn.commit()?;
+    volume.note_stale_sizes(rollback.resized);
     // Only now is it certain which inodes the kernel got in their old state.
     let (mut done, is_known) = (rollback.done, |ino: Ino| ino == Ino::ROOT || volume.is_held(ino));
     done.stale_names.retain(|(dir, _)| is_known(*dir));
@@ -116,6 +119,7 @@ impl Rollback<'_> {
             if present == wanted && inode == (Inode { accessed: inode.accessed, ..now.clone() }) {
                 return Ok(());
             }
+            self.resized.extend((now.size != inode.size).then_some((ino, now.size)));
         }
         // Removals go first, since a row that is added may have the key or the cookie of one that goes.
         for (key, value) in present.iter().filter(|row| wanted.binary_search(row).is_err()) {

@@ -4,6 +4,7 @@
 //! the present, [plans](plan) what to write, and [writes](apply) that in one transaction. So a crash leaves either
 //! state whole, and a program sees no mixture.
 
+mod appends;
 mod apply;
 mod plan;
 
@@ -11,9 +12,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
+pub(crate) use self::appends::StaleSizes;
 use self::plan::Plan;
-use crate::diff::visit_uncommitted;
-use crate::layout::Part;
 use crate::{Error, Ino, Result, SnapshotKind, Volume};
 
 /// The most rows that one rollback reads from the snapshot or removes, since all are in memory at once. A small file
@@ -47,8 +47,12 @@ struct ClosedGate<'a> {
 }
 
 impl Gate {
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::Acquire)
+    }
+
     pub fn pass(&self) {
-        if self.closed.load(Ordering::Acquire) {
+        if self.is_closed() {
             drop(self.lock.lock());
         }
     }
@@ -100,9 +104,7 @@ impl Volume {
                 let plan = Plan::new(self, past, present.root, &path)?;
                 let txn = self.txn()?;
                 self.ensure_writable()?;
-                let mut renamed = false;
-                visit_uncommitted(&txn.view(), |_, part| renamed |= part == Part::Entry)?;
-                if renamed { Ok(None) } else { apply::apply(self, txn, plan).map(Some) }
+                if plan.is_overtaken(&txn.view())? { Ok(None) } else { apply::apply(self, txn, plan).map(Some) }
             };
             match attempt() {
                 Ok(Some(done)) => return self.db.sync().map(|()| RolledBack { before, ..done }),

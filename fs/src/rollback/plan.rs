@@ -7,8 +7,8 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::MAX_ROLLBACK_ROWS;
-use crate::db::go_on;
-use crate::diff::{RowList, look_alike, rows_of};
+use crate::db::{View, go_on};
+use crate::diff::{RowList, look_alike, rows_of, visit_uncommitted};
 use crate::frozen::{Rows, Tree};
 use crate::layout::{self, Part};
 use crate::record::Record;
@@ -183,6 +183,23 @@ impl Plan {
             plan.graft = Some(Graft { dir, missing, name: name.to_vec(), past: past_top, present: present_top });
         }
         Ok(plan)
+    }
+
+    /// Whether a change that was under way when the gate closed has landed since the snapshot of the present, and
+    /// either makes this plan wrong or would be overwritten by it.
+    pub fn is_overtaken(&self, view: &View<'_>) -> Result<bool> {
+        let (mut renamed, mut written) = (false, HashSet::new());
+        visit_uncommitted(view, |ino, part| {
+            renamed |= part == Part::Entry;
+            written.extend((self.restored.contains_key(&ino) || self.relinked.contains_key(&ino)).then_some(ino));
+        })?;
+        // Deleted files go on being reclaimed in the background, which loses nothing.
+        for ino in written {
+            if view.get::<Inode>(&layout::inode(ino))?.is_some_and(|inode| inode.links > 0) {
+                return Ok(true);
+            }
+        }
+        Ok(renamed)
     }
 }
 

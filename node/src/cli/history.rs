@@ -170,8 +170,8 @@ fn roll_back(node: &Client, name: &str, snapshot: &str, path: &Path, yes: bool) 
     Ok(done)
 }
 
-/// The kernel appends at the size that it has cached, even after it was told to forget that, until somebody asks for the
-/// file's attributes. So this asks for those of each file under `mount` that a visible process has open.
+/// The kernel keeps an open file's old size, even after it was told to forget that, until somebody asks for the file's
+/// attributes. So this asks for those of each file under `mount` that a visible process has open.
 fn refresh_open_files(mount: &Path) {
     let list = |dir: PathBuf| std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
     for descriptor in list("/proc".into()).flat_map(|process| list(process.join("fd"))) {
