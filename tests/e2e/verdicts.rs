@@ -176,7 +176,6 @@ fn with_its_holders_off_a_volume_is_readable_only_as_far_as_it_is_cached() {
 #[test]
 fn holders_that_have_all_been_silent_for_days_cause_an_alert_though_none_is_judged_gone() {
     lab(|lab| {
-        lab.configure(&[("snapshots.keep", "none")]);
         let peers = lab.with_synced_file();
         lab.record_alerts();
         peers.iter().for_each(|peer| lab.destroy(peer));

@@ -31,6 +31,9 @@ pub struct Overview {
 pub struct Contents {
     pub bytes: u64,
     pub files: u64,
+    /// This node owns the volume, and nobody has said which automatic snapshots it keeps, so it takes none.
+    #[serde(default)]
+    pub unscheduled: bool,
     /// For each estimate from 0 up, how many packs have it, by [`Margin`].
     pub estimates: Vec<[usize; Margin::ALL.len()]>,
 }
@@ -94,7 +97,8 @@ impl Node {
 
 fn contents(owned: &Owned) -> Result<Contents> {
     let (space, mut estimates) = (owned.volume.space()?, owned.keeper.estimates());
-    let mut contents = Contents { bytes: space.used_bytes, files: space.files, estimates: Vec::new() };
+    let unscheduled = owned.lacks_schedule()?;
+    let mut contents = Contents { bytes: space.used_bytes, files: space.files, unscheduled, estimates: Vec::new() };
     let mut estimate = owned.keeper.ledger.by_shape(|pack| (pack.code, estimates.of(pack).remaining));
     for id in owned.volume.live_packs()? {
         let known = estimate(id);

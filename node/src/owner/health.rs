@@ -73,6 +73,6 @@ impl Owned {
         let loss_per_year = self.loss_per_year(packs.keys().flatten().copied());
         let worst =
             packs.into_values().reduce(PackHealth::worse).unwrap_or_else(|| self.pack_health(None, &mut estimates));
-        Ok(Health { worst, loss_per_year, unsent_changes: !self.is_safe(), chunks: list.then_some(chunks) })
+        Ok(Health { worst, loss_per_year, unsent_changes: !self.counts_as_sent(), chunks: list.then_some(chunks) })
     }
 }

@@ -23,6 +23,7 @@ mod sync;
 mod thinning;
 mod undo;
 mod unopened;
+mod unsent_snapshots;
 mod upload;
 
 use std::collections::BTreeMap;
@@ -79,6 +80,7 @@ pub struct Owned {
     collector: Mutex<collect::Collector>,
     collection_due: tokio::sync::Notify,
     following: follow::Following,
+    unsent_snapshots: unsent_snapshots::UnsentSnapshots,
     thinning: Arc<thinning::Thinning>,
     /// Why pinned files are not all on this machine.
     pin_trouble: Mutex<Option<String>>,
@@ -277,6 +279,7 @@ impl Node {
             collector: Mutex::default(),
             collection_due: Default::default(),
             following: Default::default(),
+            unsent_snapshots: Default::default(),
             thinning: Arc::default(),
             pin_trouble: Mutex::default(),
         });

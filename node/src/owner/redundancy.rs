@@ -41,7 +41,7 @@ pub(super) struct Redundancy {
 
 impl Owned {
     pub(super) fn redundancy(&self) -> Result<Redundancy> {
-        let (idle, sleepers, mut estimates) = (self.is_safe(), self.sleepers(), self.keeper.estimates());
+        let (idle, sleepers, mut estimates) = (self.counts_as_sent(), self.sleepers(), self.keeper.estimates());
         let pending: HashSet<PackId> = self.volume.pending_packs(usize::MAX)?.iter().map(|it| it.pack).collect();
         let mut judge = self.keeper.ledger.by_shape(|pack| {
             let counted = estimates.counted(pack, ContractState::Unchecked);

@@ -11,7 +11,7 @@ use crate::text;
 
 impl Owned {
     pub fn status(&self) -> Result<VolumeStatus> {
-        let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.is_safe());
+        let (keeper, backlog, idle) = (&self.keeper, self.volume.backlog(), self.counts_as_sent());
         let redundancy = self.redundancy()?;
         let availability = self.availability(&redundancy.live);
         let cut_off = self.deletion().or_else(|| self.exclusion());
@@ -131,8 +131,9 @@ impl Owned {
     }
 
     fn unsent_changes(&self, redundancy: &Redundancy) -> Option<Finding> {
-        if self.is_safe() {
-            return None;
+        if self.counts_as_sent() {
+            let waiting = "its latest automatic snapshot goes to the peers once they can take it";
+            return (!self.is_safe()).then(|| Finding::remark(waiting));
         }
         let (amount, is) = match self.volume.backlog().unplaced_bytes {
             0 => ("changes".into(), "are"),
@@ -172,13 +173,13 @@ impl Owned {
 
     /// Whether all is uploaded, but no peer is known to have the head that names it.
     fn is_headless(&self) -> bool {
-        self.is_safe() && self.fenced().is_none() && self.head_keepers(self.volume.backlog().generation).is_empty()
+        self.fenced().is_none() && self.sent_generation().is_some_and(|sent| self.head_keepers(sent).is_empty())
     }
 
     fn missing_heads(&self, redundancy: &Redundancy) -> Option<Finding> {
-        let (node, generation) = (self.keeper.node, self.volume.backlog().generation);
+        let (node, generation) = (self.keeper.node, self.sent_generation()?);
         let keepers = self.head_keepers(generation);
-        if !self.is_safe() || self.fenced().is_some() || keepers.len() >= redundancy.fragments.max(1) {
+        if self.fenced().is_some() || keepers.len() >= redundancy.fragments.max(1) {
             return None;
         }
         if node.living_peers().into_iter().any(|peer| node.presence.is_online(peer) && self.is_behind(peer)) {
@@ -200,7 +201,7 @@ impl Owned {
     fn exposure_to_a_site(&self, redundancy: &Redundancy) -> Option<Finding> {
         let risk = self.site_risk()?;
         // The sites of an upload are judged once it has ended.
-        if !risk.curable || !self.is_safe() {
+        if !risk.curable || !self.counts_as_sent() {
             return Some(Finding::remark(risk.advice));
         }
         let finding = Finding::new(Protection::Degraded, "would not survive the loss of one site", risk.advice);

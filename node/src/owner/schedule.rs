@@ -52,9 +52,9 @@ impl Node {
 }
 
 impl Owned {
-    /// The schedule that this volume follows. One that was made before schedules were stored may have none.
-    pub fn snapshot_schedule(&self) -> Option<String> {
-        self.schedule().ok()?.schedule
+    /// Whether this node owns a volume that was made before schedules were stored, and has not been given one since.
+    pub fn lacks_schedule(&self) -> Result<bool> {
+        Ok(self.fenced().is_none() && self.schedule()?.schedule.is_none())
     }
 
     fn schedule(&self) -> Result<ScheduleReport> {
@@ -149,7 +149,8 @@ impl Owned {
             // The waits are for a period of a minute or more. A shorter period shortens them with it.
             let has_waited = first_round || waited >= wait * period.clamp(1, 60) as u32 / 60;
             if has_waited && keep.is_due(&times(&automatic[automatic.len().saturating_sub(1)..]), now.seconds) {
-                let taken = self.volume.take_automatic_snapshot(&timed_name("auto-", now));
+                let name = timed_name("auto-", now);
+                let taken = self.change_automatic_snapshots(|| Ok(self.volume.take_automatic_snapshot(&name)?));
                 automatic.push(taken.context("cannot take an automatic snapshot")?);
                 rotation.changed_since = None;
                 self.snapshots_changed();
@@ -162,7 +163,7 @@ impl Owned {
         for (name, _) in keep.expired_in_order(&times(&automatic)).into_iter().map(|place| &automatic[place]) {
             match self.mounted_at(Some(name)) {
                 Some(_) => done = false,
-                None => self.remove_snapshot(name)?,
+                None => self.change_automatic_snapshots(|| self.remove_snapshot(name))?,
             }
         }
         rotation.rested = done.then_some(keep);

@@ -86,6 +86,7 @@ fn examine(dir: &StateDir) -> Vec<Check> {
         found.push(("peers", asked(&group::reach)));
         found.push(("clock", asked(&|overview| group::clock(&overview.peers))));
         found.push(("volumes", asked(&group::volumes)));
+        found.push(("snapshots", asked(&check_snapshots)));
         found.push(("alerts", settings.map_or_else(unread, |settings| check_alerts(settings, listening))));
     }
     found.into_iter().map(|(check, found)| Check { check, found }).collect()
@@ -110,6 +111,17 @@ fn check_node(dir: &StateDir, running: bool, overview: &Result<Overview>) -> Fin
         ),
         Err(error) if running => problem(format!("it does not answer: {error:#}"), "read its log, and restart it"),
         Err(error) => problem(format!("it cannot start: {error:#}"), "mend that, and run `p2pfs doctor` again"),
+    }
+}
+
+fn check_snapshots(Overview { status, contents, .. }: &Overview) -> Finding {
+    let lacking = status.volumes.iter().filter(|volume| contents.get(&volume.id).is_some_and(|it| it.unscheduled));
+    match text::names(lacking.map(|volume| volume.name.clone())) {
+        names if names.is_empty() => ok("no volume lacks a schedule"),
+        names => warning(
+            format!("no automatic snapshots are taken of {names}, so deleting or overwriting a file cannot be undone"),
+            "run `p2pfs snapshot schedule NAME default` for each; with none in place of default it stays as it is",
+        ),
     }
 }
 
