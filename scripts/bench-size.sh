@@ -174,3 +174,31 @@ scale() {
   echo "a create among 1,000,000 entries takes $(median "${creates[@]}") times one in a new directory"
   echo "an overwrite in a sparse 1 TiB file takes $(median "${overwrites[@]}") times one in 16 MiB"
 }
+
+# Rolls 100,000 files of 1 KiB back under a live mount, after they were all overwritten and after they were all deleted.
+rollback() {
+  local damage dir before
+  # Writes noise into every file, in place if it exists.
+  overwrite_all() {
+    for dir in {1..100}; do
+      mkdir -p "$work/mnt/tree/$dir"
+      noise 1000K | split -b 1K -a 3 - "$work/mnt/tree/$dir/"
+    done
+  }
+  # shellcheck disable=SC2317 # the loop below calls it
+  remove_all() { rm -r "$work/mnt/tree"; }
+  digest() { tar -C "$work/mnt" --sort=name -c tree | cksum; }
+  mount_p2pfs
+  overwrite_all
+  on owner snapshot create bench good >/dev/null
+  before=$(digest)
+  for damage in overwrite_all remove_all; do
+    settle
+    "$damage"
+    settle
+    echo "after ${damage/_/ }, the diff takes $(seconds on owner snapshot diff bench good) s," \
+      "and the rollback $(seconds on owner snapshot rollback bench good --yes) s"
+    [[ $(digest) == "$before" ]]
+  done
+  echo "at most $(peak_mib owner) MiB resident in the owner"
+}

@@ -38,7 +38,7 @@ fn a_volume_four_times_the_cache_is_written_and_read_within_the_limit() {
 #[test]
 fn writers_wait_for_a_slow_uplink_and_get_enospc_only_when_uploads_cannot_go_on() {
     lab(|lab| {
-        lab.configure(&[("cache.size", "16MiB")]);
+        lab.configure(&[("cache.size", "16MiB"), ("snapshots.keep", "none")]);
         let peers = lab.mounted(1, None);
         lab.on("owner", "config set upload.limit 8M");
         lab.write("mnt/slow", 1, 64 * MIB);
@@ -66,6 +66,7 @@ fn writers_wait_for_a_slow_uplink_and_get_enospc_only_when_uploads_cannot_go_on(
 #[test]
 fn a_disk_that_fills_gives_enospc_loses_nothing_and_works_again_without_a_restart() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         lab.sh("mkdir disk; mount -t tmpfs -o size=200M disk disk");
         lab.group("disk/owner", 0);
         lab.create("disk/owner", None);
@@ -104,6 +105,7 @@ fn a_disk_that_fills_gives_enospc_loses_nothing_and_works_again_without_a_restar
 #[test]
 fn deleting_files_gives_the_disk_its_space_back() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         lab.mounted(0, None);
         (0..100).for_each(|seed| lab.write(&format!("mnt/{seed}"), seed, 3 * MIB));
         lab.write("mnt/101", 101, 200 * MIB);

@@ -35,7 +35,7 @@ fn disk_use(lab: &Lab, paths: &str) -> f64 {
 #[test]
 fn gc_leaves_the_peers_and_the_local_disk_little_more_than_what_is_left() {
     lab(|lab| {
-        lab.configure(&[("repair.interval", "1h")]);
+        lab.configure(&[("repair.interval", "1h"), ("snapshots.keep", "none")]);
         let peers = lab.mounted(6, Some((4, 6)));
         let files = thin_out(lab, 0..1000, &mut ChaCha8Rng::seed_from_u64(1));
         let left = files.iter().map(|(_, len)| *len as f64).sum::<f64>();
@@ -60,7 +60,7 @@ fn gc_leaves_the_peers_and_the_local_disk_little_more_than_what_is_left() {
 fn a_node_killed_during_gc_loses_nothing_and_the_peers_alone_have_it_all() {
     let rounds = scale("P2PFS_TEST_GC_KILLS", 8);
     lab_for(Duration::from_secs(600 + 20 * rounds), |lab| {
-        lab.configure(&[("repair.interval", "1h")]);
+        lab.configure(&[("repair.interval", "1h"), ("snapshots.keep", "none")]);
         let peers = lab.mounted(3, Some((2, 3)));
         lab.init("reader");
         lab.on("reader", "config set offer 0");
@@ -100,6 +100,7 @@ fn a_node_killed_during_gc_loses_nothing_and_the_peers_alone_have_it_all() {
 #[test]
 fn collection_waits_for_a_peer_that_is_off_and_spares_what_is_open_or_written_again() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         let peers = lab.mounted(4, Some((2, 4)));
         for (seed, file) in ["gone", "again", "open"].into_iter().enumerate() {
             lab.write(&format!("mnt/{file}"), seed as u64, 6 * MIB);
@@ -131,6 +132,7 @@ fn collection_waits_for_a_peer_that_is_off_and_spares_what_is_open_or_written_ag
 #[test]
 fn a_holder_that_was_given_up_for_dead_lets_go_of_collected_packs_when_it_returns() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         lab.configure(&[
             ("model.learn", "false"),
             ("model.mttf", "10s"),
@@ -155,7 +157,7 @@ fn a_holder_that_was_given_up_for_dead_lets_go_of_collected_packs_when_it_return
 fn many_small_commits_leave_few_packs() {
     let appends = scale("P2PFS_TEST_APPENDS", 150);
     lab_for(Duration::from_secs(600 + appends), |lab| {
-        lab.configure(&[("repair.interval", "5m")]);
+        lab.configure(&[("repair.interval", "5m"), ("snapshots.keep", "none")]);
         let peers = lab.mounted(1, None);
         let mut most = 0;
         for _ in 0..appends / 10 {

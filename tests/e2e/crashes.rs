@@ -198,6 +198,7 @@ fn power_loss_spares_long_streams_and_frequent_fsyncs() {
     const RECORD: usize = 4096;
     let rounds = scale("P2PFS_TEST_POWER_CUTS", 8);
     lab_for(Duration::from_secs(600 + 20 * rounds), |lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         let ((power, _), mut rng) = (Power::with_group(lab), ChaCha8Rng::seed_from_u64(1));
         let (stream, records) = (lab.path("mnt/stream"), lab.path("mnt/records"));
         let mut journals = 0;

@@ -92,3 +92,65 @@ fn a_follower_never_sees_half_of_a_commit() {
         assert_eq!(halves.first(), None);
     });
 }
+
+/// Waits until the node has this much more in its cache than `before`.
+fn until_fetched(lab: &Lab, node: &str, before: u64, len: usize) {
+    until("the pinned data is fetched", || lab.counter(node, "cache_bytes") >= before + len as u64);
+}
+
+#[test]
+fn a_follower_s_pin_covers_what_arrives_later_and_what_could_not_be_fetched_at_first() {
+    lab(|lab| {
+        lab.configure(&[("read.timeout", "2s")]);
+        let peers = lab.mounted(2, Some((1, 2)));
+        lab.sh("mkdir mnt/kept mnt/late");
+        lab.write("mnt/late/file", 1, MIB);
+        lab.write("mnt/moved", 2, MIB);
+        lab.write("mnt/other", 3, 8 * MIB);
+        follow(lab);
+        lab.on("follower", "pin followed/kept");
+
+        lab.write("mnt/kept/added", 4, MIB);
+        lab.sh("mv mnt/moved mnt/kept/; p2pfs --state owner sync v");
+        until_fetched(lab, "follower", 0, 2 * MIB);
+
+        let others = [&peers[..], &["owner".into()]].concat();
+        others.iter().for_each(|node| lab.stop(node));
+        lab.refused("p2pfs --state follower pin followed/late", "it is pinned, but");
+        until("status says so", || lab.volume("follower")["advice"].as_str().unwrap().contains("pinned data"));
+        others.iter().for_each(|node| lab.start(node));
+        until_fetched(lab, "follower", 0, 3 * MIB);
+        until("status says so no more", || !lab.volume("follower")["advice"].as_str().unwrap().contains("pinned data"));
+        assert!(lab.counter("follower", "cache_bytes") < 8 * MIB as u64, "what is not pinned was fetched too");
+
+        others.iter().for_each(|node| lab.stop(node));
+        for (path, seed) in [("late/file", 1), ("kept/moved", 2), ("kept/added", 4)] {
+            assert_holds(&lab.path(&format!("followed/{path}")), seed, MIB);
+        }
+    });
+}
+
+#[test]
+fn an_owner_s_pin_covers_what_is_moved_linked_or_rolled_back_into_it() {
+    lab(|lab| {
+        let peers = lab.mounted(1, None);
+        lab.sh("mkdir mnt/kept");
+        let files = [("kept/deleted", 1), ("moved", 2), ("linked", 3)];
+        files.iter().for_each(|(path, seed)| lab.write(&format!("mnt/{path}"), *seed, 2 * MIB));
+        lab.sh("p2pfs --state owner snapshot create v s; p2pfs --state owner sync v; p2pfs --state owner evict mnt
+                rm mnt/kept/deleted; p2pfs --state owner pin mnt/kept");
+        for change in [
+            "mv mnt/moved mnt/kept",
+            "ln mnt/linked mnt/kept",
+            "p2pfs --state owner snapshot rollback v s kept/deleted --yes",
+        ] {
+            let before = lab.counter("owner", "cache_bytes");
+            lab.sh(change);
+            until_fetched(lab, "owner", before, 2 * MIB);
+        }
+        lab.stop(&peers[0]);
+        for (name, seed) in [("deleted", 1), ("moved", 2), ("linked", 3)] {
+            assert_holds(&lab.path(&format!("mnt/kept/{name}")), seed, 2 * MIB);
+        }
+    });
+}

@@ -65,6 +65,7 @@ fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_co
 #[test]
 fn a_peer_that_only_others_can_reach_is_kept_supplied_and_is_judged_gone_only_when_it_is() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         lab.configure(&[
             ("model.mttf", "20s"),
             ("model.mttr", "3s"),

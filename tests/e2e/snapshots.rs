@@ -12,6 +12,7 @@ fn names(lab: &Lab) -> Vec<String> {
 #[test]
 fn the_earlier_tree_comes_back_after_removal_and_overwriting_also_on_a_restored_machine() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         let peers = lab.mounted(4, Some((2, 4)));
         lab.sh("mkdir source && cp -a /usr/include/linux source/removed && cp -a /usr/include/asm-generic source/overwritten
                 head -c 5M /dev/urandom >source/overwritten/large; ln source/overwritten/large source/linked
@@ -58,6 +59,7 @@ fn the_earlier_tree_comes_back_after_removal_and_overwriting_also_on_a_restored_
 #[test]
 fn a_deleted_snapshot_s_open_file_can_be_read_to_its_end_and_then_its_space_comes_back() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         let peers = lab.mounted(2, None);
         lab.write("mnt/file", 1, 8 * MIB);
         lab.sh("p2pfs --state owner snapshot create v s; p2pfs --state owner sync v; p2pfs --state owner evict mnt; rm mnt/file");

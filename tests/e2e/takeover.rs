@@ -25,6 +25,7 @@ fn fragments(lab: &Lab, peers: &[String]) -> BTreeSet<std::path::PathBuf> {
 #[test]
 fn an_owner_that_returns_after_a_restore_turns_read_only_and_its_changes_become_a_snapshot() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         let peers = lab.mounted(3, None);
         lab.write("mnt/large", 1, 3 * MIB);
         lab.sh("echo shared >mnt/file; p2pfs --state owner sync v; p2pfs --state owner evict mnt
@@ -70,6 +71,7 @@ fn an_owner_that_returns_after_a_restore_turns_read_only_and_its_changes_become_
 #[test]
 fn a_stale_owner_among_peers_that_missed_the_restore_deletes_nothing() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         let peers = lab.mounted(5, Some((1, 5)));
         lab.write("mnt/file", 1, 2 * MIB);
         lab.on("owner", "sync v");
@@ -270,7 +272,7 @@ fn a_lost_or_damaged_database_is_rebuilt_from_the_peers() {
 #[test]
 fn what_a_former_owner_had_condemned_is_stored_afresh_by_its_heir() {
     lab(|lab| {
-        lab.configure(&[("repair.interval", "1h")]);
+        lab.configure(&[("repair.interval", "1h"), ("snapshots.keep", "none")]);
         let peers = lab.mounted(3, Some((1, 3)));
         lab.write("mnt/file", 1, 2 * MIB);
         lab.on("owner", "sync v");
@@ -300,6 +302,7 @@ fn what_a_former_owner_had_condemned_is_stored_afresh_by_its_heir() {
 #[test]
 fn a_fork_brings_back_from_its_cache_what_the_heir_has_collected_and_a_rebuild_waits_for_it() {
     lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
         let peers = lab.mounted(3, None);
         lab.write("mnt/large", 1, 3 * MIB);
         lab.on("owner", "sync v");

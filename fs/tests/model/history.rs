@@ -14,29 +14,43 @@ type Snapshots = BTreeMap<String, Model>;
 
 #[derive(Default)]
 pub struct History {
-    snapshots: Snapshots,
+    pub snapshots: Snapshots,
     /// The last commit whose packs were all sent, and what it must hold.
     head: Option<(Commit, Model, Snapshots)>,
     pub buried: usize,
 }
 
+fn read_file(volume: &Arc<Volume>, ino: Ino, shelf: u64) -> File {
+    let mut entries = BTreeMap::new();
+    let listed = volume.list(ino, 2, |entry| {
+        assert_eq!(volume.lookup(ino, entry.name).unwrap().ino, entry.ino);
+        Ok(entries.insert(entry.name.to_vec(), Ino(entry.ino.0 - shelf)).is_none())
+    });
+    let xattrs =
+        volume.xattr_names(ino).unwrap().into_iter().map(|name| (name.clone(), volume.xattr(ino, &name).unwrap()));
+    File {
+        data: if listed.is_ok() { Vec::new() } else { volume.read(ino, 0, usize::MAX).unwrap() },
+        entries: listed.ok().map(|()| entries),
+        mode: volume.attributes(ino).unwrap().inode.mode,
+        xattrs: xattrs.collect(),
+    }
+}
+
+/// The reference for the volume as it is.
+pub fn read_model(volume: &Arc<Volume>) -> Model {
+    let (mut model, mut pending) = (Model::new(), vec![Ino::ROOT]);
+    while let Some(ino) = pending.pop() {
+        let file = read_file(volume, ino, 0);
+        pending.extend(file.entries.iter().flatten().map(|(_, child)| *child));
+        model.insert(ino, file);
+    }
+    model
+}
+
 fn compare_tree(volume: &Arc<Volume>, root: Ino, model: &Model) {
     let shelf = root.0 - Ino::ROOT.0;
     for (ino, expected) in model.iter().map(|(ino, file)| (Ino(ino.0 + shelf), file)) {
-        let mut entries = BTreeMap::new();
-        let listed = volume.list(ino, 2, |entry| {
-            assert_eq!(volume.lookup(ino, entry.name).unwrap().ino, entry.ino);
-            Ok(entries.insert(entry.name.to_vec(), Ino(entry.ino.0 - shelf)).is_none())
-        });
-        let xattrs =
-            volume.xattr_names(ino).unwrap().into_iter().map(|name| (name.clone(), volume.xattr(ino, &name).unwrap()));
-        let found = File {
-            data: if listed.is_ok() { Vec::new() } else { volume.read(ino, 0, usize::MAX).unwrap() },
-            entries: listed.ok().map(|()| entries),
-            mode: volume.attributes(ino).unwrap().inode.mode,
-            xattrs: xattrs.collect(),
-        };
-        assert!(found == *expected, "inode {ino:?} differs");
+        assert!(read_file(volume, ino, shelf) == *expected, "inode {ino:?} differs");
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod history;
 mod streams;
+mod undo;
 mod world;
 
 use p2pfs_fs::{Changes, FileKind, Ino, NewFile};
