@@ -1,6 +1,5 @@
 //! The bounded cache of chunks: what goes in, what may leave, and when writers must wait.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -17,13 +16,11 @@ use crate::txn::Txn;
 use crate::{ChunkId, Error, PackState, Result, Volume, layout};
 
 /// A writer gets ENOSPC after this long with no upload under way and nothing freed.
-const PATIENCE: Duration = Duration::from_secs(3);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(3);
 /// And after this long whatever the uploads do, since a waiting FUSE call cannot be interrupted.
 const MAX_WAIT: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_millis(50);
 pub(crate) const CHUNKS_PER_STEP: usize = 256;
-/// The most recently read chunks that eviction remembers to pass over.
-const MAX_RECENT: usize = 200_000;
 
 /// The limit that all of a node's volumes share. It counts sealed file data; metadata is never evicted.
 pub struct Cache {
@@ -60,15 +57,6 @@ impl Cache {
             self.freed.1.notify_all();
         }
     }
-}
-
-/// Eviction goes round the slots like a clock's hand, and passes once over what was read since its last visit.
-#[derive(Default)]
-pub(crate) struct Eviction {
-    hand: u64,
-    recent: HashSet<Slot>,
-    /// After a search that found nothing it rests, until then or until a pack is placed.
-    pub rests_until: Option<Instant>,
 }
 
 impl Volume {
@@ -123,11 +111,7 @@ impl Volume {
         let plain = self.open_cached(view, id, &row)?;
         if let (Some(plain), Some(cached)) = (&plain, row.cached) {
             self.readers.remember(id, plain.clone());
-            let recent = &mut self.eviction.lock().recent;
-            if recent.len() >= MAX_RECENT {
-                recent.clear();
-            }
-            recent.insert(cached.slot);
+            self.eviction.lock().note_read(cached.slot);
         }
         Ok(plain)
     }
@@ -135,14 +119,7 @@ impl Volume {
     /// The same, always from the disk.
     pub(crate) fn open_cached(&self, view: &View<'_>, id: ChunkId, row: &ChunkRow) -> Result<Option<Bytes>> {
         let Some(cached) = row.cached else { return Ok(None) };
-        // Opening authenticates every byte, so a checksum would be a second pass for nothing.
-        let sealed = match cached.place {
-            Some(place) => self.segments.read(place, cached.len),
-            None => {
-                view.unverified_bytes(&layout::value(cached.slot)).map(|it| it.as_deref().unwrap_or_default().into())
-            }
-        };
-        match sealed.and_then(|sealed| self.keys.open_in_place(&id.0, sealed)) {
+        match self.read_sealed(view, cached).and_then(|sealed| self.keys.open_in_place(&id.0, sealed)) {
             Ok(plain) => Ok(Some(plain)),
             Err(error @ Error::Damaged(_)) => {
                 self.drop_damaged(id, cached.slot, &error);
@@ -154,6 +131,16 @@ impl Volume {
                 Ok(None)
             }
             Err(error) => Err(error),
+        }
+    }
+
+    /// Opening authenticates every byte, so a checksum here would be a second pass for nothing.
+    pub(crate) fn read_sealed(&self, view: &View<'_>, cached: Cached) -> Result<Vec<u8>> {
+        match cached.place {
+            Some(place) => self.segments.read(place, cached.len),
+            None => {
+                view.unverified_bytes(&layout::value(cached.slot)).map(|it| it.as_deref().unwrap_or_default().into())
+            }
         }
     }
 
@@ -215,66 +202,5 @@ impl Volume {
             Some(place) => self.segments.read(place, cached.len).is_ok_and(|sealed| place.holds(&sealed)),
             None => view.bytes(&layout::value(cached.slot)).is_ok_and(|value| value.is_some()),
         }
-    }
-
-    /// Drops the local copies of those of `chunks` that the peers keep safely, and returns the bytes freed.
-    pub(crate) fn evict_chunks(&self, chunks: &[ChunkId]) -> Result<u64> {
-        let mut txn = self.txn()?;
-        let (mut freed, mut evictable) = (0, HashMap::new());
-        for &id in chunks {
-            let Some(Location { pack, .. }) = txn.chunk(id)?.as_ref().and_then(|row| row.location) else { continue };
-            let is_safe =
-                || self.peers.state(pack) == PackState::Evictable && matches!(pending(&txn.view(), pack), Ok(None));
-            if *evictable.entry(pack).or_insert_with(is_safe)
-                && let Some(cached) = txn.chunk(id)?.as_mut().and_then(|row| row.cached.take())
-            {
-                freed += u64::from(cached.len);
-            }
-        }
-        txn.commit()?;
-        Ok(freed)
-    }
-
-    /// Evicts until the cache and the disk have some room again, and says whether anything went.
-    pub(crate) fn evict_for_room(&self) -> Result<bool> {
-        let target = if !self.disk_has_room() {
-            (self.cache.used() / 4 * 3).saturating_sub(self.db.disk()?.reserve() / 4)
-        } else if self.cache.is_tight() {
-            self.cache.limit() / 10 * 8
-        } else {
-            return Ok(false);
-        };
-        let started = Instant::now();
-        if self.eviction.lock().rests_until.is_some_and(|until| started < until) {
-            return Ok(false);
-        }
-        let pinned = self.pinned_chunks()?;
-        let (mut freed, mut turns) = (0, 0);
-        // The hand starts anywhere, and a recent chunk takes two visits.
-        while self.cache.used() > target && turns < 3 {
-            let from = layout::slot(Slot(self.eviction.lock().hand));
-            // Small steps in a small cache, so that it is not emptied.
-            let step = CHUNKS_PER_STEP.min(((self.cache.used().saturating_sub(target)) >> 17) as usize + 8);
-            let page = self.db.handle()?.live().page::<ChunkId>(layout::SLOTS, &from, step)?;
-            let mut victims = Vec::new();
-            let mut eviction = self.eviction.lock();
-            for (key, id) in &page {
-                let slot = Slot(layout::number(key)?);
-                eviction.hand = slot.0 + 1;
-                if !eviction.recent.remove(&slot) && !pinned.contains(id) {
-                    victims.push(*id);
-                }
-            }
-            if page.len() < step {
-                eviction.hand = 0;
-                turns += 1;
-            }
-            drop(eviction);
-            freed += self.evict_chunks(&victims)?;
-        }
-        if freed == 0 {
-            self.eviction.lock().rests_until = Some(Instant::now() + (started.elapsed() * 10).min(PATIENCE / 2));
-        }
-        Ok(freed > 0)
     }
 }

@@ -10,7 +10,7 @@ use crate::layout::{self, Part};
 use crate::record::Record;
 use crate::rows::{ChunkKind, ChunkRow, Entry, Listing};
 use crate::walk::{visit_file, walk};
-use crate::{ChunkId, Error, FileKind, Ino, Inode, Result, Volume};
+use crate::{ChunkId, Error, FileKind, Ino, Inode, PackState, Result, Volume};
 
 /// Further problems are only counted.
 const MAX_PROBLEMS: usize = 100_000;
@@ -131,6 +131,9 @@ impl Volume {
         let location = self.best_location(&row).ok_or_else(|| Error::damaged("the only copy of a chunk"))?;
         if !self.peers.can_reach(location.pack, location.range()) {
             return Err(Error::Unreachable(format!("too few holders of pack {} are on", location.pack)));
+        }
+        if !read_data && self.peers.state(location.pack) == PackState::Lost {
+            return Err(Error::Unreachable(format!("too few sound fragments of pack {} are left", location.pack)));
         }
         batch.extend(read_data.then_some((id, row)));
         if batch.len() >= FETCHED_AT_ONCE { self.fetch_all(std::mem::take(batch)) } else { Ok(()) }

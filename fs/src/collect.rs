@@ -105,6 +105,10 @@ impl Volume {
 
     /// Buries a pack that was condemned by `generation`, unless a chunk still depends on it. Says whether it did.
     pub fn bury(&self, pack: PackId, generation: u64) -> Result<bool> {
+        let copies = self.packs_with_copies_of(pack)?;
+        if self.peers.confirm(copies.clone()).len() < copies.len() {
+            return Ok(false);
+        }
         let _packing = self.packing.lock();
         self.ensure_trees_are_read()?;
         let mut txn = self.change()?;
@@ -120,6 +124,17 @@ impl Volume {
         }
         txn.put(&layout::buried(pack), &Condemned(generation));
         txn.commit().map(|()| true)
+    }
+
+    /// The packs in which this one's needed chunks count as being. They are all that is left of those once it is buried.
+    fn packs_with_copies_of(&self, pack: PackId) -> Result<Vec<PackId>> {
+        let db = self.db.handle()?;
+        let (view, mut copies) = (db.live(), std::collections::BTreeSet::new());
+        for chunk in view.get::<PackRow>(&layout::pack(pack))?.into_iter().flat_map(|row| row.contents.chunks) {
+            let row = view.get::<ChunkRow>(&layout::chunk(chunk.id))?.filter(ChunkRow::is_needed);
+            copies.extend(row.and_then(|row| row.location).map(|at| at.pack).filter(|&other| other != pack));
+        }
+        Ok(copies.into_iter().collect())
     }
 
     /// Every pack that the index has.

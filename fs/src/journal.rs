@@ -19,6 +19,8 @@ use crate::direct::{Aligned, Direct, PAGE};
 use crate::record::Record;
 use crate::{Error, Result, disk, layout, records};
 
+/// The name, in the database's directory, of a journal that could not be replayed in full.
+pub(crate) const DAMAGED_JOURNAL: &str = "journal.damaged";
 const FILE_BYTES: usize = 2 << 20;
 /// With more than this since the last sync, the log itself is synced.
 const MAX_TAIL: usize = 128 << 10;
@@ -27,6 +29,8 @@ const OFTEN: u32 = 64;
 const PERIOD: Duration = Duration::from_secs(10);
 
 /// The first page. Its key signs the entries, so that bytes which a user chose cannot pass for one.
+///
+/// The record's BLAKE3 hash follows it. Journals of earlier builds have zeros there.
 #[derive(Serialize, Deserialize)]
 struct Front([u8; 32]);
 
@@ -79,29 +83,50 @@ impl Journal {
     }
 
     /// Gives a database that has just been opened the batches that it lacks, and starts afresh.
-    pub fn replay(&self, db: &DB) -> Result<()> {
+    ///
+    /// Says whether the journal was sound. One that is not is kept under another name.
+    pub fn replay(&self, db: &DB) -> Result<bool> {
         let mut number = db.get(layout::JOURNAL)?.map_or(Ok(Number(0)), |bytes| Number::decode(&bytes))?.0;
         let mut syncing = self.syncing.lock();
         let file = match fs::read(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            // A bad sector is damage like any other.
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => Some(Vec::new()),
             file => Some(file.map_err(|error| Error::unreadable(&self.path, error))?),
         };
+        let mut fault = None;
         if let Some(file) = file {
-            for (next, batch) in batches(&file)? {
+            let (batches, intact) = batches(&file, number)?;
+            fault = (!intact).then_some("is damaged");
+            for (next, batch) in batches {
                 if next == number + 1 {
                     db.write(WriteBatch::from_data(&batch))?;
                     number = next;
                 } else if next > number {
-                    tracing::error!("{} does not follow on from its database, which is damaged", self.path.display());
+                    fault = Some("does not follow on from its database");
                     break;
                 }
             }
             db.flush_wal(true)?;
-            fs::remove_file(&self.path)?;
+            match fault {
+                Some(fault) => self.set_aside(fault)?,
+                None => fs::remove_file(&self.path)?,
+            }
             disk::sync_parent(&self.path)?;
         }
         (syncing.ring, *self.tail.lock()) = (None, Tail { number, ..Tail::default() });
-        Ok(())
+        Ok(fault.is_none())
+    }
+
+    /// Only the latest is kept.
+    fn set_aside(&self, fault: &str) -> io::Result<()> {
+        let aside = self.path.with_file_name(DAMAGED_JOURNAL);
+        tracing::error!(
+            "{} {fault}, so changes of the last seconds before a power loss may be missing; it is kept as {}",
+            self.path.display(),
+            aside.display()
+        );
+        fs::rename(&self.path, aside)
     }
 
     pub fn write(&self, db: &DB, mut batch: WriteBatch) -> Result<(), rocksdb::Error> {
@@ -137,18 +162,18 @@ impl Journal {
         self.sync_log(db)
     }
 
-    /// Makes all earlier batches survive a power loss, by whichever way is shorter.
-    pub fn sync(&self, db: &DB) -> Result<(), rocksdb::Error> {
+    /// Makes all earlier batches survive a power loss, by whichever way is shorter. Says whether that was the log.
+    pub fn sync(&self, db: &DB) -> Result<bool, rocksdb::Error> {
         let Syncing { ring, calls, .. } = &mut *self.syncing.lock();
         *calls = calls.saturating_add(1);
         let tail = self.tail.lock().batches.as_mut().map(std::mem::take);
         if ring.as_mut().zip(tail).is_some_and(|(ring, entry)| entry.0.is_empty() || ring.append(&entry)) {
-            return Ok(());
+            return Ok(false);
         }
         if ring.is_none() && *calls == OFTEN {
             *ring = Ring::create(&self.path).ok();
         }
-        self.restart(db, ring.is_some())
+        self.restart(db, ring.is_some()).map(|()| true)
     }
 
     /// Removes the file if it has lately been of little use, or `anyway`.
@@ -174,7 +199,7 @@ impl Ring {
             let file = Direct::new(File::options().write(true).create(true).mode(0o600).truncate(true).open(&partial)?);
             // Zeros that are really written, so that no later write changes the file's layout.
             let mut bytes = Aligned::with_capacity(FILE_BYTES);
-            bytes.append(|bytes| bytes.extend(Front(key).encode()));
+            bytes.append(|bytes| bytes.extend(with_hash(&Front(key).encode())));
             bytes.pad(FILE_BYTES);
             file.write_at(&bytes, 0)?;
             file.file().sync_all()?;
@@ -200,15 +225,29 @@ impl Ring {
     }
 }
 
-/// The batches of the whole entries at the front of a journal. Those after the newest are from earlier rounds.
-fn batches(file: &[u8]) -> Result<Vec<(u64, ByteBuf)>> {
-    let Front(key) = match Front::decode(file.get(..Front([0; 32]).encode().len()).unwrap_or_default()) {
-        Err(error @ Error::Damaged(_)) => {
-            tracing::error!("{error}, so changes of the last seconds before a power loss may be missing");
-            return Ok(Vec::new());
-        }
-        front => front?,
+fn with_hash(record: &[u8]) -> Vec<u8> {
+    [record, blake3::hash(record).as_bytes()].concat()
+}
+
+/// The journal's key, unless its first page is damaged.
+fn key(file: &[u8]) -> Result<Option<[u8; 32]>> {
+    let len = Front([0; 32]).encode().len();
+    let Some((record, hash)) = file.get(..len + blake3::OUT_LEN).map(|front| front.split_at(len)) else {
+        return Ok(None);
     };
+    // A later version may be laid out differently, so only a hash that fits this version shows a decayed version byte.
+    let hash_fits = hash == blake3::hash(&[&[Front::VERSION], &record[1..]].concat()).as_bytes();
+    match Front::decode(record) {
+        Ok(Front(key)) => Ok((hash_fits || hash == [0; blake3::OUT_LEN]).then_some(key)),
+        Err(newer @ Error::Newer { .. }) if !hash_fits => Err(newer),
+        Err(_) => Ok(None),
+    }
+}
+
+/// The batches of the whole entries at the front of a journal, and whether it shows no damage. Those after the newest
+/// are from earlier rounds. The database has the batches up to the number `applied`.
+fn batches(file: &[u8], applied: u64) -> Result<(Vec<(u64, ByteBuf)>, bool)> {
+    let Some(key) = key(file)? else { return Ok((Vec::new(), false)) };
     let entry_at = |position: usize| {
         let (len, rest) = file.get(position..)?.split_first_chunk()?;
         let (hash, rest) = rest.split_first_chunk::<32>()?;
@@ -220,7 +259,11 @@ fn batches(file: &[u8]) -> Result<Vec<(u64, ByteBuf)>> {
         all.extend(Entry::decode(entry)?.0);
         position = next;
     }
-    Ok(all)
+    // A power loss tears only the last entry that was written, so a newer one after a bad one shows damage.
+    let newest = all.iter().map(|(number, _)| *number).fold(applied, u64::max);
+    let mut later = (position..file.len()).step_by(PAGE).filter_map(|at| Entry::decode(entry_at(at)?.0).ok());
+    let has_gap = later.any(|entry| entry.0.iter().any(|(number, _)| *number > newest));
+    Ok((all, file.len() == FILE_BYTES && !has_gap))
 }
 
 #[cfg(test)]
@@ -288,6 +331,7 @@ mod tests {
                 (before + 1..before + 10).for_each(|number| put(db, number));
             });
             assert_eq!(survivors(dir.path()), before);
+            assert!(dir.path().join(DAMAGED_JOURNAL).exists());
         }
     }
 
@@ -310,9 +354,9 @@ mod tests {
         let write = |db| {
             let mut batch = WriteBatch::default();
             batch.put(b"k", []);
-            journal.write(db, batch).and_then(|()| journal.sync(db))
+            journal.write(db, batch).and_then(|()| journal.sync(db)).map(drop)
         };
-        let noted = || batches(&fs::read(&journal.path).unwrap()).unwrap().len();
+        let noted = || batches(&fs::read(&journal.path).unwrap(), 0).unwrap().0.len();
         (0..OFTEN + 3).for_each(|_| write(&db).unwrap());
         assert_eq!(noted(), 3);
         let refusing = DB::open_for_read_only(&rocksdb::Options::default(), dir.path(), false).unwrap();
@@ -325,17 +369,40 @@ mod tests {
     fn a_torn_entry_is_the_end() {
         let dir = crashed(OFTEN, 20);
         let file = File::options().write(true).open(dir.path().join("journal")).unwrap();
-        file.write_all_at(b"torn", (11 * PAGE + 50) as u64).unwrap();
-        assert_eq!(survivors(dir.path()), OFTEN + 10);
+        file.write_all_at(b"torn", (20 * PAGE + 50) as u64).unwrap();
+        assert_eq!(survivors(dir.path()), OFTEN + 19);
+        assert!(!dir.path().join(DAMAGED_JOURNAL).exists());
+    }
+
+    #[test]
+    fn a_journal_with_a_damaged_version_key_or_entry_is_replayed_up_to_there_and_kept_aside() {
+        for (offset, replayed) in [(0, 0), (9, 0), (40, 0), (PAGE + 50, 0), (11 * PAGE + 50, 10)] {
+            let dir = crashed(OFTEN, 20);
+            let mut bytes = fs::read(dir.path().join("journal")).unwrap();
+            bytes[offset] ^= 2;
+            fs::write(dir.path().join("journal"), &bytes).unwrap();
+            assert_eq!(survivors(dir.path()), OFTEN + replayed);
+            assert!(fs::read(dir.path().join(DAMAGED_JOURNAL)).unwrap() == bytes, "damage at {offset}");
+        }
+    }
+
+    #[test]
+    fn a_journal_without_a_hash_of_its_key_is_replayed() {
+        let dir = crashed(OFTEN, 20);
+        let file = File::options().write(true).open(dir.path().join("journal")).unwrap();
+        file.write_all_at(&[0; 32], 33).unwrap();
+        assert_eq!(survivors(dir.path()), OFTEN + 20);
     }
 
     #[test]
     fn a_newer_journal_is_refused_and_kept() {
         let dir = crashed(OFTEN, 1);
         let file = File::options().write(true).open(dir.path().join("journal")).unwrap();
-        file.write_all_at(&[2], 0).unwrap();
+        let key = fs::read(dir.path().join("journal")).unwrap()[1..33].to_vec();
+        let front = |version: u8| with_hash(&[&[version], &key[..]].concat());
+        file.write_all_at(&front(2), 0).unwrap();
         assert!(matches!(Db::open(dir.path(), false), Err(Error::Newer { .. })));
-        file.write_all_at(&[1], 0).unwrap();
+        file.write_all_at(&front(1), 0).unwrap();
         assert_eq!(survivors(dir.path()), OFTEN + 1);
     }
 }

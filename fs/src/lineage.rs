@@ -23,7 +23,7 @@ pub struct Foreign {
 }
 
 impl Txn<'_> {
-    fn learn(&mut self, writer: u64, new: Known) -> Result<()> {
+    pub(crate) fn learn(&mut self, writer: u64, new: Known) -> Result<()> {
         let old = self.view().get::<Known>(&key(writer))?.unwrap_or_default();
         let known = Known { commits: new.commits.max(old.commits), packs: new.packs.max(old.packs) };
         if known != old {

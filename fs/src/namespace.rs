@@ -288,7 +288,14 @@ fn add_inode(txn: &mut Txn<'_>, parent: Ino, new: NewFile<'_>) -> Result<Ino> {
     Ok(ino)
 }
 
-fn attach(txn: &mut Txn<'_>, parent: Ino, name: &[u8], ino: Ino, cookie: Option<u64>, now: Time) -> Result<()> {
+pub(crate) fn attach(
+    txn: &mut Txn<'_>,
+    parent: Ino,
+    name: &[u8],
+    ino: Ino,
+    cookie: Option<u64>,
+    now: Time,
+) -> Result<()> {
     let inode = txn.inode(ino)?;
     let (kind, directory) = (inode.kind, inode.is_directory());
     inode.links += 1;
@@ -307,7 +314,7 @@ fn attach(txn: &mut Txn<'_>, parent: Ino, name: &[u8], ino: Ino, cookie: Option<
     Ok(())
 }
 
-fn detach(txn: &mut Txn<'_>, parent: Ino, name: &[u8], entry: Entry, now: Time) -> Result<()> {
+pub(crate) fn detach(txn: &mut Txn<'_>, parent: Ino, name: &[u8], entry: Entry, now: Time) -> Result<()> {
     let inode = txn.inode(entry.ino)?;
     inode.links = inode.links.saturating_sub(1);
     inode.changed = now;

@@ -41,7 +41,7 @@ impl Volume {
         if all { self.make_pack(kind, origin, chunks) } else { Ok(()) }
     }
 
-    fn make_pack(&self, kind: PackKind, origin: Origin, listed: Vec<Packed>) -> Result<()> {
+    pub(crate) fn make_pack(&self, kind: PackKind, origin: Origin, listed: Vec<Packed>) -> Result<()> {
         let mut txn = self.txn()?;
         let mut contents = Contents { pack: PackId(rand::random()), made: Time::now(), origin, chunks: Vec::new() };
         for chunk in listed {
@@ -74,7 +74,7 @@ impl Volume {
     }
 
     /// Queues a data pack's table of contents for a metadata pack.
-    fn keep_contents(&self, txn: &mut Txn<'_>, contents: &Contents) -> Result<()> {
+    pub(crate) fn keep_contents(&self, txn: &mut Txn<'_>, contents: &Contents) -> Result<()> {
         let plain = contents.encode();
         let id = self.keys.chunk_id(ChunkKind::Contents, &plain);
         self.keep_chunk(txn, id, ChunkKind::Contents, &plain, None)?;

@@ -32,4 +32,15 @@ pub trait Peers: Send + Sync {
 
     /// How much more file data the peers have room for.
     fn room(&self) -> u64;
+
+    /// Whether the local copy of a pack may go, by what is known now.
+    fn may_evict(&self, pack: PackId) -> bool {
+        self.state(pack) == PackState::Evictable
+    }
+
+    /// Asks the holders of these packs to prove that they have them, and returns the packs for which enough did.
+    /// It waits for the network, so the caller holds no lock.
+    fn confirm(&self, packs: Vec<PackId>) -> Vec<PackId> {
+        packs
+    }
 }

@@ -223,6 +223,23 @@ impl Segments {
         self.reading.lock().clear();
     }
 
+    /// Runs `swap`, which puts another directory in the place of this one, while no run is being written.
+    pub fn replace<E>(&self, swap: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        let mut writing = self.writing.lock();
+        swap()?;
+        if let Writing::To(_) = *writing {
+            *writing = Writing::Between;
+        }
+        self.all.lock().clear();
+        self.reading.lock().clear();
+        Ok(())
+    }
+
+    /// False for the place of a run that was written before the directory was replaced.
+    pub fn has(&self, place: Place) -> bool {
+        self.all.lock().contains_key(&place.segment)
+    }
+
     /// The bytes at a place, unchecked.
     pub fn read(&self, place: Place, len: u32) -> Result<Vec<u8>> {
         let known = self.reading.lock().get(&place.segment).cloned();
@@ -268,12 +285,7 @@ impl Segments {
             match path.metadata() {
                 Ok(file) if file.len() >= end => before = layout::spans(id),
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
-                _ => {
-                    return Err(Error::Disk(format!(
-                        "{} is missing or cut short; put it back, or give up what it lacks with `truncate -s {end}`",
-                        path.display()
-                    )));
-                }
+                _ => return Err(Error::damaged(format!("{} (it is missing or cut short)", path.display()))),
             }
         }
         Ok(())

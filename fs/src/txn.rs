@@ -169,11 +169,12 @@ impl Txn<'_> {
     pub fn cache(&mut self, id: ChunkId, kind: ChunkKind, sealed: Sealed<'_>) -> Result<&mut ChunkRow> {
         let slot = Slot(self.counters.next_slot);
         self.counters.next_slot += 1;
-        if sealed.place.is_none() {
+        let place = sealed.place.filter(|&place| self.volume.segments.has(place));
+        if place.is_none() {
             self.batch.put(layout::value(slot), sealed.bytes);
         }
         let row = self.chunk(id)?.get_or_insert_with(|| ChunkRow::new(kind));
-        row.cached = Some(Cached { slot, len: sealed.bytes.len() as u32, place: sealed.place });
+        row.cached = Some(Cached { slot, len: sealed.bytes.len() as u32, place });
         Ok(row)
     }
 

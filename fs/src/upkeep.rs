@@ -108,12 +108,8 @@ impl Volume {
 
     /// One round of all background work. Says whether it freed anything.
     fn tidy(&self, quiet: bool) -> Result<bool> {
-        if self.db.has_failed() {
-            let mut stored = self.write_lock.lock();
-            if !self.db.revive() {
-                return Ok(false);
-            }
-            self.reload(&mut stored)?;
+        if self.db.has_failed() && !self.revive()? {
+            return Ok(false);
         }
         let flushed = self.flush_older_than(DIRTY_AGE).and(self.db.rest(false));
         let short = self.cache.is_tight() || !self.disk_has_room();

@@ -9,12 +9,13 @@ use std::sync::{Arc, Weak};
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
-use crate::cache::Eviction;
 use crate::crypto::Keys;
 use crate::db::Db;
+use crate::evict::Eviction;
 use crate::fetch::Fetches;
 use crate::follow::Followed;
 use crate::frozen::Frozen;
+use crate::healing::LostWrites;
 use crate::neighbours::Neighbours;
 use crate::pace::Pace;
 use crate::read::Readers;
@@ -41,7 +42,7 @@ pub struct Volume {
     pub(crate) write_lock: Mutex<Counters>,
     /// A copy of the counters for readers, who should not wait for a slow write.
     counters: Mutex<Counters>,
-    inodes: Mutex<LruCache<Ino, Inode>>,
+    pub(crate) inodes: Mutex<LruCache<Ino, Inode>>,
     /// How many references the kernel has to each inode. A file without names lives while it has any.
     pub(crate) held: Mutex<HashMap<Ino, u64>>,
     pub(crate) writers: Writers,
@@ -62,6 +63,7 @@ pub struct Volume {
     pub(crate) freed_bytes: AtomicU64,
     pub(crate) eviction: Mutex<Eviction>,
     pub(crate) healed: AtomicU64,
+    pub(crate) lost_writes: Mutex<LostWrites>,
     read_only: AtomicBool,
 }
 
@@ -169,6 +171,7 @@ impl Volume {
             freed_bytes: AtomicU64::new(0),
             eviction: Mutex::default(),
             healed: AtomicU64::new(0),
+            lost_writes: Mutex::default(),
             read_only: AtomicBool::new(false),
         }))
     }

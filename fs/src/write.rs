@@ -194,7 +194,8 @@ impl Volume {
     /// On return the file's writes, and everything closed before, survive a power loss.
     pub fn fsync(&self, ino: Ino) -> Result<()> {
         self.flush(ino)?;
-        self.sync()
+        self.sync()?;
+        self.report_lost_writes(ino)
     }
 
     pub fn flush_all(&self) -> Result<()> {

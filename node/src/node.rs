@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use p2pfs_fs::Cache;
 use p2pfs_fs::db::Db;
 use parking_lot::{Mutex, RwLock};
@@ -28,11 +28,11 @@ use crate::mail::Mail;
 use crate::net::shares::Shares;
 use crate::net::swarm::Network;
 use crate::net::traffic::Traffic;
-use crate::owner::{Owned, Unopened};
+use crate::owner::{Healer, Owned, Unopened};
 use crate::rebalance::Rebalancer;
 use crate::replicator::leases::Leases;
 use crate::replicator::store::Store;
-use crate::settings::{ConfigFile, Settings, parse_listen};
+use crate::settings::{Settings, last_good, parse_listen};
 use crate::state::{self, Lifetime, StateDir};
 use crate::{control, process, service, text};
 
@@ -59,6 +59,8 @@ pub struct Node {
     /// Why `metrics.listen` cannot be listened on.
     pub metrics_failure: Mutex<Option<String>>,
     pub alerts: Alerts,
+    /// Why the settings in use are not those of `config.toml`.
+    pub settings_failure: Mutex<Option<String>>,
 
     pub members: &'static Members,
     pub twins: Twins,
@@ -79,6 +81,7 @@ pub struct Node {
     pub keepers: Mutex<BTreeMap<VolumeId, Arc<Keeper>>>,
     pub volumes: RwLock<BTreeMap<VolumeId, Arc<Owned>>>,
     pub unopened: Mutex<Vec<Unopened>>,
+    pub healer: Healer,
     /// The volumes that are being created or restored.
     pub arriving: Mutex<HashMap<VolumeId, String>>,
 }
@@ -169,7 +172,7 @@ fn lock(dir: &StateDir, lifetime: Lifetime) -> Result<(Option<File>, File)> {
 
 impl Node {
     pub fn start(dir: StateDir, lifetime: Lifetime) -> Result<&'static Self> {
-        let settings = ConfigFile::read(&dir.config())?.settings()?;
+        let (settings, settings_failure) = last_good::settings_at_start(&dir, lifetime)?;
         let key: NodeKey = state::load(&dir.key())?.context("the node's key has vanished")?;
         let id = key.id();
         let (twins, traffic) = (Twins::open(dir.career(), id)?, Traffic::default());
@@ -198,17 +201,22 @@ impl Node {
             store: Store::open(&dir, &key, &settings)?,
             leases: Leases::open(dir.leases())?,
             rebalancer: Rebalancer::open(dir.moves())?,
-            ledgers: crate::keeper::ledger::open_database(&dir.ledgers())?,
+            ledgers: crate::keeper::ledgers::open(&dir.ledgers())?,
             cache: Cache::new(settings.cache_size),
             keepers: Mutex::default(),
             volumes: RwLock::default(),
             unopened: Mutex::default(),
+            healer: Healer::default(),
+            settings_failure: Mutex::new(settings_failure),
             arriving: Mutex::default(),
             settings: watch::Sender::new(Arc::new(settings)),
             key,
             dir,
         }));
         node.take_up(&node.settings());
+        if lifetime == Lifetime::Lasting {
+            last_good::remember_if_in_use(&node.dir, &node.settings());
+        }
         node.open_volumes()?;
         tokio::spawn(listening.run(move |event| node.on_network_event(event)));
         node.members_changed();
@@ -217,6 +225,7 @@ impl Node {
         tokio::spawn(node.keep_watching_store());
         if lifetime == Lifetime::Lasting {
             tokio::spawn(node.keep_current());
+            tokio::spawn(node.keep_healing());
             tokio::spawn(node.keep_reachable());
             tokio::spawn(process::keep_lean());
             tokio::spawn(node.keep_gossiping());
@@ -263,12 +272,12 @@ impl Node {
     pub fn reload_settings(&'static self) -> Result<()> {
         static RELOADING: Mutex<()> = Mutex::new(());
         let _reloading = RELOADING.lock();
-        let file = ConfigFile::read(&self.dir.config())?;
-        // An editor that is saving it, or failed to, must not reset every setting.
-        ensure!(!file.is_blank(), "{:?} is empty", self.dir.config());
-        let (mut new, old) = (file.settings()?, self.settings());
+        let current = last_good::read_current(&self.dir);
+        *self.settings_failure.lock() = current.as_ref().err().map(|error| format!("{error:#}"));
+        let (mut new, old) = (current?.1, self.settings());
         // Peers must not be told of an address that nothing listens on yet.
         new.listen.clone_from(&old.listen);
+        last_good::remember_if_in_use(&self.dir, &new);
         if new != *old {
             self.take_up(&new);
             self.settings.send_replace(Arc::new(new));
@@ -301,8 +310,8 @@ impl Node {
             {
                 tracing::warn!("keeping the old settings: {}", text::plain(format!("{error:#}")));
             }
-            if self.ledgers.has_failed() {
-                blocking(|| self.ledgers.revive()).await;
+            if self.ledgers.has_failed() || self.ledgers.damage().is_some() {
+                blocking(|| self.mend_ledgers()).await;
             }
         }
     }

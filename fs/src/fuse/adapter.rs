@@ -440,9 +440,9 @@ impl Filesystem for Adapter {
         answer!(reply, self.volume.fsync(self.ino(ino)));
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, _: &Request, dir: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.listeners.turn(false);
-        answer!(reply, self.volume.sync());
+        answer!(reply, self.volume.fsync(self.ino(dir)));
     }
 
     fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {

@@ -52,7 +52,11 @@ impl Node {
 }
 
 impl Keeper {
-    fn counted_holdings(&self, holder: NodeId, bucket: u8) -> impl Iterator<Item = (PackId, Holding)> + use<> {
+    pub(super) fn counted_holdings(
+        &self,
+        holder: NodeId,
+        bucket: u8,
+    ) -> impl Iterator<Item = (PackId, Holding)> + use<> {
         self.ledger.holdings_of(holder, bucket).into_iter().filter(|(_, holding)| holding.state < ContractState::Failed)
     }
 

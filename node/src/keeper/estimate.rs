@@ -119,6 +119,14 @@ impl Peers for AsPeers {
         self.0.can_reach(pack, range.start as usize..range.end as usize)
     }
 
+    fn may_evict(&self, pack: PackId) -> bool {
+        self.0.state(pack) == PackState::Evictable && self.0.owned().is_none_or(|owned| owned.eviction_ban().is_none())
+    }
+
+    fn confirm(&self, packs: Vec<PackId>) -> Vec<PackId> {
+        if packs.is_empty() { packs } else { self.0.node.runtime.block_on(self.0.confirm(packs)) }
+    }
+
     /// The cache is the node's, so any volume's uploads may make room in it.
     fn hurry(&self) -> bool {
         // A writer that waited on would keep the machine awake.

@@ -4,10 +4,8 @@
 //! disk; memory has only what estimates need.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Context;
 use p2pfs_fs::db::{self, Batch, Db, go_on};
 use p2pfs_fs::record::Record;
 use p2pfs_fs::{Error, PackId, PackKind, Result, records};
@@ -113,24 +111,6 @@ pub struct Ledger {
     index: Mutex<Index>,
     /// Keeps the database and the index in step, without making readers wait for the disk.
     editing: Mutex<()>,
-}
-
-/// Opens the database of all ledgers. A damaged one is set aside, and surveys fill a new one.
-pub fn open_database(path: &Path) -> anyhow::Result<Db> {
-    let read_through = |db: Db| {
-        db.handle()?.live().scan(&[], &[], |_, _| Ok(go_on(true)))?;
-        Ok(db)
-    };
-    let opened = match Db::open(path, true).and_then(read_through) {
-        Err(error @ Error::Damaged(_)) => {
-            let aside = path.with_extension("damaged");
-            tracing::warn!("{error}; the contracts are fetched again from their holders, and {aside:?} can be deleted");
-            let _ = std::fs::remove_dir_all(&aside);
-            std::fs::rename(path, aside).map_err(Error::from).and_then(|()| Db::open(path, true))
-        }
-        opened => opened,
-    };
-    opened.with_context(|| format!("cannot open {path:?}"))
 }
 
 impl Ledger {
@@ -349,6 +329,12 @@ impl Ledger {
         let mut index = self.index.lock();
         index.add_pack(id, pack.kind, pack.code);
         pack.holdings.iter().for_each(|&holding| index.set(id, holding.holder, Some(holding)));
+    }
+
+    /// Empties the index, for when the database has been replaced with an empty one.
+    pub(super) fn clear_index(&self) {
+        let _editing = self.editing.lock();
+        *self.index.lock() = Index::default();
     }
 
     /// Deletes the whole ledger, for a node that no longer keeps the volume.

@@ -6,12 +6,14 @@
 mod audit;
 #[cfg(test)]
 mod benchmark;
+mod confirm;
 mod estimate;
 mod fetch;
 mod gather;
 mod handover;
 mod index;
 pub mod ledger;
+pub mod ledgers;
 mod moving;
 mod odds;
 mod orders;
@@ -49,6 +51,7 @@ pub struct Keeper {
     pub ledger: Ledger,
     surveys: Mutex<HashMap<NodeId, Arc<survey::Surveys>>>,
     reads: fetch::Reads,
+    confirmations: confirm::Confirmations,
     /// The packs that are being sent or repaired.
     busy: Mutex<HashSet<PackId>>,
     /// Holders that are due a check of all their fragments.
@@ -115,6 +118,7 @@ impl Node {
             ledger: Ledger::open(&self.ledgers, volume)?,
             surveys: Mutex::default(),
             reads: fetch::Reads::default(),
+            confirmations: Default::default(),
             busy: Mutex::default(),
             suspects: Mutex::default(),
             unanswered: Mutex::default(),

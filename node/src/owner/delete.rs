@@ -73,6 +73,7 @@ impl Node {
             owned.keeper.stir();
         }
         self.unopened.lock().retain(|unopened| unopened.id != volume);
+        self.healer.discharge(volume);
     }
 
     fn remove_volume_files(&self, volume: VolumeId) -> Result<()> {

@@ -94,9 +94,6 @@ impl Owned {
             self.fence("this machine was found to be a clone of its owner".into(), None);
         } else if published.epoch.owner != self.keeper.node.id {
             self.fence("this node is a copy of its owner, and has taken a new identity".into(), None);
-        } else if published.head.is_some() && published.generation > self.volume.backlog().chores_generation {
-            // Committing a database that lost its tail would undo what was published.
-            self.fence("its local database is older than what it published".into(), None);
         }
     }
 

@@ -3,10 +3,12 @@
 mod code;
 mod collect;
 mod delete;
+mod evict;
 mod fence;
 mod finding;
 mod follow;
 mod health;
+mod healing;
 mod mount;
 mod obstacle;
 mod odds;
@@ -37,6 +39,7 @@ use p2pfs_policy::Code;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub use self::healing::Healer;
 use self::publish::{Part, Published};
 pub use self::restore::Purpose;
 use crate::head::{Epoch, Lease};
@@ -63,6 +66,14 @@ const IDENTITY_FILE: &str = "key";
 const PUBLISHED_FILE: &str = "published";
 const DATABASE: &str = "db";
 
+/// A key that says it is newer is refused even if its checksum suggests decay, since nothing could replace it.
+fn load_identity(dir: &Path) -> Result<Option<Identity>> {
+    match state::load::<Identity>(&dir.join(IDENTITY_FILE)) {
+        Err(error) if matches!(error.downcast_ref(), Some(p2pfs_fs::Error::Newer { .. })) => Err(error),
+        _ => state::load_mirrored(&dir.join(IDENTITY_FILE)),
+    }
+}
+
 pub struct Owned {
     pub name: String,
     pub key: VolumeKey,
@@ -84,6 +95,8 @@ pub struct Owned {
     thinning: Arc<thinning::Thinning>,
     /// Why pinned files are not all on this machine.
     pin_trouble: Mutex<Option<String>>,
+    /// What the local disk has lost while the volume was open. The next `sync` fails with it.
+    lost_writes: Mutex<Option<String>>,
 }
 
 /// A volume that is there but cannot be used. It is left untouched, and the node serves the others.
@@ -93,6 +106,11 @@ pub struct Unopened {
     pub name: String,
     pub cause: String,
 }
+
+/// A reason not to open a volume that healing can remove.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct DamagedDatabase(p2pfs_fs::Error);
 
 pub fn check_name(name: &str) -> Result<String, String> {
     let fits = (1..=MAX_NAME).contains(&name.len()) && !name.starts_with(['.', '-']) && name.trim() == name;
@@ -136,8 +154,8 @@ impl Arrival {
     /// The rename makes it a volume: a crash before it leaves none, and one after it a whole one.
     /// Also returns where the copy that it replaced is kept, if it is.
     fn finish(self, identity: &Identity, published: &Published) -> Result<(Arc<Owned>, Option<PathBuf>)> {
-        state::save(&self.dir.join(IDENTITY_FILE), identity)?;
-        state::save(&self.dir.join(PUBLISHED_FILE), published)?;
+        state::save_mirrored(&self.dir.join(IDENTITY_FILE), identity)?;
+        state::save_mirrored(&self.dir.join(PUBLISHED_FILE), published)?;
         let dir = self.dir.with_extension("");
         self.node.cancel_deletion(self.id)?;
         let mut aside = None;
@@ -179,11 +197,11 @@ impl Node {
     }
 
     pub fn volume_named(&self, name: &str) -> Result<Arc<Owned>> {
-        if let Some(unopened) = self.unopened.lock().iter().find(|unopened| unopened.name == name) {
-            bail!(
-                "volume {name:?} cannot be opened: {}; `p2pfs volume rebuild {name}` fetches it again",
-                unopened.cause
-            );
+        let unopened = || self.unopened.lock().iter().find(|unopened| unopened.name == name).cloned();
+        let open = self.volumes.read().values().find(|owned| owned.name == name).map(|owned| owned.keeper.id);
+        open.or(unopened().map(|unopened| unopened.id)).inspect(|&volume| self.wait_for_healing(volume));
+        if let Some(unopened) = unopened() {
+            bail!("volume {name:?} cannot be opened: {}", self.describe_unopened(&unopened));
         }
         let volumes = self.volumes.read();
         volumes.values().find(|owned| owned.name == name).cloned().with_context(|| {
@@ -196,11 +214,19 @@ impl Node {
         })
     }
 
+    /// Why a volume cannot be opened, and what happens or can be done about it.
+    pub fn describe_unopened(&self, Unopened { id, name, cause }: &Unopened) -> String {
+        match self.healer.describe(*id) {
+            Some(healing) => format!("{cause}; {healing}; `p2pfs volume rebuild {name}` would take it over afresh"),
+            None => format!("{cause}; `p2pfs volume rebuild {name}` fetches it again from the peers"),
+        }
+    }
+
     /// Also of a volume whose database cannot be opened.
     pub fn secret_of(&self, name: &str) -> Result<Secret> {
         let unopened = self.unopened.lock().iter().find(|unopened| unopened.name == name).map(|unopened| unopened.id);
         let id = unopened.map_or_else(|| self.volume_named(name).map(|owned| owned.keeper.id), Ok)?;
-        let identity = state::load::<Identity>(&self.dir.volumes().join(id.to_string()).join(IDENTITY_FILE));
+        let identity = load_identity(&self.dir.volumes().join(id.to_string()));
         let identity = identity.and_then(|identity| identity.context("it is missing"));
         Ok(identity.context("the volume's key cannot be read; use `p2pfs volume restore` with its phrase")?.secret)
     }
@@ -244,11 +270,14 @@ impl Node {
             };
             self.arriving.lock().insert(id, file.clone());
             if let Err(error) = self.open_volume(&dir) {
-                let identity = state::load::<Identity>(&dir.join(IDENTITY_FILE)).ok().flatten();
+                let identity = load_identity(&dir).ok().flatten();
                 let unopened =
                     Unopened { id, name: identity.map_or(file, |identity| identity.name), cause: format!("{error:#}") };
                 tracing::error!("volume {:?} cannot be opened: {}", unopened.name, unopened.cause);
                 self.unopened.lock().push(unopened);
+                if error.is::<DamagedDatabase>() {
+                    self.healer.admit(id);
+                }
             }
             self.arriving.lock().remove(&id);
         }
@@ -257,13 +286,14 @@ impl Node {
 
     fn open_volume(&'static self, dir: &Path) -> Result<Arc<Owned>> {
         let missing = |file| move || format!("{:?} is missing", dir.join(file));
-        let Identity { name, secret, fixed_code } =
-            state::load(&dir.join(IDENTITY_FILE))?.with_context(missing(IDENTITY_FILE))?;
-        let published: Published = state::load(&dir.join(PUBLISHED_FILE))?.with_context(missing(PUBLISHED_FILE))?;
+        let Identity { name, secret, fixed_code } = load_identity(dir)?.with_context(missing(IDENTITY_FILE))?;
+        let published: Published =
+            state::load_mirrored(&dir.join(PUBLISHED_FILE))?.with_context(missing(PUBLISHED_FILE))?;
         let key = VolumeKey::of(&secret);
         let keeper = self.keep(key.id())?;
         let confirmed = keeper.ledger.confirmed()?;
-        let volume = Volume::open(&dir.join(DATABASE), &secret, keeper.as_peers(), self.cache.clone())?;
+        let volume = self.open_database(&dir.join(DATABASE), &secret, &keeper, &published)?;
+        let scrub = healing::verify_at_open(&volume);
         let owned = Arc::new(Owned {
             name,
             key,
@@ -282,9 +312,13 @@ impl Node {
             unsent_snapshots: Default::default(),
             thinning: Arc::default(),
             pin_trouble: Mutex::default(),
+            lost_writes: Mutex::default(),
         });
         owned.fence_if_unfit();
         self.volumes.write().insert(owned.keeper.id, owned.clone());
+        if owned.needs_healing() {
+            self.healer.admit(owned.keeper.id);
+        }
         if self.lifetime == Lifetime::Lasting {
             match owned.volume.is_follower() {
                 true => self.runtime.spawn(owned.clone().keep_following()),
@@ -293,9 +327,23 @@ impl Node {
             self.runtime.spawn(owned.clone().keep_collecting());
             self.runtime.spawn(owned.clone().keep_snapshots());
             self.runtime.spawn(owned.clone().keep_pinned());
+            self.runtime.spawn(owned.clone().keep_scrubbing(scrub));
         }
         owned.keeper.resurvey();
         Ok(owned)
+    }
+
+    fn open_database(&self, dir: &Path, secret: &Secret, keeper: &Arc<Keeper>, own: &Published) -> Result<Arc<Volume>> {
+        let open = || Volume::open(dir, secret, keeper.as_peers(), self.cache.clone());
+        let generation = own.head.as_ref().filter(|_| own.part == Part::Owner).map(|_| own.generation);
+        match own.part {
+            // It is never healed, and whatever is left of it is better than nothing.
+            Part::Fenced(_) => Ok(open()?),
+            _ => Volume::verify_database(dir, generation).and_then(|()| open()).map_err(|error| match error {
+                damage @ p2pfs_fs::Error::Damaged(_) => DamagedDatabase(damage).into(),
+                error => error.into(),
+            }),
+        }
     }
 }
 

@@ -118,12 +118,6 @@ impl Owned {
         mounts.values().filter(|mounted| mounted.device == device).for_each(|at| at.mount.set_access_times(times));
     }
 
-    /// Evicts from the cache and from the kernel's pages alike, so that the memory is free too.
-    pub fn evict(&self, ino: Ino) -> p2pfs_fs::Result<p2pfs_fs::Evicted> {
-        self.keeper.forget_stripes();
-        self.volume.evict(ino, |file| self.drop_pages(file))
-    }
-
     /// Unmounts if this process may. If not, the next mount clears what is left.
     pub(super) fn detach(&self) {
         // The units set this. They unmount, or keep the directory covered until the node is back.

@@ -114,13 +114,18 @@ impl Owned {
         ensure!(!self.is_retired(), "{} has been removed from this node", self.name);
         let mut published = (*self.published()).clone();
         edit(&mut published);
-        state::save(&self.dir.join(PUBLISHED_FILE), &published)?;
+        state::save_mirrored(&self.dir.join(PUBLISHED_FILE), &published)?;
         let mut current = self.publishing.published.lock();
         *current = Arc::new(Published { part: current.part.clone(), ..published });
         drop(current);
         self.keeper.stir();
         self.keeper.changed();
         Ok(())
+    }
+
+    pub(super) fn while_not_publishing<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _saving = self.publishing.saving.lock();
+        work()
     }
 
     pub(super) fn publish_or_warn(&self, edit: impl FnOnce(&mut Published)) {
@@ -144,6 +149,10 @@ impl Owned {
     /// Signs a head for a commit whose packs are all placed.
     pub(super) fn sign_head(&self, commit: Commit) -> Result<()> {
         self.publish(|published| {
+            // Healing builds on the last head, and does not descend from a commit of the database that it replaced.
+            if self.keeper.node.healer.is_running(self.keeper.id) || self.volume.explains(commit.origin()) != Ok(true) {
+                return;
+            }
             let parent = published.head.take();
             let sequence = parent.as_ref().map_or(0, |parent| parent.sequence + 1);
             (published.generation, published.parted) = (commit.generation, false);

@@ -39,15 +39,20 @@ pub enum Purpose {
 
 /// What the group says of a volume.
 #[derive(Default)]
-struct Found {
+pub(super) struct Found {
     /// Newest first, without forks.
-    heads: Vec<Signed<Head>>,
-    lease: Option<Signed<Lease>>,
+    pub heads: Vec<Signed<Head>>,
+    pub lease: Option<Signed<Lease>>,
     silent: Vec<NodeId>,
 }
 
 impl Found {
-    fn add(&mut self, volume: VolumeId, lease: Option<Signed<Lease>>, heads: impl IntoIterator<Item = Signed<Head>>) {
+    pub fn add(
+        &mut self,
+        volume: VolumeId,
+        lease: Option<Signed<Lease>>,
+        heads: impl IntoIterator<Item = Signed<Head>>,
+    ) {
         for head in heads {
             if !head.fork && !self.heads.contains(&head) && head.volume == volume && head.is_valid() {
                 self.heads.push(head);
@@ -58,7 +63,7 @@ impl Found {
         self.lease = self.lease.take().into_iter().chain(lease).max_by_key(|lease| lease.place());
     }
 
-    fn newest_epoch(&self) -> Option<Epoch> {
+    pub fn newest_epoch(&self) -> Option<Epoch> {
         self.lease.as_ref().map(|lease| lease.epoch).max(self.heads.first().map(|head| head.epoch))
     }
 }
@@ -72,6 +77,7 @@ impl Node {
         reporter: &Reporter,
     ) -> Result<Restored> {
         let key = VolumeKey::of(&secret);
+        self.wait_for_healing(key.id());
         let (volume, old) = (key.id(), self.owned(key.id()));
         let accept_older =
             matches!(purpose, Purpose::Restore { accept_older: true } | Purpose::Rebuild { accept_older: true });
@@ -95,7 +101,7 @@ impl Node {
         let restore = Arc::new(restore);
         // What this node has published itself must not be rolled back either.
         let mut found = Found::default();
-        if let Ok(Some(own)) = state::load::<Published>(&arrival.dir.with_extension("").join(PUBLISHED_FILE)) {
+        if let Ok(Some(own)) = state::load_mirrored::<Published>(&arrival.dir.with_extension("").join(PUBLISHED_FILE)) {
             found.add(volume, Some(own.lease), own.head);
         }
         let base = self.runtime.block_on(self.fetch_tree(&keeper, &restore, &mut found, accept_older, reporter))?;
@@ -238,7 +244,7 @@ impl Node {
     }
 
     /// Asks every member for heads. Those that were found before stay, so a peer that goes off takes none with it.
-    async fn find_heads(&'static self, volume: VolumeId, found: &mut Found) {
+    pub(super) async fn find_heads(&'static self, volume: VolumeId, found: &mut Found) {
         self.ping_all().await;
         let ask = |peer| async move {
             if !self.presence.is_online(peer) {

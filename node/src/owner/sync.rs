@@ -24,6 +24,9 @@ impl Owned {
         let (keeper, node, started) = (&self.keeper, self.keeper.node, Instant::now());
         let (volume, _syncing) = (self.volume.clone(), self.syncing.clone());
         blocking(move || volume.flush_all().and_then(|()| volume.reclaim())).await?;
+        if let Some(loss) = self.lost_writes.lock().take() {
+            bail!("in {}, {loss}; look them over, and run this again", self.name);
+        }
         node.doubt_circle();
         keeper.stir();
         let (mut wanted, mut changes) = (self.volume.backlog(), keeper.changes.subscribe());
@@ -45,7 +48,8 @@ impl Owned {
                     break;
                 }
                 // The ledger may be minutes old: a holder may have been wiped since, or the volume restored elsewhere.
-                let _ = tokio::time::timeout(node.settings().answer_timeout(), keeper.survey_all(false)).await;
+                let hear = futures::future::join(keeper.survey_all(false), keeper.spot_check());
+                let _ = tokio::time::timeout(node.settings().answer_timeout(), hear).await;
                 continue;
             };
             if self.published_generation() < Some(wanted.generation)
@@ -83,6 +87,9 @@ impl Owned {
     /// Why the changes up to `generation` are not yet as safe as `sync` promises, if they are not.
     fn shortfall(&self, generation: u64) -> Result<Option<String>> {
         let backlog = self.volume.backlog();
+        if let Some(damage) = self.describe_damage() {
+            return Ok(Some(damage));
+        }
         if self.published_generation() < Some(generation) {
             let unsent = match backlog.unplaced_bytes {
                 0 => "its latest changes are not on peers".into(),
@@ -131,6 +138,7 @@ impl Owned {
         node.runtime.block_on(async {
             node.ping_circle().await;
             keeper.survey_all(true).await;
+            keeper.spot_check().await;
             let holders = if read_data { keeper.ledger.holders() } else { Vec::new() };
             let (done, total) = (AtomicU64::new(0), holders.iter().map(|(_, digest)| digest.count).sum());
             let go_on = || reporter.count("auditing fragments", done.fetch_add(1, Ordering::Relaxed), total).is_ok();

@@ -61,7 +61,9 @@ impl Owned {
         let (mut uploads, mut packing) = (JoinSet::new(), JoinSet::new());
         while !self.is_retired() {
             let room = (UPLOADS_AT_ONCE - uploads.len(), packing.is_empty());
-            let work = if self.is_idle() {
+            let work = if self.keeper.node.healer.is_running(self.keeper.id) {
+                Ok(Work { soon: true, ..Work::default() })
+            } else if self.is_idle() {
                 progress.busy_since = Instant::now();
                 self.keeper.hurried.store(false, Ordering::Release);
                 Ok(Work::default())

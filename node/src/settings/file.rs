@@ -18,7 +18,15 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn empty(path: &Path) -> Self {
-        Self { path: path.into(), text: String::new() }
+        Self::with_text(path, String::new())
+    }
+
+    pub fn with_text(path: &Path, text: String) -> Self {
+        Self { path: path.into(), text }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
     }
 
     pub fn read(path: &Path) -> Result<Self> {

@@ -1,6 +1,7 @@
 //! The node's settings: every key, its default, and how its value is read.
 
 mod file;
+pub mod last_good;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

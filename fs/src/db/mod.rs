@@ -3,23 +3,27 @@
 //! Everything lives in one column family. That gives one log, so a crash keeps a prefix of the batches; and with more
 //! families RocksDB would sync each log before every flush, which puts all file data on the disk twice.
 
+mod integrity;
+
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::fs::{self, File};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::{MappedRecursiveRwLockReadGuard, Mutex, RecursiveRwLock, RecursiveRwLockReadGuard};
 pub use rocksdb::WriteBatch as Batch;
 use rocksdb::{BlockBasedOptions, DB, DBPinnableSlice, Options, ReadOptions, WriteBufferManager};
 
+pub(crate) use self::integrity::Remains;
+use self::integrity::{Damage, SyncMark, read_error};
 use crate::disk::Disk;
 use crate::journal::Journal;
 use crate::record::Record;
-use crate::{Error, Result};
+use crate::{Error, Result, layout};
 
 const WRITE_BUFFERS: u64 = 4;
 /// Both limits are for the whole process, however many volumes it has.
@@ -29,6 +33,8 @@ const BLOCK_CACHE: usize = 48 << 20;
 const MIN_BLOB: u64 = 1024;
 const TOMBSTONE_RUN: usize = 10_000;
 const MAX_OPEN_FILES: i32 = 400;
+/// How long readers are waited for before the database is closed to be opened again.
+const CLOSING_PATIENCE: Duration = Duration::from_millis(500);
 
 static BLOCKS: LazyLock<rocksdb::Cache> = LazyLock::new(|| rocksdb::Cache::new_lru_cache(BLOCK_CACHE));
 static BUFFERS: LazyLock<WriteBufferManager> =
@@ -44,6 +50,20 @@ pub struct Db {
     unsynced: AtomicBool,
     /// Unlike `failure`, this ends when RocksDB resumes by itself.
     last_write_failed: AtomicBool,
+    /// The kernel reports a failed write-back only once, so a later sync that succeeds would prove nothing.
+    sync_failed: AtomicBool,
+    /// The sequence number that it had when it was last closed to be opened again.
+    reached: AtomicU64,
+    mark: SyncMark,
+    damage: Damage,
+}
+
+/// How a database came through being opened again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reopened {
+    Whole,
+    /// Writes that had returned never reached the disk.
+    Shortened,
 }
 
 impl Db {
@@ -53,22 +73,43 @@ impl Db {
             crate::disk::create_durably(path)?;
         }
         let journal = Journal::new(path);
-        Ok(Self {
+        Ok(Self::around(path, open(path, create, &journal)?, journal))
+    }
+
+    fn around(path: &Path, db: DB, journal: Journal) -> Self {
+        Self {
             path: path.into(),
-            open: RecursiveRwLock::new(Ok(open(path, create, &journal)?)),
+            open: RecursiveRwLock::new(Ok(db)),
             journal,
             snapshots: Snapshots::default(),
             failure: Mutex::default(),
             // The log that was replayed may not have reached the disk.
             unsynced: AtomicBool::new(true),
             last_write_failed: AtomicBool::new(false),
-        })
+            sync_failed: AtomicBool::new(false),
+            reached: AtomicU64::new(0),
+            mark: SyncMark::new(path),
+            damage: Damage::default(),
+        }
     }
 
     pub fn handle(&self) -> Result<Handle<'_>> {
         RecursiveRwLockReadGuard::try_map(self.open.read(), |open| open.as_ref().ok())
-            .map(|db| Handle(db, &self.snapshots))
+            .map(|db| Handle(db, &self.snapshots, &self.damage))
             .map_err(|open| open.as_ref().err().cloned().unwrap_or(Error::NoSpace))
+    }
+
+    /// The first damage that a read, a write or a scrub has met. It stands until the database is replaced.
+    pub fn damage(&self) -> Option<Error> {
+        self.damage.found()
+    }
+
+    pub(crate) fn note_damage(&self, error: Error) -> Error {
+        self.damage.note(error)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn disk(&self) -> Result<Disk> {
@@ -86,12 +127,27 @@ impl Db {
     /// On return all earlier batches survive a power loss.
     pub fn sync(&self) -> Result<()> {
         self.unsynced.store(false, Ordering::Release);
-        self.note(self.journal.sync_log(&self.handle()?.0))
+        self.sync_by(|db| self.journal.sync_log(db).map(|()| true))
     }
 
     /// The same for a program that waits, and may do so many times a second.
     pub(crate) fn sync_for_program(&self) -> Result<()> {
-        self.note(self.journal.sync(&self.handle()?.0))
+        self.sync_by(|db| self.journal.sync(db))
+    }
+
+    /// `sync` says whether it synced the log itself, and not only the journal.
+    fn sync_by(&self, sync: impl FnOnce(&DB) -> Result<bool, rocksdb::Error>) -> Result<()> {
+        let db = self.handle()?;
+        let sequence = db.sequence();
+        let synced = sync(&db.0).inspect_err(|_| self.sync_failed.store(true, Ordering::Release));
+        if self.sync_failed.load(Ordering::Acquire) {
+            self.note(synced.map(drop))?;
+            return Err(self.failure.lock().clone().unwrap_or_else(|| Error::Disk("an earlier sync failed".into())));
+        }
+        if synced == Ok(true) {
+            self.mark.advance(sequence);
+        }
+        Ok(())
     }
 
     /// Gives up what only frequent syncs need, if they have become rare or `anyway`.
@@ -99,7 +155,7 @@ impl Db {
         if self.has_failed() {
             return Ok(());
         }
-        self.note(self.journal.rest(&self.handle()?.0, anyway))
+        self.sync_by(|db| self.journal.rest(db, anyway).map(|()| false))
     }
 
     /// Syncs if a batch has been written since the last time, and says whether one was.
@@ -109,18 +165,23 @@ impl Db {
         }
         // Asking RocksDB to sync a log that has just failed would keep it from resuming by itself.
         if self.last_write_failed.load(Ordering::Acquire) || self.sync().is_err() {
-            self.sync_log_files()?;
+            self.sync_log_files().inspect_err(|error| {
+                self.failure.lock().get_or_insert_with(|| error.clone());
+                self.sync_failed.store(true, Ordering::Release);
+            })?;
         }
         Ok(true)
     }
 
-    fn sync_log_files(&self) -> std::io::Result<()> {
+    fn sync_log_files(&self) -> Result<()> {
         for entry in fs::read_dir(&self.path)? {
             let path = entry?.path();
-            if path.extension() == Some("log".as_ref())
-                && let Ok(log) = File::open(&path)
-            {
-                log.sync_data()?;
+            if path.extension() == Some("log".as_ref()) {
+                match File::open(&path) {
+                    // RocksDB deletes a log once its contents are in tables.
+                    Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
+                    log => log.map_err(|error| Error::unreadable(&path, error))?.sync_data()?,
+                }
                 crate::disk::sync_parent(&path)?;
             }
         }
@@ -135,7 +196,7 @@ impl Db {
         result.map_err(|error| {
             let first = || {
                 tracing::error!("cannot write to {}: {error}", self.path.display());
-                error.into()
+                self.damage.note(error.into())
             };
             self.failure.lock().get_or_insert_with(first).clone()
         })
@@ -143,20 +204,60 @@ impl Db {
 
     /// Opens a failed database again if the disk has room, and says whether it did. Until then reads still work.
     pub fn revive(&self) -> bool {
-        if !self.has_failed() || !self.disk().is_ok_and(|disk| disk.free >= disk.reserve() / 2) {
-            return false;
+        self.reopen_if_failed().is_some()
+    }
+
+    pub(crate) fn reopen_if_failed(&self) -> Option<Reopened> {
+        // Opening would drop the end of a damaged log, which is wanted for healing.
+        let hopeless = self.damage().is_some() && self.handle().is_err();
+        if !self.has_failed() || hopeless || !self.disk().is_ok_and(|disk| disk.free >= disk.reserve() / 2) {
+            return None;
         }
-        let Some(mut slot) = self.open.try_write_for(Duration::from_millis(500)) else { return false };
+        let mut slot = self.open.try_write_for(CLOSING_PATIENCE)?;
+        self.reached.fetch_max(slot.as_ref().map_or(0, DB::latest_sequence_number), Ordering::AcqRel);
         // The old instance must let go of its lock file first.
         *slot = Err(Error::NoSpace);
-        *slot = open(&self.path, false, &self.journal);
+        let sequence = match Self::inspect(&self.path).map(drop) {
+            Err(damage @ Error::Damaged(_)) => {
+                *slot = Err(self.damage.note(damage.clone()));
+                Err(damage)
+            }
+            _ => self.open_into(&mut slot),
+        };
+        let sequence = sequence
+            .inspect_err(|error| tracing::warn!("cannot open {} again yet: {error}", self.path.display()))
+            .ok()?;
+        tracing::info!("{} takes writes again", self.path.display());
+        Some(if self.reached.swap(0, Ordering::AcqRel) > sequence { Reopened::Shortened } else { Reopened::Whole })
+    }
+
+    /// Closes the database, lets `swap` put another in its directory, and opens whichever is there then.
+    ///
+    /// It does nothing, and returns `None`, if readers keep the database open for long.
+    pub fn replace<E>(&self, swap: impl FnOnce() -> Result<(), E>) -> Option<Result<(), E>> {
+        let mut slot = self.open.try_write_for(CLOSING_PATIENCE)?;
+        let old = std::mem::replace(&mut *slot, Err(Error::NoSpace)).map(drop);
+        let swapped = swap();
+        if swapped.is_ok() {
+            self.damage.clear();
+            self.mark.reset();
+            self.reached.store(0, Ordering::Release);
+        }
+        match old {
+            Err(error) if swapped.is_err() => *slot = Err(error),
+            // A failure is kept, and shows at the next use.
+            _ => drop(self.open_into(&mut slot)),
+        }
+        Some(swapped)
+    }
+
+    /// Returns the sequence number that it opened at.
+    fn open_into(&self, slot: &mut Result<DB>) -> Result<u64> {
+        *slot = open(&self.path, false, &self.journal).map_err(|error| self.damage.note(error));
         *self.failure.lock() = slot.as_ref().err().cloned();
         self.unsynced.store(true, Ordering::Release);
-        match &*slot {
-            Ok(_) => tracing::info!("{} takes writes again", self.path.display()),
-            Err(error) => tracing::warn!("cannot open {} again yet: {error}", self.path.display()),
-        }
-        slot.is_ok()
+        self.sync_failed.store(false, Ordering::Release);
+        slot.as_ref().map(DB::latest_sequence_number).map_err(Error::clone)
     }
 
     /// Closes it for good, once its readers are done.
@@ -207,6 +308,14 @@ pub(crate) struct Blobs {
 }
 
 fn open(path: &Path, create: bool, journal: &Journal) -> Result<DB> {
+    let mut options = options(path)?;
+    options.create_if_missing(create);
+    let db = DB::open(&options, path).map_err(read_error)?;
+    journal.replay(&db)?;
+    Ok(db)
+}
+
+fn options(path: &Path) -> Result<Options> {
     let mut table = BlockBasedOptions::default();
     table.set_block_cache(&BLOCKS);
     table.set_bloom_filter(10.0, false);
@@ -219,7 +328,6 @@ fn open(path: &Path, create: bool, journal: &Journal) -> Result<DB> {
     // Queues and overwritten extents leave long runs of tombstones, which every scan would step over again.
     options = options.get_options_from_string(format!("memtable_op_scan_flush_trigger={TOMBSTONE_RUN}"))?;
     options.add_compact_on_deletion_collector_factory(2 * TOMBSTONE_RUN, TOMBSTONE_RUN, 0.0);
-    options.create_if_missing(create);
     options.set_block_based_table_factory(&table);
     options.set_compression_type(rocksdb::DBCompressionType::None);
     options.set_write_buffer_manager(&BUFFERS);
@@ -250,9 +358,7 @@ fn open(path: &Path, create: bool, journal: &Journal) -> Result<DB> {
     options.set_max_log_file_size(1 << 20);
     options.set_max_manifest_file_size(4 << 20);
     options.set_stats_dump_period_sec(0);
-    let db = DB::open(&options, path)?;
-    journal.replay(&db)?;
-    Ok(db)
+    Ok(options)
 }
 
 /// The least key that follows every key with this prefix.
@@ -273,12 +379,12 @@ pub fn successor(key: &[u8]) -> Vec<u8> {
 }
 
 /// Keeps the database open while it is read.
-pub struct Handle<'a>(MappedRecursiveRwLockReadGuard<'a, DB>, &'a Snapshots);
+pub struct Handle<'a>(MappedRecursiveRwLockReadGuard<'a, DB>, &'a Snapshots, &'a Damage);
 
 impl Handle<'_> {
     /// A view of the latest state.
     pub fn live(&self) -> View<'_> {
-        View { db: &self.0, snapshot: None }
+        View { db: &self.0, snapshot: None, damage: self.2 }
     }
 
     /// A view that later writes do not change.
@@ -286,7 +392,7 @@ impl Handle<'_> {
         let mut all = self.1.lock();
         let snapshot = self.0.snapshot();
         *all.entry(snapshot.sequence_number()).or_default() += 1;
-        View { db: &self.0, snapshot: Some(Snapshot(snapshot, self.1)) }
+        View { db: &self.0, snapshot: Some(Snapshot(snapshot, self.1)), damage: self.2 }
     }
 
     /// A number that rises with each batch.
@@ -323,6 +429,7 @@ impl Drop for Snapshot<'_> {
 pub struct View<'a> {
     db: &'a DB,
     snapshot: Option<Snapshot<'a>>,
+    damage: &'a Damage,
 }
 
 impl<'a> View<'a> {
@@ -335,7 +442,9 @@ impl<'a> View<'a> {
     }
 
     pub fn bytes(&self, key: &[u8]) -> Result<Option<DBPinnableSlice<'a>>> {
-        Ok(self.db.get_pinned_opt(key, &self.options())?)
+        let value = self.db.get_pinned_opt(key, &self.options()).map_err(read_error);
+        // A damaged copy of a chunk is dropped by itself, and spoils nothing else.
+        value.map_err(|error| if key.starts_with(layout::VALUES) { error } else { self.damage.note(error) })
     }
 
     /// For values that carry their own check.
@@ -344,11 +453,11 @@ impl<'a> View<'a> {
         options.set_verify_checksums(false);
         // A block that nobody verified must not be found in the cache by a reader who wants it verified.
         options.fill_cache(false);
-        Ok(self.db.get_pinned_opt(key, &options)?)
+        self.db.get_pinned_opt(key, &options).map_err(read_error)
     }
 
     pub fn get<T: Record>(&self, key: &[u8]) -> Result<Option<T>> {
-        self.bytes(key)?.map(|bytes| T::decode(&bytes)).transpose()
+        self.bytes(key)?.map(|bytes| T::decode(&bytes).map_err(|error| self.damage.note(error))).transpose()
     }
 
     /// Visits the rows under `prefix` in order, from the key `from` on, until `visit` breaks.
@@ -356,9 +465,38 @@ impl<'a> View<'a> {
         &self,
         prefix: &[u8],
         from: &[u8],
+        visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        self.scan_with(self.options(), prefix, from, visit)
+    }
+
+    /// Reads about `bytes` of rows, from the key `from` on, so that their checksums are verified. Cached chunks are
+    /// passed over. Returns the key to go on from, unless it reached the end.
+    pub fn verify(&self, from: &[u8], mut bytes: usize) -> Result<Option<Vec<u8>>> {
+        let (past_values, mut next) = (after(layout::VALUES), None);
+        for (from, end) in [(from, Some(layout::VALUES)), (from.max(&past_values), None)] {
+            if next.is_some() || end.is_some_and(|end| from >= end) {
+                continue;
+            }
+            let mut options = self.options();
+            options.fill_cache(false);
+            end.inspect(|end| options.set_iterate_upper_bound(*end));
+            self.scan_with(options, &[], from, |key, value| {
+                bytes = bytes.saturating_sub(key.len() + value.len());
+                next = (bytes == 0).then(|| successor(key));
+                Ok(go_on(bytes > 0))
+            })?;
+        }
+        Ok(next)
+    }
+
+    fn scan_with(
+        &self,
+        mut options: ReadOptions,
+        prefix: &[u8],
+        from: &[u8],
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut options = self.options();
         if !prefix.is_empty() {
             options.set_iterate_upper_bound(after(prefix));
         }
@@ -370,7 +508,7 @@ impl<'a> View<'a> {
             }
             rows.next();
         }
-        Ok(rows.status()?)
+        rows.status().map_err(|error| self.damage.note(read_error(error)))
     }
 
     /// Up to `limit` rows under `prefix`, from the key `from` on.
@@ -389,7 +527,7 @@ impl<'a> View<'a> {
         options.set_iterate_range(prefix..key);
         let mut rows = self.db.raw_iterator_opt(options);
         rows.seek_to_last();
-        rows.status()?;
+        rows.status().map_err(|error| self.damage.note(read_error(error)))?;
         Ok(rows.key().map(Vec::from))
     }
 }

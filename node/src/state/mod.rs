@@ -1,4 +1,6 @@
-//! The state directory: where each thing in it is, whose it is, and its small files.
+//! The state directory: where each thing in it is, and whose it is.
+
+mod files;
 
 use std::fs::{self, File};
 use std::io;
@@ -8,8 +10,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use nix::unistd::{Gid, Uid, User, geteuid};
-use p2pfs_fs::disk::write_durably;
-use p2pfs_fs::record::Record;
+
+pub use self::files::{load, load_mirrored, load_or_forget, save, save_mirrored};
 
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);
@@ -59,6 +61,10 @@ impl StateDir {
 
     pub fn config(&self) -> PathBuf {
         self.0.join("config.toml")
+    }
+
+    pub fn last_config(&self) -> PathBuf {
+        self.0.join("config.last-good")
     }
 
     /// Written last by `init`, so it also marks the directory as complete.
@@ -186,39 +192,6 @@ impl StateDir {
             format!(" --state {:?}", self.0)
         }
     }
-}
-
-const CHECKSUM: usize = 16;
-
-/// Reads a file that holds one record and its checksum.
-pub fn load<T: Record>(path: &Path) -> Result<Option<T>> {
-    let bytes = match fs::read(path) {
-        Ok(bytes) => zeroize::Zeroizing::new(bytes),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Err(error) => return Err(error).with_context(|| format!("cannot read {path:?}")),
-    };
-    let (record, checksum) = bytes.split_at(bytes.len().saturating_sub(CHECKSUM));
-    // A later version may end differently, and must not be taken for damage.
-    let newer = record.first().is_some_and(|&version| version > T::VERSION);
-    let intact = newer || blake3::hash(record).as_bytes()[..CHECKSUM] == *checksum;
-    T::decode(if intact { record } else { &[] }).map(Some).with_context(|| format!("cannot use {path:?}"))
-}
-
-/// Loads what the node can do without: damage is logged and taken as absence. A newer version is still an error.
-pub fn load_or_forget<T: Record>(path: &Path) -> Result<Option<T>> {
-    load(path).or_else(|error| match error.downcast_ref() {
-        Some(p2pfs_fs::Error::Damaged(_)) => {
-            tracing::warn!("{error:#}; carrying on without it");
-            Ok(None)
-        }
-        _ => Err(error),
-    })
-}
-
-pub fn save<T: Record>(path: &Path, value: &T) -> Result<()> {
-    let record = zeroize::Zeroizing::new(value.encode());
-    write_durably(path, &[&record, &blake3::hash(&record).as_bytes()[..CHECKSUM]])
-        .with_context(|| format!("cannot write {path:?}"))
 }
 
 /// The entries of a directory, which need not exist, whose names read as a `T`.

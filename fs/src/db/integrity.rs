@@ -1,0 +1,177 @@
+//! Noticing that a database is damaged, and opening what remains of one.
+//!
+//! RocksDB takes damage in its write-ahead log for the torn end that a power loss leaves, and drops all that follows in
+//! silence. So each sync also notes its sequence number in a small file. A database that opens below that number has
+//! lost writes that were on the disk.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use rocksdb::{DB, DBRecoveryMode, ErrorKind};
+use serde::{Deserialize, Serialize};
+
+use super::{Db, options};
+use crate::journal::Journal;
+use crate::record::Record;
+use crate::{Error, Result, disk, records};
+
+const CHECKSUM: usize = 16;
+
+/// A sequence number, at a fixed width so that the file can be written in place.
+#[derive(Serialize, Deserialize)]
+struct Synced([u8; 8]);
+
+records!(Synced => "the database's last sync");
+
+/// The file with the sequence number of the last sync.
+///
+/// It is written after that sync and is never synced itself. So it may be old or torn, but is never ahead of the log.
+pub(super) struct SyncMark {
+    path: PathBuf,
+    written: Mutex<u64>,
+}
+
+impl SyncMark {
+    pub fn new(database: &Path) -> Self {
+        Self { path: database.join("synced"), written: Mutex::default() }
+    }
+
+    pub fn advance(&self, sequence: u64) {
+        let mut written = self.written.lock();
+        if sequence > *written {
+            let mut bytes = Synced(sequence.to_be_bytes()).encode();
+            bytes.extend_from_slice(&blake3::hash(&bytes).as_bytes()[..CHECKSUM]);
+            let file = File::options().write(true).create(true).truncate(false).mode(0o600).open(&self.path);
+            // A failure leaves an older number, which is still true.
+            if file.and_then(|file| file.write_all_at(&bytes, 0)).is_ok() {
+                *written = sequence;
+            }
+        }
+    }
+
+    /// For when another database has taken the directory, with sequence numbers of its own.
+    pub fn reset(&self) {
+        *self.written.lock() = 0;
+    }
+
+    /// Fails if a database that has been opened at this sequence number lacks writes that were synced.
+    pub fn ensure_reached(&self, sequence: u64) -> Result<()> {
+        let bytes = fs::read(&self.path).unwrap_or_default();
+        let (record, checksum) = bytes.split_at(bytes.len().saturating_sub(CHECKSUM));
+        let intact = blake3::hash(record).as_bytes()[..CHECKSUM] == *checksum;
+        match intact && u64::from_be_bytes(Synced::decode(record)?.0) > sequence {
+            true => Err(Error::damaged("the write-ahead log of the local database")),
+            false => Ok(()),
+        }
+    }
+}
+
+/// The first damage that has been found in a database.
+#[derive(Default)]
+pub(super) struct Damage(Mutex<Option<Error>>);
+
+impl Damage {
+    /// Remembers an error if it is damage, and passes it on.
+    pub fn note(&self, error: Error) -> Error {
+        if matches!(error, Error::Damaged(_)) {
+            self.0.lock().get_or_insert_with(|| error.clone());
+        }
+        error
+    }
+
+    pub fn found(&self) -> Option<Error> {
+        self.0.lock().clone()
+    }
+
+    pub fn clear(&self) {
+        *self.0.lock() = None;
+    }
+}
+
+/// The error of a read or of opening. There a file that is missing, garbled or on a bad sector is damage too.
+pub(super) fn read_error(error: rocksdb::Error) -> Error {
+    // The C interface passes on no errno, only the text.
+    let text = error.to_string();
+    let garbled = matches!(error.kind(), ErrorKind::InvalidArgument | ErrorKind::NotSupported | ErrorKind::NotFound);
+    let unreadable = text.contains("No such file") || (text.contains("Input/output error") && text.contains("read"));
+    if garbled || unreadable { Error::damaged(format!("the local database ({text})")) } else { error.into() }
+}
+
+impl Db {
+    /// Opens a database without changing any of its files, and fails if its log has lost writes that were synced.
+    pub(crate) fn inspect(path: &Path) -> Result<Self> {
+        if !path.try_exists()? {
+            return Err(Error::damaged("the local database (its directory is missing)"));
+        }
+        // A newer format is refused before RocksDB can take it for damage.
+        SyncMark::new(path).ensure_reached(u64::MAX)?;
+        let db = DB::open_for_read_only(&options(path)?, path, false).map_err(read_error)?;
+        SyncMark::new(path).ensure_reached(db.latest_sequence_number())?;
+        Ok(Self::around(path, db, Journal::new(path)))
+    }
+
+    /// Opens as much as can be read of a damaged database. It works on a copy in `scratch`, and changes nothing else.
+    pub(crate) fn open_remains(path: &Path, scratch: &Path) -> Result<Option<Remains>> {
+        if !path.try_exists()? {
+            return Ok(None);
+        }
+        for care in [Care::Strict, Care::SkipDamagedRecords, Care::Repair] {
+            copy_files(path, scratch)?;
+            let (mut options, journal) = (options(scratch)?, Journal::new(scratch));
+            options.set_disable_auto_compactions(true);
+            if care != Care::Strict {
+                options = options.get_options_from_string("track_and_verify_wals=false;enable_blob_files=false")?;
+                options.set_wal_recovery_mode(DBRecoveryMode::SkipAnyCorruptedRecord);
+                options.set_paranoid_checks(false);
+            }
+            let repaired = if care == Care::Repair { DB::repair(&options, scratch) } else { Ok(()) };
+            let db = match repaired.and_then(|()| DB::open(&options, scratch)).map_err(read_error) {
+                Err(Error::Damaged(_)) => continue,
+                opened => opened?,
+            };
+            let log_ends_right = SyncMark::new(scratch).ensure_reached(db.latest_sequence_number()).is_ok();
+            if log_ends_right || care != Care::Strict {
+                let has_last_writes = journal.replay(&db) == Ok(true) && log_ends_right && care != Care::Repair;
+                let db = Self::around(scratch, db, journal);
+                return Ok(Some(Remains { db, has_last_writes, has_gaps: care != Care::Strict }));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// What could be opened of a damaged database. Reads of it may still fail.
+pub(crate) struct Remains {
+    pub db: Db,
+    pub has_last_writes: bool,
+    /// Some writes were skipped, so a row may be older than its neighbours.
+    pub has_gaps: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Care {
+    Strict,
+    SkipDamagedRecords,
+    Repair,
+}
+
+/// RocksDB never changes a table or a blob file, so those are linked where the filesystem allows it.
+fn copy_files(from: &Path, to: &Path) -> Result<()> {
+    let _ = fs::remove_dir_all(to);
+    disk::create_durably(to)?;
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let (source, target) = (entry.path(), to.join(entry.file_name()));
+        let immutable = source.extension().is_some_and(|ending| ending == "sst" || ending == "blob");
+        if entry.file_type()?.is_file() && !(immutable && fs::hard_link(&source, &target).is_ok()) {
+            match fs::copy(&source, &target) {
+                // What was copied before a bad sector is all that there is.
+                Err(error) if error.raw_os_error() == Some(libc::EIO) => {}
+                copied => drop(copied?),
+            }
+        }
+    }
+    Ok(())
+}
