@@ -123,10 +123,11 @@ impl Volume {
     pub fn space(&self) -> Result<Space> {
         let counters = self.counters();
         let local = self.cache.limit().min(self.db.disk()?.room() + counters.cached_bytes);
-        let unplaced = counters.queued_bytes + counters.pending_bytes;
+        let staying = counters.queued_bytes + counters.pending_bytes + self.peers.bytes_kept_here();
+        let free_bytes = local.saturating_add(self.peers.room()).saturating_sub(staying);
         Ok(Space {
             used_bytes: counters.data_bytes,
-            free_bytes: local.saturating_add(self.peers.room()).saturating_sub(unplaced),
+            free_bytes: if self.refusing_writes_since().is_some() { 0 } else { free_bytes },
             files: counters.files,
         })
     }

@@ -13,7 +13,7 @@ use crate::packing::pending;
 use crate::rows::{Cached, ChunkKind, ChunkRow, Location, Summary};
 use crate::segments::Sealed;
 use crate::txn::Txn;
-use crate::{ChunkId, Error, PackState, Result, Volume, layout};
+use crate::{ChunkId, Error, PackState, Result, Time, Volume, layout};
 
 /// A writer gets ENOSPC after this long with no upload under way and nothing freed.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(3);
@@ -93,13 +93,32 @@ impl Volume {
                 (hope, rounds) = (Instant::now(), self.upkeep.fruitless_rounds());
             }
             // The second round to end from now is the first that saw all that this writer's program has deleted.
-            let stalled = hope.elapsed() > PATIENCE && self.upkeep.fruitless_rounds() >= rounds + 2;
+            let mut stalled = hope.elapsed() > PATIENCE && self.upkeep.fruitless_rounds() >= rounds + 2;
+            if stalled && self.peers.make_room() {
+                (hope, rounds, stalled) = (Instant::now(), self.upkeep.fruitless_rounds(), false);
+            }
             if stalled || since.elapsed() > MAX_WAIT || self.upkeep.is_stopping() {
                 return Err(Error::NoSpace);
             }
             self.cache.freed.1.wait_for(&mut self.cache.freed.0.lock(), POLL);
         }
         Ok(())
+    }
+
+    /// The same for a program's write, whose refusal is remembered.
+    pub(crate) fn wait_for_room_to_write(&self, since: Instant) -> Result<()> {
+        let waited = self.wait_for_room(since);
+        if waited == Err(Error::NoSpace) {
+            *self.refused.lock() = Some(Time::now());
+        }
+        waited
+    }
+
+    /// When a write was last refused for want of room, if there has been no room since.
+    pub fn refusing_writes_since(&self) -> Option<Time> {
+        let mut refused = self.refused.lock();
+        refused.take_if(|_| self.has_room());
+        *refused
     }
 
     /// The chunk's contents, if this machine has them. A damaged copy is dropped, so that it is fetched again.

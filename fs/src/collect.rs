@@ -12,7 +12,7 @@ use crate::packing::pending;
 use crate::record::Record;
 use crate::rows::{ChunkKind, ChunkRow, Condemned, Live, PackRow, SnapshotKind, Summary};
 use crate::txn::Txn;
-use crate::{Error, PackId, PackKind, PackState, Result, Volume, layout};
+use crate::{Commit, Error, PackId, PackKind, PackState, Result, Volume, layout};
 
 /// A placed pack that this volume may collect.
 #[derive(Clone, Copy, Debug)]
@@ -112,9 +112,8 @@ impl Volume {
         let _packing = self.packing.lock();
         self.ensure_trees_are_read()?;
         let mut txn = self.change()?;
-        if txn.view().get(&layout::condemned(pack))?.is_none_or(|Condemned(since)| since > generation) {
-            return Ok(false);
-        }
+        let since = txn.view().get(&layout::condemned(pack))?.map(|Condemned(since)| since);
+        let Some(since) = since.filter(|&since| since <= generation) else { return Ok(false) };
         if txn.view().bytes(&layout::live(pack))?.is_some() {
             txn.delete(&layout::condemned(pack));
             return txn.commit().map(|()| false);
@@ -123,6 +122,11 @@ impl Volume {
             return Ok(false);
         }
         txn.put(&layout::buried(pack), &Condemned(generation));
+        // An earlier commit that has no head yet may need the pack, so it must never get one.
+        if txn.view().get::<Commit>(layout::LAST_COMMIT)?.is_some_and(|last| last.generation < since) {
+            txn.delete(layout::LAST_COMMIT);
+            txn.counters.chores = true;
+        }
         txn.commit().map(|()| true)
     }
 

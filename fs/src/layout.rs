@@ -34,6 +34,7 @@ pub const PENDING: &[u8] = b"u";
 pub const VALUES: &[u8] = b"v";
 const PENDING_BY_ID: &[u8] = b"w";
 pub const SPANS: &[u8] = b"x";
+pub const BORROWED: &[u8] = b"y";
 
 /// What a row says about its inode. Its key is [`ROWS`], the inode number, this byte, and a name or an offset.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -159,6 +160,11 @@ pub fn unsettled(id: ChunkId, held: bool) -> Key {
 /// A deleted snapshot that still has its hold, by the inode number of its root.
 pub fn lingering(root: Ino) -> Key {
     numbered(LINGERING, root.0)
+}
+
+/// The root of a tree that is held while space is freed on full peers.
+pub fn borrowed(root: ChunkId) -> Key {
+    [BORROWED, &root.0].concat()
 }
 
 /// How much of a pack the volume still refers to.

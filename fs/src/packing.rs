@@ -43,7 +43,20 @@ impl Volume {
 
     pub(crate) fn make_pack(&self, kind: PackKind, origin: Origin, listed: Vec<Packed>) -> Result<()> {
         let mut txn = self.txn()?;
-        let mut contents = Contents { pack: PackId(rand::random()), made: Time::now(), origin, chunks: Vec::new() };
+        self.put_in_pack(&mut txn, PackId(rand::random()), kind, origin, listed)?;
+        txn.commit()
+    }
+
+    /// Makes a pending pack of those of the `listed` chunks that are still queued, if any are.
+    pub(crate) fn put_in_pack(
+        &self,
+        txn: &mut Txn<'_>,
+        pack: PackId,
+        kind: PackKind,
+        origin: Origin,
+        listed: Vec<Packed>,
+    ) -> Result<Option<Pending>> {
+        let mut contents = Contents { pack, made: Time::now(), origin, chunks: Vec::new() };
         for chunk in listed {
             let queued = |row: &ChunkRow| row.location.is_none() && row.cached.is_some_and(|at| at.len == chunk.len);
             if txn.chunk(chunk.id)?.as_ref().is_some_and(queued) {
@@ -51,7 +64,7 @@ impl Volume {
             }
         }
         if contents.chunks.is_empty() {
-            return Ok(());
+            return Ok(None);
         }
         for (chunk, location) in contents.locations() {
             if let Some(row) = txn.chunk(chunk.id)? {
@@ -59,7 +72,7 @@ impl Volume {
             }
         }
         if kind == PackKind::Data {
-            self.keep_contents(&mut txn, &contents)?;
+            self.keep_contents(txn, &contents)?;
         }
         let ending = Ending::new(&self.keys, &contents);
         let len = ending.pack_len(&contents) as u32;
@@ -69,8 +82,8 @@ impl Volume {
         txn.put(&layout::pending(pending.sequence), &pending);
         txn.put(&layout::pending_by_id(pending.pack), &pending);
         txn.counters.writer_is_named = true;
-        put_pack(&mut txn, PackRow { contents, ending: Some(ending) });
-        txn.commit()
+        put_pack(txn, PackRow { contents, ending: Some(ending) });
+        Ok(Some(pending))
     }
 
     /// Queues a data pack's table of contents for a metadata pack.

@@ -33,6 +33,16 @@ pub trait Peers: Send + Sync {
     /// How much more file data the peers have room for.
     fn room(&self) -> u64;
 
+    /// How much placed data must stay in the cache, because the peers that have room cannot keep it safely enough.
+    fn bytes_kept_here(&self) -> u64 {
+        0
+    }
+
+    /// Tells the node that a write is about to be refused, and asks whether it will first give something up for room.
+    fn make_room(&self) -> bool {
+        false
+    }
+
     /// Whether the local copy of a pack may go, by what is known now.
     fn may_evict(&self, pack: PackId) -> bool {
         self.state(pack) == PackState::Evictable

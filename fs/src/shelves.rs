@@ -141,7 +141,7 @@ impl Volume {
             if self.shelves.clear(Ino(layout::number(&key)?)) {
                 txn.delete(&key);
                 txn.hold(root, ChunkKind::Node, -1)?;
-                txn.counters.chores = true;
+                (txn.counters.chores, txn.released) = (true, true);
             }
         }
         txn.commit()

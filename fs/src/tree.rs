@@ -95,7 +95,7 @@ impl Volume {
     }
 
     /// The odds grow with the row's size, so nodes have the same mean size whatever their rows are.
-    fn ends_node(&self, level: u8, key: &[u8], value_len: usize) -> bool {
+    pub(crate) fn ends_node(&self, level: u8, key: &[u8], value_len: usize) -> bool {
         let mean = if level == 0 { LEAF_SIZE } else { BRANCH_SIZE };
         level < HEIGHT - 1 && key != END && self.keys.boundary_draw(level, key) % mean < (key.len() + value_len) as u64
     }

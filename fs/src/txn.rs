@@ -35,6 +35,8 @@ pub(crate) struct Txn<'a> {
     loosened: HashSet<SegmentId>,
     /// A chunk has left a failing pack for the queue.
     pub healed: bool,
+    /// Files or snapshots have let go of some data.
+    pub released: bool,
     /// Whether changed rows are noted for the next commit. A restore's rows are already in one.
     pub tracked: bool,
 }
@@ -58,6 +60,7 @@ impl Volume {
             freed_bytes: 0,
             loosened: HashSet::new(),
             healed: false,
+            released: false,
             tracked: true,
         })
     }
@@ -207,6 +210,7 @@ impl Txn<'_> {
         *self.stored = self.counters;
         self.loosened.into_iter().for_each(|segment| self.volume.segments.loosen(segment, self.db.sequence()));
         self.volume.publish(self.counters, self.freed_bytes, inodes.into_iter().map(|(ino, edit)| (ino, edit.after)));
+        self.volume.released.fetch_add(self.released.into(), Ordering::AcqRel);
         self.volume.healed.fetch_add(self.healed.into(), Ordering::AcqRel);
         Ok(())
     }
@@ -236,6 +240,8 @@ impl Txn<'_> {
             Some(row) => self.put(&layout::chunk(id), row),
             None => self.delete(&layout::chunk(id)),
         }
+        let in_a_file = |row: &Option<ChunkRow>| row.as_ref().is_some_and(|it| it.kind == ChunkKind::Data && it.references > 0);
+        self.released |= in_a_file(&edit.before) && !in_a_file(&edit.after);
         let (before, after) = (Derived::of(edit.before.as_ref()), Derived::of(edit.after.as_ref()));
         if let Some(old) = before.cached.filter(|_| before.cached != after.cached) {
             if let Some(place) = old.place {

@@ -92,6 +92,8 @@ impl Volume {
         let (mut last_work, mut last_error, mut pause) = (Instant::now(), None, TIDY_INTERVAL);
         while self.upkeep.pause(pause, true) {
             let outcome = self.tidy(last_work.elapsed() > QUIET);
+            // Asking forgets a refusal once there is room again.
+            self.refusing_writes_since();
             if outcome == Ok(true) {
                 last_work = Instant::now();
             } else {

@@ -25,7 +25,7 @@ use crate::segments::Segments;
 use crate::shelves::Shelves;
 use crate::upkeep::Upkeep;
 use crate::write::Writers;
-use crate::{Cache, Error, FileKind, Ino, Inode, NewFile, Peers, Result, Secret, layout};
+use crate::{Cache, Error, FileKind, Ino, Inode, NewFile, Peers, Result, Secret, Time, layout};
 
 const CACHED_INODES: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
@@ -63,6 +63,9 @@ pub struct Volume {
     pub(crate) freed_bytes: AtomicU64,
     pub(crate) eviction: Mutex<Eviction>,
     pub(crate) healed: AtomicU64,
+    pub(crate) released: AtomicU64,
+    /// When a write last failed for want of room.
+    pub(crate) refused: Mutex<Option<Time>>,
     pub(crate) lost_writes: Mutex<LostWrites>,
     read_only: AtomicBool,
 }
@@ -118,7 +121,11 @@ impl Volume {
                 *volume.followed.write() = Some(Followed::new(root));
                 volume.make_read_only();
             }
-            None => volume.release_deleted_snapshots().and_then(|()| volume.renew_writer(false))?,
+            None => {
+volume.end_relief()?;
+volume.release_deleted_snapshots()?;
+volume.renew_writer(false)?;
+}
         }
         volume.start_upkeep()?;
         Ok(volume)
@@ -171,6 +178,8 @@ impl Volume {
             freed_bytes: AtomicU64::new(0),
             eviction: Mutex::default(),
             healed: AtomicU64::new(0),
+            released: AtomicU64::new(0),
+            refused: Mutex::default(),
             lost_writes: Mutex::default(),
             read_only: AtomicBool::new(false),
         }))

@@ -1,1 +1,302 @@
-//! Damage to the owner's own disk, and how the node heals it from the peers.
+//! The owner's own disk decays or fails. What the peers have comes back without a command, and the rest is reported.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use crate::lab::{Lab, MIB, assert_holds, lab, noise, until};
+
+#[derive(Clone, Copy, Debug)]
+enum Damage {
+    /// At this many hundredths of the file's length.
+    Flip(usize),
+    Halve,
+    Empty,
+}
+
+impl Damage {
+    fn inflict(self, path: &Path) {
+        let mut bytes = fs::read(path).unwrap();
+        let len = bytes.len();
+        match self {
+            Self::Flip(place) => bytes[(len - 1) * place / 100] ^= 4,
+            Self::Halve => bytes.truncate(len / 2),
+            Self::Empty => bytes.clear(),
+        }
+        fs::write(path, bytes).unwrap();
+    }
+}
+
+/// The largest file of each kind in the owner's state directory. A kind is a path without its numbers and ids.
+fn files_by_kind(lab: &Lab) -> BTreeMap<String, PathBuf> {
+    let listed = lab.sh("find owner -type f -size +0 -not -path '*/damaged-*' -printf '%s %p\\n' | sort -n");
+    let kind = |path: &str| {
+        let is_number = |word: &str| word.len() >= 6 && word.chars().all(|letter| letter.is_ascii_hexdigit());
+        let words = path.split_inclusive(['/', '.', '-']);
+        words.map(|word| if is_number(word.trim_end_matches(['/', '.', '-'])) { "*" } else { word }).collect()
+    };
+    listed.lines().map(|line| line.split_once(' ').unwrap().1).map(|path| (kind(path), lab.path(path))).collect()
+}
+
+fn write_durably(lab: &Lab, name: &str, seed: u64, len: usize) {
+    let mut file = File::create(lab.path(name)).unwrap();
+    file.write_all(&noise(seed, len)).and_then(|()| file.sync_all()).unwrap();
+}
+
+/// The files that have been written, by seed.
+#[derive(Default)]
+struct Written(Vec<usize>);
+
+impl Written {
+    fn add(&mut self, lab: &Lab, count: usize, len: usize) {
+        for _ in 0..count {
+            write_durably(lab, &format!("mnt/{}", self.0.len()), self.0.len() as u64, len);
+            self.0.push(len);
+        }
+    }
+
+    #[track_caller]
+    fn assert_in(&self, lab: &Lab, dir: &str) {
+        for (seed, &len) in self.0.iter().enumerate() {
+            assert_holds(&lab.path(&format!("{dir}/{seed}")), seed as u64, len);
+        }
+    }
+}
+
+fn restart(lab: &Lab, meanwhile: impl FnOnce()) {
+    lab.sh("umount mnt");
+    lab.stop("owner");
+    meanwhile();
+    lab.start("owner");
+    lab.mount("owner", "mnt");
+}
+
+/// Damages each kind of file in turn, in one volume that goes on being written.
+fn sweep(damages: &[Damage]) {
+    lab(|lab| {
+        let (peers, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());
+        // These leave tables, blob files, a segment, a journal, a pin and a snapshot.
+        let fill = |written: &mut Written| {
+            written.add(lab, 40, 20_000);
+            written.add(lab, 1, 10 * MIB);
+            restart(lab, || ());
+        };
+        fill(&mut written);
+        lab.sh("p2pfs --state owner snapshot create v kept; p2pfs --state owner pin mnt/0");
+        written.add(lab, 40, 100);
+        lab.on("owner", "sync v");
+        let kinds: Vec<String> = files_by_kind(lab).into_keys().collect();
+        for ending in ["db/*log", "db/*sst", "db/*blob", "db/MANIFEST-*", "/key", "/published", "config.toml"] {
+            assert!(kinds.iter().any(|kind| kind.ends_with(ending)), "no {ending} among {kinds:?}");
+        }
+        for (kind, &damage) in kinds.iter().flat_map(|kind| damages.iter().map(move |damage| (kind, damage))) {
+            if !files_by_kind(lab).contains_key(kind) {
+                fill(&mut written);
+                written.add(lab, 40, 100);
+            }
+            written.add(lab, 2, 5000);
+            lab.sh("p2pfs --state owner sync v; umount mnt");
+            // A clean stop would empty the logs and the journal.
+            lab.kill("owner");
+            let path = files_by_kind(lab).remove(kind).unwrap_or_else(|| panic!("there is no {kind}"));
+            let intact = fs::read(&path).unwrap();
+            println!("{damage:?} in {kind}");
+            damage.inflict(&path);
+            if ["owner/key", "owner/members"].contains(&kind.as_str()) {
+                lab.refused("timeout 60 p2pfs --state owner node", path.file_name().unwrap().to_str().unwrap());
+                fs::write(&path, intact).unwrap();
+            }
+            lab.start("owner");
+            lab.mount("owner", "mnt");
+            until("all is readable", || lab.try_sh("cat mnt/* >/dev/null").status.success());
+            written.assert_in(lab, "mnt");
+            assert_holds(&lab.path("mnt/.snapshots/kept/40"), 40, 10 * MIB);
+            if kind == "owner/config.toml" {
+                // The user's own file is never written over, so the later rounds would all run on the fallback.
+                fs::write(&path, lab.sh("cat owner/config.last-good")).unwrap();
+            }
+        }
+        lab.sh("p2pfs --state owner sync v; p2pfs --state owner check v --read-data; umount mnt");
+        lab.restore("owner", &peers[0]);
+        written.assert_in(lab, "restored");
+    });
+}
+
+#[test]
+fn a_flipped_bit_at_the_start_or_the_end_of_any_file_loses_nothing_that_was_synced() {
+    sweep(&[Damage::Flip(0), Damage::Flip(100)]);
+}
+
+#[test]
+fn a_flipped_bit_inside_any_file_loses_nothing_that_was_synced() {
+    sweep(&[Damage::Flip(10), Damage::Flip(50)]);
+}
+
+#[test]
+fn halving_or_emptying_any_file_loses_nothing_that_was_synced() {
+    sweep(&[Damage::Halve, Damage::Empty]);
+}
+
+fn damage_largest(lab: &Lab, ending: &str) {
+    let files = files_by_kind(lab);
+    let (_, path) = files.iter().find(|(kind, _)| kind.contains("/volumes/") && kind.ends_with(ending)).unwrap();
+    Damage::Flip(50).inflict(path);
+}
+
+#[test]
+fn a_database_that_is_behind_its_head_catches_up_and_later_writes_reach_a_restore() {
+    lab(|lab| {
+        let (peers, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());
+        written.add(lab, 20, 3000);
+        lab.on("owner", "sync v");
+        restart(lab, || damage_largest(lab, "db/*log"));
+        written.assert_in(lab, "mnt");
+        assert!(lab.on("owner", "status").contains("was healed from the peers"));
+        for _ in 0..3 {
+            written.add(lab, 1, 3000);
+            lab.on("owner", "sync v");
+        }
+        lab.sh("p2pfs --state owner check v --read-data; umount mnt");
+        lab.restore("owner", &peers[0]);
+        written.assert_in(lab, "restored");
+    });
+}
+
+/// Leaves a volume whose rows are in a table, and returns its peers.
+fn volume_in_a_table(lab: &Lab, written: &mut Written) -> Vec<String> {
+    let peers = lab.mounted(3, Some((2, 3)));
+    written.add(lab, 400, 100);
+    lab.on("owner", "sync v");
+    restart(lab, || ());
+    lab.on("owner", "sync v");
+    peers
+}
+
+#[test]
+fn a_damaged_table_is_named_while_the_peers_are_off_and_mended_with_the_unsent_changes_when_they_return() {
+    lab(|lab| {
+        let mut written = Written::default();
+        let peers = volume_in_a_table(lab, &mut written);
+        peers.iter().for_each(|peer| lab.stop(peer));
+        written.add(lab, 5, 300_000);
+        lab.sh("umount mnt");
+        lab.stop("owner");
+        damage_largest(lab, "db/*sst");
+        lab.start("owner");
+        let status = lab.try_sh("p2pfs --state owner status --check");
+        assert!(status.status.code() == Some(1) && crate::lab::text(&status.stdout).contains("damaged"), "{status:?}");
+        let doctor = lab.try_sh("p2pfs --state owner doctor");
+        assert!(doctor.status.code() == Some(1) && crate::lab::text(&doctor.stdout).contains("damaged"), "{doctor:?}");
+        let check = lab.try_sh("p2pfs --state owner check v");
+        assert!(check.status.code() == Some(1) && crate::lab::text(&check.stderr).contains("damaged"), "{check:?}");
+
+        peers.iter().for_each(|peer| lab.start(peer));
+        until("it is healed", || lab.on("owner", "status").contains("was healed from the peers"));
+        lab.mount("owner", "mnt");
+        written.assert_in(lab, "mnt");
+        lab.sh("p2pfs --state owner sync v; p2pfs --state owner status --check; umount mnt");
+        lab.restore("owner", &peers[0]);
+        written.assert_in(lab, "restored");
+    });
+}
+
+#[test]
+fn a_table_that_decays_under_a_mount_is_found_by_the_scrub_and_open_files_carry_on() {
+    lab(|lab| {
+        lab.configure(&[("repair.interval", "200ms")]);
+        let mut written = Written::default();
+        let peers = volume_in_a_table(lab, &mut written);
+        let mut open = File::create(lab.path("mnt/open")).unwrap();
+        open.write_all(b"before ").unwrap();
+        damage_largest(lab, "db/*sst");
+        until("it is healed", || lab.on("owner", "status").contains("was healed from the peers"));
+        open.write_all(b"after").and_then(|()| open.sync_all()).unwrap();
+        drop(open);
+        written.add(lab, 3, 1000);
+        written.assert_in(lab, "mnt");
+        lab.sh("p2pfs --state owner sync v; umount mnt");
+        lab.restore("owner", &peers[0]);
+        written.assert_in(lab, "restored");
+        assert_eq!(lab.sh("cat restored/open"), "before after");
+    });
+}
+
+#[test]
+fn a_follower_heals_too_and_a_replaced_owner_takes_nothing_back_by_healing() {
+    lab(|lab| {
+        let mut written = Written::default();
+        let peers = volume_in_a_table(lab, &mut written);
+        lab.on(&peers[1], "volume follow v <phrase");
+        lab.sh("umount mnt");
+        ["owner", &peers[1]].into_iter().for_each(|node| lab.stop(node));
+        lab.sh(&format!("truncate -s 0 {{owner,{}}}/volumes/*/db/MANIFEST*", peers[1]));
+        lab.start(&peers[1]);
+        lab.mount(&peers[1], "followed");
+        written.assert_in(lab, "followed");
+
+        lab.add("heir", &peers[0]);
+        lab.on("heir", "volume restore v <phrase");
+        lab.mount("heir", "mnt");
+        lab.start("owner");
+        until("it knows of the heir", || lab.on("owner", "status").contains("heir has restored it"));
+        written.add(lab, 1, 1000);
+        lab.on("heir", "sync v");
+        assert_eq!(lab.volume("heir")["role"], "owner");
+    });
+}
+
+#[test]
+fn a_damaged_journal_is_reported_and_kept_aside() {
+    lab(|lab| {
+        let (_, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());
+        written.add(lab, 60, 100);
+        lab.sh("p2pfs --state owner sync v; umount mnt");
+        lab.kill("owner");
+        // This is within the key that its entries are sealed with.
+        let journal = PathBuf::from(lab.sh("ls $PWD/owner/volumes/*/db/journal"));
+        let mut bytes = fs::read(&journal).unwrap();
+        bytes[4] ^= 1;
+        fs::write(&journal, &bytes).unwrap();
+        lab.start("owner");
+        assert!(lab.on("owner", "status").contains("journal was damaged"));
+        assert!(fs::read(journal.with_extension("damaged")).unwrap() == bytes);
+        lab.mount("owner", "mnt");
+        written.assert_in(lab, "mnt");
+    });
+}
+
+#[test]
+fn writes_that_a_failed_background_sync_lost_fail_their_fsync_and_the_kernel_forgets_them() {
+    lab(|lab| {
+        // The filesystem takes writes into memory, and its device fails them once the tmpfs under it is full.
+        lab.sh("mkdir under owner; mount -t tmpfs -o size=200m under under; truncate -s 4G under/disk
+                mkfs.ext4 -q -O ^has_journal -E lazy_itable_init=0,nodiscard -N 2048 under/disk
+                mount -o loop,errors=continue under/disk owner; rmdir owner/lost+found");
+        let (peers, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());
+        written.add(lab, 5, 3000);
+        lab.on("owner", "sync v");
+        peers.iter().for_each(|peer| lab.stop(peer));
+        lab.sh("sync -f owner; cat /dev/zero >under/filler 2>/dev/null || true");
+        lab.write("mnt/lost", 99, 200_000);
+        let file = File::open(lab.path("mnt/lost")).unwrap();
+        until("the sync fails", || lab.log("owner").contains("cannot put the latest changes on disk"));
+        // What the device refused now exists nowhere.
+        lab.sh("for log in owner/volumes/*/db/*.log; do dd if=$log iflag=nocache count=0 status=none; done
+                rm under/filler");
+        peers.iter().for_each(|peer| lab.start(peer));
+        until("the volume takes writes", || lab.try_sh("date >mnt/later && sync mnt/later").status.success());
+
+        // The write is either still there or reported as lost, and never acknowledged and gone.
+        let acknowledged = file.sync_all().is_ok();
+        drop(file);
+        until("the volume is in sync", || lab.try_sh("p2pfs --state owner sync v").status.success());
+        let shown = fs::read(lab.path("mnt/lost")).ok();
+        restart(lab, || ());
+        let stored = fs::read(lab.path("mnt/lost")).ok();
+        assert!(shown == stored, "the kernel showed what the disk had lost");
+        assert!(!acknowledged || stored == Some(noise(99, 200_000)), "fsync passed for a write that is gone");
+        println!("acknowledged: {acknowledged}, stored: {:?}", stored.map(|bytes| bytes.len()));
+        written.assert_in(lab, "mnt");
+    });
+}

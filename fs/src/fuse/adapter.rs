@@ -413,7 +413,7 @@ impl Filesystem for Adapter {
             return write(data, Ok(()));
         }
         let (volume, data, since) = (self.volume.clone(), data.to_vec(), Instant::now());
-        self.waiting_for_room.run(move || write(&data, volume.wait_for_room(since)));
+        self.waiting_for_room.run(move || write(&data, volume.wait_for_room_to_write(since)));
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {

@@ -120,7 +120,7 @@ impl Peers for AsPeers {
     }
 
     fn may_evict(&self, pack: PackId) -> bool {
-        self.0.state(pack) == PackState::Evictable && self.0.owned().is_none_or(|owned| owned.eviction_ban().is_none())
+        self.0.state(pack) == PackState::Evictable && self.0.owned().is_none_or(|owned| owned.eviction_ban().is_none() && !owned.must_keep_copy(pack))
     }
 
     fn confirm(&self, packs: Vec<PackId>) -> Vec<PackId> {
@@ -143,17 +143,16 @@ impl Peers for AsPeers {
         volumes.values().fold(false, |any, owned| any | hurry(&owned.keeper))
     }
 
+    fn make_room(&self) -> bool {
+        let volumes: Vec<_> = self.0.node.volumes.read().values().cloned().collect();
+        !sleep::is_near() && volumes.iter().fold(false, |any, owned| any | owned.make_room())
+    }
+
     fn room(&self) -> u64 {
-        let node = self.0.node;
-        let Some(code) = self.0.owned().and_then(|owned| owned.code()) else { return 0 };
-        let mut free: Vec<u64> =
-            node.members.peers().into_iter().map(|peer| node.presence.contact(peer).free).collect();
-        free.sort_unstable_by(|a, b| b.cmp(a));
-        // No peer takes two fragments of a pack, so a few large offers cannot make up for the rest.
-        let each = (0..code.fragments).map(|largest| {
-            free.iter().skip(largest).fold(0, |sum: u64, &free| sum.saturating_add(free))
-                / (code.fragments - largest) as u64
-        });
-        each.min().unwrap_or(0).saturating_mul(code.data as u64).min(u64::MAX / 4)
+        self.0.owned().map_or(0, |owned| owned.room_on_peers())
+    }
+
+    fn bytes_kept_here(&self) -> u64 {
+        self.0.owned().and_then(|owned| owned.kept_here()).map_or(0, |kept| kept.bytes)
     }
 }

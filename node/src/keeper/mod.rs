@@ -66,6 +66,8 @@ pub struct Keeper {
     pub hurried: AtomicBool,
     /// Uploads are under way, or about to be.
     pub flowing: AtomicBool,
+    /// Space is being freed on full peers.
+    pub relieving: AtomicBool,
     retired: AtomicBool,
 }
 
@@ -127,6 +129,7 @@ impl Node {
             repair_due: Notify::new(),
             hurried: false.into(),
             flowing: false.into(),
+            relieving: false.into(),
             retired: false.into(),
         });
         keepers.insert(volume, keeper.clone());
@@ -228,7 +231,7 @@ impl Keeper {
 
     /// Whether any pack is being sent or repaired, or is about to be.
     pub fn is_working(&self) -> bool {
-        self.flowing.load(Ordering::Acquire) || !self.busy.lock().is_empty()
+        self.flowing.load(Ordering::Acquire) || !self.busy.lock().is_empty() || self.relieving.load(Ordering::Acquire)
     }
 
     pub fn changed(&self) {

@@ -100,6 +100,17 @@ impl Keeper {
         placed
     }
 
+    /// Places the fragments of a new pack that may use reserves, on the first of `peers` that take them.
+    pub async fn place_in_reserves(self: &Arc<Self>, placing: Placing<'_>, peers: &[NodeId]) {
+        let code = placing.header.code;
+        let (mut indices, mut peers) = (fresh_indices(code, &[], code.fragments, true, &mut rand::rng()), peers.iter());
+        while !indices.is_empty() && peers.len() > 0 {
+            let send = async |(index, &peer)| (!self.send(&placing, peer, FragmentIndex(index)).await).then_some(index);
+            let sends = std::mem::take(&mut indices).into_iter().zip(peers.by_ref()).map(send);
+            indices.extend(futures::future::join_all(sends).await.into_iter().flatten());
+        }
+    }
+
     async fn send(self: &Arc<Self>, placing: &Placing<'_>, holder: NodeId, index: FragmentIndex) -> bool {
         let outcome = self.make_contract(placing, holder, index).await;
         let presence = &self.node.presence;

@@ -47,6 +47,12 @@ pub struct Collector {
     untold: BTreeSet<NodeId>,
 }
 
+impl Collector {
+    pub fn note_copied(&mut self, bytes: u64) {
+        self.outcome.copied_bytes += bytes;
+    }
+}
+
 impl Owned {
     /// The peers that would know of a restore, whether they are judged gone or not.
     pub(super) fn witnesses(&self) -> Vec<NodeId> {
@@ -134,6 +140,10 @@ impl Owned {
 
     fn worth_compacting(&self, packs: &[PackUse], thorough: bool, recode: bool) -> Vec<PackUse> {
         let (keeper, living) = (&self.keeper, self.keeper.node.living_peers().len());
+        if self.is_short_of_room() {
+            // New packs would be thinner than these, so only relief copies any.
+            return Vec::new();
+        }
         let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
         let mut is_too_thin = self.thin_codes();
         for kind in [PackKind::Data, PackKind::Metadata] {
@@ -141,7 +151,7 @@ impl Owned {
             let fits = |code: &p2pfs_policy::Code| {
                 keeper.candidates(p2pfs_fs::pack::PACK_SIZE.div_ceil(code.data)).len() >= code.fragments
             };
-            let Some(code) = self.code_for(kind).filter(fits) else { continue };
+            let Some(code) = self.code_for(kind, p2pfs_fs::pack::PACK_SIZE).filter(fits) else { continue };
             let movable =
                 packs.iter().filter(|used| used.kind == kind && used.live_bytes > 0 && keeper.can_rebuild(used.pack));
             let (outdated, rest): (Vec<&PackUse>, Vec<_>) = movable.partition(|used| {
@@ -186,6 +196,12 @@ impl Owned {
             }
         }
         let buried: Vec<PackId> = due(self.volume.buried()?).collect();
+        self.delete_on_peers(&buried, collector).map(|()| buried.len())
+    }
+
+    /// Makes tombstones for packs that are buried, and tells their holders.
+    pub(super) fn delete_on_peers(&self, buried: &[PackId], collector: &mut Collector) -> Result<()> {
+        let (keeper, node) = (&self.keeper, self.keeper.node);
         for packs in buried.chunks(MAX_BURIED) {
             let mut holders = BTreeSet::new();
             for (id, pack) in packs.iter().filter_map(|&id| Some((id, keeper.ledger.pack(id)?))) {
@@ -208,7 +224,7 @@ impl Owned {
             }
         }
         collector.outcome.collected_packs += buried.len();
-        Ok(buried.len())
+        Ok(())
     }
 
     /// For packs that are buried already.
@@ -268,7 +284,13 @@ impl Owned {
 
     fn collect_on_peers(self: &Arc<Self>, collector: &mut Collector, reporter: &Reporter) -> Result<()> {
         let node = self.keeper.node;
-        let settle = || node.runtime.block_on(self.settle(|| reporter.count("waiting for peers", 0, 0)));
+        let settle = |collector: &mut Collector| loop {
+            let freed = self.relieve_now(collector)?;
+            match node.runtime.block_on(self.settle(|| reporter.count("waiting for peers", 0, 0))) {
+                Err(_) if freed || self.relieve_now(collector)? => {}
+                settled => return settled,
+            }
+        };
         self.volume.flush_all()?;
         self.volume.reclaim()?;
         node.runtime.block_on(async {
@@ -280,7 +302,7 @@ impl Owned {
             bail!(self.describe_awaited_fork(fork));
         }
         for pass in 0..=PASSES {
-            settle()?;
+            settle(collector)?;
             self.bury(collector)?;
             let inventory = self.volume.inventory().context("every snapshot must be read in full first")?;
             collector.outcome.withheld_bytes = inventory.withheld_bytes;
@@ -288,7 +310,7 @@ impl Owned {
             let (mut done, total) = (0, chosen.iter().map(|used| used.live_bytes).sum());
             for used in &chosen {
                 if self.is_crowded() {
-                    settle()?;
+                    settle(collector)?;
                 }
                 self.volume.compact(used.pack)?;
                 done += used.live_bytes;
@@ -300,7 +322,7 @@ impl Owned {
                 break;
             }
         }
-        settle()?;
+        settle(collector)?;
         self.bury(collector)?;
 
         let left = [self.volume.condemned()?, self.volume.buried()?].concat();

@@ -17,8 +17,10 @@ mod parting;
 mod pins;
 mod publish;
 mod redundancy;
+mod relief;
 mod report;
 mod restore;
+mod room;
 mod schedule;
 mod snapshots;
 mod sync;
@@ -92,6 +94,8 @@ pub struct Owned {
     collection_due: tokio::sync::Notify,
     following: follow::Following,
     unsent_snapshots: unsent_snapshots::UnsentSnapshots,
+    relieving: relief::Relieving,
+    room: room::Memo,
     thinning: Arc<thinning::Thinning>,
     /// Why pinned files are not all on this machine.
     pin_trouble: Mutex<Option<String>>,
@@ -310,6 +314,8 @@ impl Node {
             collection_due: Default::default(),
             following: Default::default(),
             unsent_snapshots: Default::default(),
+            relieving: Default::default(),
+            room: Default::default(),
             thinning: Arc::default(),
             pin_trouble: Mutex::default(),
             lost_writes: Mutex::default(),
@@ -325,6 +331,7 @@ impl Node {
                 false => self.runtime.spawn(owned.clone().keep_uploading()),
             };
             self.runtime.spawn(owned.clone().keep_collecting());
+            self.runtime.spawn(owned.clone().keep_relieving());
             self.runtime.spawn(owned.clone().keep_snapshots());
             self.runtime.spawn(owned.clone().keep_pinned());
             self.runtime.spawn(owned.clone().keep_scrubbing(scrub));

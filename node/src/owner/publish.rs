@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, ensure};
-use p2pfs_fs::{Commit, Time, records};
+use p2pfs_fs::{ChunkId, Commit, Time, records};
 use p2pfs_policy::{Candidate, choose_stewards};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -63,8 +63,8 @@ pub struct Publishing {
     saving: Mutex<()>,
     retired: AtomicBool,
     confirmed: Mutex<Confirmed>,
-    /// The lease that each peer is known to have.
-    leases: Mutex<HashMap<NodeId, Hash>>,
+    /// The lease and the head that each peer is known to have.
+    latest: Mutex<HashMap<NodeId, (Hash, Option<Hash>)>>,
 }
 
 impl Publishing {
@@ -75,7 +75,7 @@ impl Publishing {
             saving: Mutex::default(),
             retired: false.into(),
             confirmed: confirmed.unwrap_or_default().into(),
-            leases: Mutex::default(),
+            latest: Mutex::default(),
         }
     }
 
@@ -153,6 +153,11 @@ impl Owned {
             if self.keeper.node.healer.is_running(self.keeper.id) || self.volume.explains(commit.origin()) != Ok(true) {
                 return;
             }
+            // Relief may have buried packs that a commit from before it needs.
+            let is_current = self.volume.last_commit().is_ok_and(|last| last == Some((commit, true)));
+            if self.relieving.holds_head() || !is_current {
+                return;
+            }
             let parent = published.head.take();
             let sequence = parent.as_ref().map_or(0, |parent| parent.sequence + 1);
             (published.generation, published.parted) = (commit.generation, false);
@@ -169,6 +174,17 @@ impl Owned {
             }));
             if sequence.is_multiple_of(HEADS_PER_COLLECTION) {
                 self.collection_due.notify_one();
+            }
+        })
+    }
+
+    /// Signs a head that differs from the last one only by having less. It claims no later changes than that did.
+    pub(super) fn sign_trimmed_head(&self, root: ChunkId) -> Result<()> {
+        self.publish(|published| {
+            let may_sign = published.part == Part::Owner && !self.keeper.node.healer.is_running(self.keeper.id);
+            if let Some(head) = published.head.as_mut().filter(|_| may_sign) {
+                let (sequence, parents) = (head.sequence + 1, vec![head.hash()]);
+                *head = self.key.sign(Head { sequence, parents, root, ..(**head).clone() });
             }
         })
     }
@@ -234,7 +250,7 @@ impl Owned {
     }
 
     fn confirm(&self, peer: NodeId, lease: Option<&Signed<Lease>>, head: Option<&Signed<Head>>) {
-        self.publishing.leases.lock().insert(peer, lease.map(Signed::hash).unwrap_or_default());
+        self.publishing.latest.lock().insert(peer, (lease.map(Signed::hash).unwrap_or_default(), head.map(Signed::hash)));
         let own = self.published();
         let is_ours = |head: &&Signed<Head>| match own.part {
             Part::Owner => {
@@ -263,12 +279,18 @@ impl Owned {
         self.published().lease.stewards.contains(&peer) || self.keeper.ledger.digests(peer).whole.count > 0
     }
 
+    /// Whether a peer has been seen, since this node started, to have the lease and the head that were signed last.
+    pub(super) fn has_latest(&self, peer: NodeId) -> bool {
+        let (own, known) = (self.published(), self.publishing.latest.lock().get(&peer).copied());
+        known.is_some_and(|(lease, head)| lease == own.lease.hash() && head == own.head.as_ref().map(Signed::hash))
+    }
+
     /// Whether a peer should have the newest lease and head, and is not known to. A fenced owner sends only its fork.
     pub fn is_behind(&self, peer: NodeId) -> bool {
         let own = self.published();
         let lacks_head = own.head.as_ref().is_some_and(|head| self.generation_at(peer) != Some(head.origin.generation));
         let behind = match own.part {
-            Part::Owner => lacks_head || self.publishing.leases.lock().get(&peer) != Some(&own.lease.hash()),
+            Part::Owner => lacks_head || !self.has_latest(peer),
             Part::Fenced(_) => lacks_head && !own.lease.deleted && own.head.as_ref().is_some_and(|head| head.fork),
             Part::Follower => false,
         };

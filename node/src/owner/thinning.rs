@@ -133,14 +133,15 @@ fn quoted(word: &str) -> String {
 
 impl Owned {
     /// Deletes the oldest automatic snapshot that may go, and says whether there was one. It blocks.
-    pub fn thin_snapshots(&self) -> Result<bool> {
+    /// With `after`, it spares those that a head of that generation has.
+    pub(super) fn thin_snapshots(&self, after: Option<u64>) -> Result<bool> {
         if self.fenced().is_some() {
             return Ok(false);
         }
         let series = self.automatic_snapshots()?;
         // Deleting a snapshot of the present would free nothing, and the schedule would take it again.
         let may_go = |(name, snapshot): &&(String, Snapshot)| {
-            self.volume.has_changed_since(snapshot) && self.mounted_at(Some(name)).is_none()
+            Some(snapshot.sequence()) > after && self.volume.has_changed_since(snapshot) && self.mounted_at(Some(name)).is_none()
         };
         let candidates: Vec<&String> = series.iter().filter(may_go).map(|(name, _)| name).collect();
         let victim = |measurement: &Measurement| candidates.iter().copied().find(|name| !measurement.keeps(name));
@@ -151,7 +152,7 @@ impl Owned {
         }
         let Some(name) = victim(&self.thinning.measure(&self.volume, &series)?) else { return Ok(false) };
         self.remove_snapshot(name)?;
-        tracing::info!("{}: deleted the automatic snapshot {name} to make room on the peers", self.name);
+        tracing::info!("{}: deleted the automatic snapshot {name} to make room", self.name);
         Ok(true)
     }
 

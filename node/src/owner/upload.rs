@@ -7,14 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_fs::{PackState, Pending};
+use p2pfs_policy::Code;
 use tokio::task::JoinSet;
 
 use super::Owned;
 use crate::contract::PackHeader;
 use crate::fragment::WholePack;
+use crate::identity::Signed;
 use crate::keeper::{Authority, Claim, Placing};
 use crate::node::blocking;
 
@@ -142,14 +144,16 @@ impl Owned {
         }
         progress.candidates.0 = on;
         let settling = self.fixed_code.is_none()
-            && on < self.keeper.node.living_peers().len()
+            && on < self.keeper.node.living_peers().len() - self.keeper.node.full_peers(0).len()
             && progress.candidates.1.elapsed() < SETTLE;
 
         let pending = if room > 0 && on > 0 { self.volume.pending_packs(LOOKED_AT)? } else { Vec::new() };
         let mut candidates = std::collections::HashMap::new();
-        for pending in pending {
+        // Relief places its own packs.
+        for pending in pending.into_iter().filter(|it| !(it.pack.may_use_reserve() && self.relieving.holds_head())) {
+            let code_now = || self.code_for(pending.kind, pending.len as usize);
             let known = keeper.ledger.pack(pending.pack).map(|pack| pack.code);
-            let Some(code) = known.or_else(|| self.code_for(pending.kind)) else { break };
+            let Some(code) = known.or_else(code_now) else { break };
             if keeper.ledger.header(pending.pack).is_ok_and(|header| header.epoch.owner != keeper.node.id) {
                 // Begun under this node's former identity, it would be refused.
                 self.volume.store_again(pending.pack)?;
@@ -163,12 +167,13 @@ impl Owned {
             } else if !vacant.is_empty() || keeper.state(pending.pack) >= PackState::Placed {
                 work.uploads.extend(keeper.claim(pending.pack).map(|claim| (claim, pending)));
             } else if self.fixed_code.is_none()
-                && let Some(now) = self.code_for(pending.kind).filter(|now| now.placed_at() < code.placed_at())
+                && let Some(now) = code_now().filter(|now| now.placed_at() < code.placed_at())
                 && keeper.candidates((pending.len as usize).div_ceil(now.data)).len() >= now.placed_at()
             {
-                // Too many peers have gone off since its code was chosen, and every later head would wait for it.
+                // Too many peers have gone off or filled up since its code was chosen, and every later head would wait for it.
                 work.soon = true;
-                if progress.candidates.1.elapsed() > RECODE_AFTER && keeper.claim(pending.pack).is_some() {
+                let all_on = || keeper.node.living_peers().into_iter().all(|peer| keeper.is_surveyed(peer) && !keeper.node.presence.contact(peer).is_refusing());
+if (progress.candidates.1.elapsed() > RECODE_AFTER || all_on()) && keeper.claim(pending.pack).is_some() {
                     self.volume.store_again(pending.pack)?;
                 }
             }
@@ -176,13 +181,15 @@ impl Owned {
                 break;
             }
         }
-        if !may_pack || on == 0 {
+        // A commit that only deletes may need no new pack, and even a full peer takes a head.
+        if !may_pack || (on == 0 && !self.witnesses().into_iter().any(|peer| keeper.is_surveyed(peer))) {
             return Ok(work);
         }
 
         let last = self.volume.last_commit()?;
         if let Some((commit, true)) = last
             && self.published_generation() < Some(commit.generation)
+            && !self.relieving.holds_head()
         {
             self.sign_head(commit)?;
         }
@@ -219,8 +226,9 @@ impl Owned {
         let vacancy = |len| !keeper.vacant(pack, &keeper.candidates(len), true).is_empty();
         let prepared = match missing() {
             None => {
+                let code = self.code_for(pending.kind, pending.len as usize).context("no peer offers space")?;
                 let owned = self.clone();
-                Some(blocking(move || owned.begin_pack(pending)).await?)
+                Some(blocking(move || owned.begin_pack(pending, code)).await?)
             }
             Some(0) => None,
             Some(_) => {
@@ -250,8 +258,7 @@ impl Owned {
     }
 
     /// Puts a pack together for the first time, and fixes its code. `None` if the cache has lost part of it.
-    fn begin_pack(&self, pending: Pending) -> Result<Option<(crate::identity::Signed<PackHeader>, Arc<WholePack>)>> {
-        let code = self.code_for(pending.kind).ok_or_else(|| anyhow::anyhow!("no peer offers space"))?;
+    pub(super) fn begin_pack(&self, pending: Pending, code: Code) -> Result<Option<(Signed<PackHeader>, Arc<WholePack>)>> {
         let Some(bytes) = self.volume.assemble(pending.pack)? else { return Ok(None) };
         let whole = WholePack::new(bytes, code.data);
         let Pending { pack, kind, len, .. } = pending;

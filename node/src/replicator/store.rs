@@ -12,6 +12,7 @@ use std::path::Path;
 use bytes::Bytes;
 use p2pfs_fs::direct::Direct;
 use p2pfs_fs::disk::{self, Disk};
+use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_fs::record::Record;
 use p2pfs_fs::{Error, PackId, records};
 use parking_lot::Mutex;
@@ -40,6 +41,13 @@ struct Held {
 }
 
 records!(Held => "a fragment file");
+
+/// The room that only packs which free space may use: a pack that is being compacted, and the records of a deletion.
+/// A small store gives up at most a quarter of itself, and so compacts only packs that are mostly garbage.
+fn reserve(capacity: u64) -> u64 {
+    let ample = (PACK_SIZE as u64 * 3 / 2) + capacity / 200;
+    ample.min((capacity / 8).max((capacity / 4).min(PACK_SIZE as u64 * 9 / 16)))
+}
 
 #[derive(Default)]
 struct Shelf {
@@ -80,12 +88,14 @@ impl Index {
         }
     }
 
-    fn free(&self) -> u64 {
+    fn free(&self, with_reserve: bool) -> u64 {
         if self.closed || self.place.away.is_some() || self.place.wanted != self.place.root.path() {
             return 0;
         }
         let room = self.place.root.path().ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
-        self.offer.saturating_sub(self.used).min(room).saturating_sub(self.reserved)
+        let capacity = self.offer.min(self.used.saturating_add(room));
+        let usable = if with_reserve { capacity } else { capacity - reserve(capacity) };
+        usable.saturating_sub(self.used).saturating_sub(self.reserved)
     }
 
     pub fn scan(root: &Path) -> io::Result<Self> {
@@ -130,9 +140,14 @@ impl Store {
         self.index.lock().used
     }
 
-    /// What it can still take: within the offer, and leaving the disk its reserve.
+    /// What it can still take: within the offer, and leaving both the store and the disk their reserves.
     pub fn free(&self) -> u64 {
-        self.index.lock().free()
+        self.index.lock().free(false)
+    }
+
+    /// The same for a fragment of this pack.
+    pub fn free_for(&self, pack: PackId) -> u64 {
+        self.index.lock().free(pack.may_use_reserve())
     }
 
     pub fn set_closed(&self, closed: bool) {
@@ -197,7 +212,7 @@ impl Store {
         let size = (4 + front.len() + bytes.len()) as u64;
         let root = {
             let mut index = self.index.lock();
-            if index.free() < size {
+            if index.free(name.pack.may_use_reserve()) < size {
                 return Err(Refusal::Full);
             }
             let held = index.shelves.get(&name.volume).is_some_and(|shelf| shelf.packs.contains_key(&name.pack));

@@ -71,7 +71,7 @@ impl Node {
         if let Some(held) = self.store.contract_or_vacancy(fragment.header.volume, fragment.header.pack)? {
             return Ok(Reply::Stored(held.into()));
         }
-        if self.store.free() < (fragment.header.fragment_len() + MAX_FRONT) as u64 {
+        if self.store.free_for(fragment.header.pack) < (fragment.header.fragment_len() + MAX_FRONT) as u64 {
             Err(Refusal::Full)
         } else {
             Ok(Reply::Done)
