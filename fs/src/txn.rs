@@ -240,7 +240,8 @@ impl Txn<'_> {
             Some(row) => self.put(&layout::chunk(id), row),
             None => self.delete(&layout::chunk(id)),
         }
-        let in_a_file = |row: &Option<ChunkRow>| row.as_ref().is_some_and(|it| it.kind == ChunkKind::Data && it.references > 0);
+        let in_a_file =
+            |row: &Option<ChunkRow>| row.as_ref().is_some_and(|it| it.kind == ChunkKind::Data && it.references > 0);
         self.released |= in_a_file(&edit.before) && !in_a_file(&edit.after);
         let (before, after) = (Derived::of(edit.before.as_ref()), Derived::of(edit.after.as_ref()));
         if let Some(old) = before.cached.filter(|_| before.cached != after.cached) {

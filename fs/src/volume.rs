@@ -122,10 +122,10 @@ impl Volume {
                 volume.make_read_only();
             }
             None => {
-volume.end_relief()?;
-volume.release_deleted_snapshots()?;
-volume.renew_writer(false)?;
-}
+                volume.end_relief()?;
+                volume.release_deleted_snapshots()?;
+                volume.renew_writer(false)?;
+            }
         }
         volume.start_upkeep()?;
         Ok(volume)

@@ -136,9 +136,26 @@ fn nothing_is_deleted_from_full_peers_until_one_that_is_off_has_heard() {
 #[test]
 fn automatic_snapshots_are_thinned_before_a_write_is_refused_but_not_the_way_back() {
     lab(|lab| {
-        lab.configure(&[("snapshots.keep", "100m")]);
+        lab.configure(&[("snapshots.keep", "1000s")]);
         small_group(lab, Some((2, 3)));
-        todo!()
+        let snapshotted = |seed: u64| {
+            lab.write("mnt/file", seed, 4 * FILE);
+            lab.sh(&format!("echo {seed} >mnt/version"));
+            until("a snapshot has it", || {
+                lab.try_sh(&format!("grep -qx {seed} mnt/.snapshots/*/version")).status.success()
+            });
+        };
+        // These are more than the peers and the cache hold together.
+        (0..14).for_each(snapshotted);
+        lab.on("owner", "sync v");
+        assert!(lab.log("owner").contains("deleted the automatic snapshot"));
+
+        fill(lab, 100);
+        let command = advised(lab, "snapshot delete").expect("status names the snapshot that stays");
+        let way_back = format!("mnt/.snapshots/{}", command.rsplit(' ').next().unwrap());
+        let seed: u64 = lab.sh(&format!("cat {way_back}/version")).parse().unwrap();
+        assert!(seed < 13);
+        assert_holds(&lab.path(&format!("{way_back}/file")), seed, 4 * FILE);
     });
 }
 

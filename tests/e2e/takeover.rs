@@ -259,9 +259,10 @@ fn a_lost_or_damaged_database_is_rebuilt_from_the_peers() {
             lab.stop("owner");
             lab.sh(damage);
             lab.start("owner");
-            assert!(lab.on("owner", "status").contains("volume rebuild v"));
-            lab.refused("p2pfs --state owner mount v mnt", "volume rebuild v");
-            lab.on("owner", "volume rebuild v");
+            lab.mount("owner", "mnt");
+            assert!(lab.on("owner", "status").contains("was healed from the peers"));
+            // Fetching it afresh on command works too.
+            lab.sh("p2pfs --state owner sync v; umount mnt; p2pfs --state owner volume rebuild v");
             lab.mount("owner", "mnt");
             ["mnt/file", "mnt/.snapshots/kept/file"].iter().for_each(|file| assert_holds(&lab.path(file), 1, 2 * MIB));
             lab.sh("date >>mnt/log; p2pfs --state owner check v --read-data");

@@ -118,7 +118,8 @@ impl Volume {
     pub(crate) fn end_relief(&self) -> Result<()> {
         self.discard_reserve_packs()?;
         let mut txn = self.txn()?;
-        for (key, Mark) in txn.view().page::<Mark>(layout::BORROWED, &[], usize::MAX)? {
+        let borrowed = txn.view().page::<Mark>(layout::BORROWED, &[], usize::MAX)?;
+        for (key, Mark) in borrowed {
             txn.delete(&key);
             txn.hold(ChunkId(layout::tail(&key)?), ChunkKind::Node, -1)?;
         }

@@ -78,7 +78,9 @@ impl Relief {
             let leaf = volume.node(id, 0)?;
             let mut rows: Edits = leaf.rows.iter().map(|(key, value)| (key.to_vec(), Some(value.to_vec()))).collect();
             rows.extend(std::iter::from_fn(|| edits.next_if(|(key, _)| *key <= last)));
-            rows.into_iter().filter_map(|(key, value)| Some((key, value?))).for_each(|(key, row)| cutter.push(key, row));
+            rows.into_iter()
+                .filter_map(|(key, value)| Some((key, value?)))
+                .for_each(|(key, row)| cutter.push(key, row));
         }
         let mut nodes = cutter.finish();
         for level in 1..HEIGHT {
@@ -114,9 +116,9 @@ impl Relief {
             match lists.last_mut().filter(|list| bytes + cost <= CAPACITY && list.len() < MAX_CHUNKS) {
                 Some(list) => list.push(chunk),
                 None => {
-lists.push(vec![chunk]);
-bytes = 0;
-}
+                    lists.push(vec![chunk]);
+                    bytes = 0;
+                }
             }
             bytes += cost;
         }

@@ -41,7 +41,8 @@ impl Relief {
                 Part::Entry => {
                     let (old, new) = (Entry::decode(value)?, sides.now.get::<Entry>(key)?);
                     let is_file = |entry: &Entry| entry.kind == FileKind::Regular;
-                    successors.extend(new.filter(|new| new.ino != old.ino && is_file(new)).map(|new| (old.ino, new.ino)));
+                    successors
+                        .extend(new.filter(|new| new.ino != old.ino && is_file(new)).map(|new| (old.ino, new.ino)));
                 }
                 _ => {}
             }
@@ -53,8 +54,10 @@ impl Relief {
                 let own = sides.now.get::<Inode>(key)?.filter(|inode| inode.links > 0);
                 let source = own.as_ref().map(|_| ino).or(successors.get(&ino).copied());
                 let contents = |inode: &Inode| (inode.size, inode.modified, inode.data_bytes);
-                let may_differ = old.kind == FileKind::Regular && own.is_none_or(|new| contents(&new) != contents(&old));
-                let may_replace = |source| Ok::<_, Error>(sides.stands_for(source, ino)? && self.is_placed(&sides.now, source)?);
+                let may_differ =
+                    old.kind == FileKind::Regular && own.is_none_or(|new| contents(&new) != contents(&old));
+                let may_replace =
+                    |source| Ok::<_, Error>(sides.stands_for(source, ino)? && self.is_placed(&sides.now, source)?);
                 if may_differ && source.map_or(Ok(true), may_replace)? {
                     largest.push(Reverse((old.data_bytes, ino, source)));
                 }

@@ -166,6 +166,9 @@ pub struct Status {
     /// Why the last alert by `alert.command` or `alert.url` did not arrive.
     #[serde(default)]
     pub alert_failures: Vec<String>,
+    /// Why the settings in use are not those of `config.toml`.
+    #[serde(default)]
+    pub settings_failure: Option<String>,
     pub volumes: Vec<VolumeStatus>,
 }
 

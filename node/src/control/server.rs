@@ -239,9 +239,12 @@ impl Node {
             name: owned.name.clone(),
             cause: format!("{error:#}"),
         };
-        let mut volumes: Vec<_> =
-            owned.iter().map(|owned| owned.status().unwrap_or_else(|error| unusable(owned, error).status())).collect();
-        volumes.extend(self.unopened.lock().iter().map(Unopened::status));
+        let mut volumes: Vec<_> = owned
+            .iter()
+            .map(|owned| owned.status().unwrap_or_else(|error| self.status_of_unopened(&unusable(owned, error))))
+            .collect();
+        let unopened = self.unopened.lock().clone();
+        volumes.extend(unopened.iter().map(|unopened| self.status_of_unopened(unopened)));
         volumes.sort_by(|a, b| a.name.cmp(&b.name));
         let status = Status {
             safe: false,
@@ -262,6 +265,7 @@ impl Node {
             belonging: self.belonging(),
             relays: self.members.ways(self.id).relays.into_iter().map(|relay| self.members.given_name(relay)).collect(),
             store_trouble: self.store.trouble(),
+            settings_failure: self.settings_failure.lock().clone(),
             alert_failures: self.alerts.failures(),
             volumes,
         };

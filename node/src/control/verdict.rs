@@ -154,7 +154,11 @@ impl Status {
     /// What there is to say of the node as a whole, in sentences.
     pub fn notices(&self) -> Vec<String> {
         let store = self.store_trouble.iter().map(ToString::to_string);
-        store.chain(self.belonging.notices.iter().chain(&self.alert_failures).map(plain)).collect()
+        let earlier = |failure| format!("The node runs with its earlier settings, because {}.", plain(failure));
+        store
+            .chain(self.settings_failure.iter().map(earlier))
+            .chain(self.belonging.notices.iter().chain(&self.alert_failures).map(plain))
+            .collect()
     }
 }
 

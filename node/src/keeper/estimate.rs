@@ -120,7 +120,8 @@ impl Peers for AsPeers {
     }
 
     fn may_evict(&self, pack: PackId) -> bool {
-        self.0.state(pack) == PackState::Evictable && self.0.owned().is_none_or(|owned| owned.eviction_ban().is_none() && !owned.must_keep_copy(pack))
+        self.0.state(pack) == PackState::Evictable
+            && self.0.owned().is_none_or(|owned| owned.eviction_ban().is_none() && !owned.must_keep_copy(pack))
     }
 
     fn confirm(&self, packs: Vec<PackId>) -> Vec<PackId> {

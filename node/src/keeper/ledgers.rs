@@ -32,9 +32,9 @@ impl Node {
     /// Opens the database again after a failed write, or starts a new one after damage.
     pub fn mend_ledgers(&self) {
         let Some(damage) = self.ledgers.damage() else {
-self.ledgers.revive();
-return;
-};
+            self.ledgers.revive();
+            return;
+        };
         let path = self.dir.ledgers();
         match self.ledgers.replace(|| set_aside(&path, &damage).and_then(|()| Db::open(&path, true).map(drop))) {
             Some(Ok(())) => {

@@ -12,16 +12,38 @@ use super::Owned;
 const FEW_PEERS: usize = 3;
 
 impl Owned {
-    /// The code for a pack of file data made now. It suits the peers that are on, so that the pack is safe at once.
+    /// The code for a full pack of file data made now.
     pub fn code(&self) -> Option<Code> {
-        self.fixed_code.or_else(|| {
-            let (living, on) = (self.keeper.node.living_peers().len(), self.keeper.candidates(PACK_SIZE / 4).len());
-            self.keeper.planner(on.max(living.min(FEW_PEERS))).choose()
-        })
+        self.code_for(PackKind::Data, PACK_SIZE)
     }
 
-    pub fn code_for(&self, kind: PackKind) -> Option<Code> {
-        self.code().map(|code| if kind == PackKind::Metadata { code.for_metadata() } else { code })
+    /// The code for a pack of this length. It suits the peers that are on and have room, so that it is safe at once.
+    pub fn code_for(&self, kind: PackKind, len: usize) -> Option<Code> {
+        let of_kind = |code: Code| if kind == PackKind::Metadata { code.for_metadata() } else { code };
+        let (living, mut fragment_len) = (self.keeper.node.living_peers().len(), 0);
+        // Fewer peers mean a smaller k, and so longer fragments, for which yet fewer may have room.
+        loop {
+            let roomy = living.saturating_sub(self.keeper.node.full_peers(fragment_len).len());
+            let peers = self.keeper.candidates(fragment_len).len().max(roomy.min(FEW_PEERS));
+            match self.code_among(peers).map(of_kind) {
+                Some(code) if len.div_ceil(code.data) > fragment_len => fragment_len = len.div_ceil(code.data),
+                Some(code) => return Some(code),
+                None => return self.group_code().map(of_kind),
+            }
+        }
+    }
+
+    /// The code for the peers that are on, whether they have room or not.
+    pub(super) fn group_code(&self) -> Option<Code> {
+        let living = self.keeper.node.living_peers();
+        let on = living.iter().filter(|&&peer| self.keeper.is_surveyed(peer)).count();
+        self.code_among(on.max(living.len().min(FEW_PEERS)))
+    }
+
+    pub(super) fn code_among(&self, peers: usize) -> Option<Code> {
+        let choose = || self.keeper.planner(peers).choose();
+        self.fixed_code
+            .or_else(|| self.room.codes.with(HashMap::new, |known| *known.entry(peers).or_insert_with(choose)))
     }
 
     /// Tells whether packs with some code should be coded again, because no topping up makes them safe enough.

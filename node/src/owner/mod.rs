@@ -7,8 +7,8 @@ mod evict;
 mod fence;
 mod finding;
 mod follow;
-mod health;
 mod healing;
+mod health;
 mod mount;
 mod obstacle;
 mod odds;
@@ -22,6 +22,7 @@ mod report;
 mod restore;
 mod room;
 mod schedule;
+mod shortage;
 mod snapshots;
 mod sync;
 mod thinning;
@@ -216,14 +217,6 @@ impl Node {
                 known => format!("there is no volume {name:?}; this node has {known}"),
             }
         })
-    }
-
-    /// Why a volume cannot be opened, and what happens or can be done about it.
-    pub fn describe_unopened(&self, Unopened { id, name, cause }: &Unopened) -> String {
-        match self.healer.describe(*id) {
-            Some(healing) => format!("{cause}; {healing}; `p2pfs volume rebuild {name}` would take it over afresh"),
-            None => format!("{cause}; `p2pfs volume rebuild {name}` fetches it again from the peers"),
-        }
     }
 
     /// Also of a volume whose database cannot be opened.

@@ -250,7 +250,10 @@ impl Owned {
     }
 
     fn confirm(&self, peer: NodeId, lease: Option<&Signed<Lease>>, head: Option<&Signed<Head>>) {
-        self.publishing.latest.lock().insert(peer, (lease.map(Signed::hash).unwrap_or_default(), head.map(Signed::hash)));
+        self.publishing
+            .latest
+            .lock()
+            .insert(peer, (lease.map(Signed::hash).unwrap_or_default(), head.map(Signed::hash)));
         let own = self.published();
         let is_ours = |head: &&Signed<Head>| match own.part {
             Part::Owner => {

@@ -1,6 +1,7 @@
 //! How safe a volume is: its figures, and the findings that `status` puts into words.
 
 use anyhow::Result;
+use p2pfs_fs::PackState;
 
 use super::Owned;
 use super::finding::{Finding, Verdict};
@@ -30,8 +31,9 @@ impl Owned {
             Some(cut_off) => findings.push(cut_off),
             None => findings.extend(self.findings_about_peers(&redundancy, readable, availability)),
         }
+        findings.extend(self.shortages()?);
+        findings.extend(self.findings_about_damage());
         findings.extend(self.risk_of_loss(&findings, loss_per_year));
-        findings.extend(self.cramped());
         findings.extend(self.describe_kept()?.into_iter().map(Finding::remark));
 
         let (min_estimate, min_online) = redundancy.least.unwrap_or_default();
@@ -146,7 +148,11 @@ impl Owned {
         };
         let finding = if self.head().is_some() {
             let phrase = format!("has {amount} that cannot be sent now, and {is} not yet safe");
-            Finding::new(Protection::AtRisk, phrase, format!("{amount} {is} only on this machine, and not yet safe"))
+            Finding::new(
+                Protection::AtRisk,
+                phrase,
+                format!("{amount} {is} {}, and not yet safe", self.where_unsent_data_is()),
+            )
         } else {
             let needed = self.code().map_or(1, |code| code.placed_at());
             let phrase = match self.keeper.node.living_peers().len() < needed {
@@ -156,6 +162,14 @@ impl Owned {
             Finding::new(Protection::Unprotected, phrase, "it is only on this machine")
         };
         Some(finding.and(obstacle).transient(self.can_upload_once_awake(&redundancy.sleepers)))
+    }
+
+    fn where_unsent_data_is(&self) -> &'static str {
+        let pending = self.volume.pending_packs(usize::MAX).unwrap_or_default();
+        match pending.iter().any(|pending| self.keeper.state(pending.pack) >= PackState::Readable) {
+            true => "on this machine, with a part of it on too few peers",
+            false => "only on this machine",
+        }
     }
 
     fn missing_fragments(&self, redundancy: &Redundancy) -> Vec<Finding> {
@@ -228,10 +242,5 @@ impl Owned {
     fn risk_of_loss(&self, findings: &[Finding], loss_per_year: Option<f64>) -> Option<Finding> {
         let odds = loss_per_year.filter(|_| Finding::worst(findings) <= Protection::Syncing)?;
         self.loss_advice(odds).map(Finding::remark)
-    }
-
-    fn cramped(&self) -> Option<Finding> {
-        let advice = "writes get ENOSPC: unpin something, raise cache.size or free disk space";
-        (self.is_safe() && !self.volume.has_room()).then(|| Finding::remark(advice))
     }
 }

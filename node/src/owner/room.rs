@@ -15,7 +15,7 @@ use crate::node::Node;
 use crate::replicator::store::MAX_FRONT;
 
 /// `df` and eviction ask often, so their answers are worked out at most this often.
-const FRESH: Duration = Duration::from_secs(1);
+const FRESH: Duration = Duration::from_millis(250);
 /// Room is counted by filling the peers in about this many steps.
 const STEPS: u64 = 256;
 /// Where the whole group cannot meet the loss target either, odds within this factor of its best will do.
@@ -31,16 +31,19 @@ pub struct KeptHere {
 
 #[derive(Default)]
 pub struct Memo {
+    /// The code for each number of peers.
+    pub(super) codes: Recent<HashMap<usize, Option<Code>>>,
     /// The odds of each code that is too thin, and `None` for one that is not.
     thin_codes: Recent<HashMap<Code, Option<f64>>>,
     kept_here: Recent<Option<KeptHere>>,
 }
 
+/// A value that is made again once it is older than [`FRESH`].
 #[derive(Default)]
-struct Recent<T>(Mutex<Option<(T, Instant)>>);
+pub(super) struct Recent<T>(Mutex<Option<(T, Instant)>>);
 
 impl<T> Recent<T> {
-    fn with<R>(&self, make: impl FnOnce() -> T, work: impl FnOnce(&mut T) -> R) -> R {
+    pub fn with<R>(&self, make: impl FnOnce() -> T, work: impl FnOnce(&mut T) -> R) -> R {
         let mut known = self.0.lock();
         known.take_if(|(_, made)| made.elapsed() > FRESH);
         work(&mut known.get_or_insert_with(|| (make(), Instant::now())).0)
@@ -83,12 +86,12 @@ impl Owned {
         let node = self.keeper.node;
         let mut free: Vec<u64> = node.living_peers().into_iter().map(|peer| node.presence.contact(peer).free).collect();
         let total = free.iter().fold(0, |sum: u64, &free| sum.saturating_add(free));
-        let (mut room, mut codes) = (0_u64, HashMap::new());
+        let mut room = 0_u64;
         // Each step puts a fragment of some whole packs on each of the peers with the most room.
         loop {
             free.sort_unstable_by(|a, b| b.cmp(a));
             let usable = (1..=free.len()).rev().find_map(|peers| {
-                let code = (*codes.entry(peers).or_insert_with(|| self.code_among(peers)))?;
+                let code = self.code_among(peers)?;
                 let fragment = (PACK_SIZE.div_ceil(code.data) + MAX_FRONT) as u64;
                 (code.fragments <= peers && free[peers - 1] >= fragment).then_some((code, fragment, peers))
             });

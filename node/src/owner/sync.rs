@@ -146,6 +146,9 @@ impl Owned {
         });
         let report =
             self.volume.check(read_data, |done, total| reporter.progress("checking files", done, total).is_ok());
+        if let Some(damage) = self.describe_damage() {
+            bail!("cannot check {}: {damage}", self.name);
+        }
         let report = report.map_err(|error| anyhow!("cannot check {}: {error}", self.name))?;
         let unreadable = |problem: p2pfs_fs::Problem| Unreadable {
             path: if problem.path.is_empty() { "/".into() } else { text::plain(problem.path) },

@@ -141,7 +141,9 @@ impl Owned {
         let series = self.automatic_snapshots()?;
         // Deleting a snapshot of the present would free nothing, and the schedule would take it again.
         let may_go = |(name, snapshot): &&(String, Snapshot)| {
-            Some(snapshot.sequence()) > after && self.volume.has_changed_since(snapshot) && self.mounted_at(Some(name)).is_none()
+            Some(snapshot.sequence()) > after
+                && self.volume.has_changed_since(snapshot)
+                && self.mounted_at(Some(name)).is_none()
         };
         let candidates: Vec<&String> = series.iter().filter(may_go).map(|(name, _)| name).collect();
         let victim = |measurement: &Measurement| candidates.iter().copied().find(|name| !measurement.keeps(name));

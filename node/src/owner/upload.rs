@@ -172,8 +172,15 @@ impl Owned {
             {
                 // Too many peers have gone off or filled up since its code was chosen, and every later head would wait for it.
                 work.soon = true;
-                let all_on = || keeper.node.living_peers().into_iter().all(|peer| keeper.is_surveyed(peer) && !keeper.node.presence.contact(peer).is_refusing());
-if (progress.candidates.1.elapsed() > RECODE_AFTER || all_on()) && keeper.claim(pending.pack).is_some() {
+                let all_on = || {
+                    keeper
+                        .node
+                        .living_peers()
+                        .into_iter()
+                        .all(|peer| keeper.is_surveyed(peer) && !keeper.node.presence.contact(peer).is_refusing())
+                };
+                if (progress.candidates.1.elapsed() > RECODE_AFTER || all_on()) && keeper.claim(pending.pack).is_some()
+                {
                     self.volume.store_again(pending.pack)?;
                 }
             }
@@ -258,7 +265,11 @@ if (progress.candidates.1.elapsed() > RECODE_AFTER || all_on()) && keeper.claim(
     }
 
     /// Puts a pack together for the first time, and fixes its code. `None` if the cache has lost part of it.
-    pub(super) fn begin_pack(&self, pending: Pending, code: Code) -> Result<Option<(Signed<PackHeader>, Arc<WholePack>)>> {
+    pub(super) fn begin_pack(
+        &self,
+        pending: Pending,
+        code: Code,
+    ) -> Result<Option<(Signed<PackHeader>, Arc<WholePack>)>> {
         let Some(bytes) = self.volume.assemble(pending.pack)? else { return Ok(None) };
         let whole = WholePack::new(bytes, code.data);
         let Pending { pack, kind, len, .. } = pending;

@@ -82,7 +82,7 @@ pub fn swap(volume_dir: &Path, new: &Path, name: &str, damage: String, salvaged:
 
 impl Owned {
     /// What `status` says of damage that has been dealt with.
-    pub(in crate::owner) fn describe_past_damage(&self) -> Vec<String> {
+    pub(super) fn describe_past_damage(&self) -> Vec<String> {
         let journal = self.volume.damaged_journal().map(|path| {
             format!(
                 "its fsync journal was damaged, so changes of the last seconds before a power loss may be lost (delete \

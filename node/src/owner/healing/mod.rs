@@ -17,7 +17,9 @@ use parking_lot::Mutex;
 
 pub(super) use self::scrub::verify_at_open;
 use super::Owned;
+use super::finding::Finding;
 use super::publish::Part;
+use crate::control::protocol::Protection;
 use crate::identity::VolumeId;
 use crate::node::Node;
 use crate::state::Lifetime;
@@ -144,6 +146,11 @@ impl Owned {
             None if self.needs_healing() => format!("{damage}; it is about to be fetched again from the peers"),
             None => format!("{damage}; `p2pfs volume rebuild {name}` or `p2pfs volume follow {name}` fetches it again"),
         })
+    }
+
+    pub(super) fn findings_about_damage(&self) -> Vec<Finding> {
+        let present = self.describe_damage().map(|it| Finding::new(Protection::AtRisk, "has a damaged database", it));
+        present.into_iter().chain(self.describe_past_damage().into_iter().map(Finding::remark)).collect()
     }
 
     fn forget(self: Arc<Self>, stale: p2pfs_fs::Stale) {

@@ -82,7 +82,8 @@ impl Owned {
     /// A write is about to be refused. Says whether it should wait, because something may yet be given up for it.
     pub fn make_room(&self) -> bool {
         let may_help = || self.is_short_of_room() || self.automatic_snapshots().is_ok_and(|series| !series.is_empty());
-        let hope = self.keeper.relieving.load(Ordering::Acquire) || (self.is_worth_trying(Pressure::Writer) && may_help());
+        let hope =
+            self.keeper.relieving.load(Ordering::Acquire) || (self.is_worth_trying(Pressure::Writer) && may_help());
         if hope {
             self.relieving.writer_waits.store(true, Ordering::Release);
             self.relieving.due.notify_one();
@@ -97,7 +98,8 @@ impl Owned {
     fn is_worth_trying(&self, pressure: Pressure) -> bool {
         let (last, now) = (*self.relieving.last.lock(), Instant::now());
         let is_news = |last: Attempt| {
-            let changed = last.situation != self.situation() && (pressure > Pressure::Nothing || now > last.rests_until);
+            let changed =
+                last.situation != self.situation() && (pressure > Pressure::Nothing || now > last.rests_until);
             // A writer does not wait for an attempt that only the passing of time calls for.
             changed || pressure > last.pressure || (pressure < Pressure::Writer && now > last.expires)
         };
@@ -145,7 +147,10 @@ impl Owned {
             self.volume.reclaim()?;
             *seen = self.situation();
             let progress = match self.needs_room() {
-                true => self.relieve_once(collector)? || ((writer_waits || self.is_blocked()) && self.thin_for_room(false)?),
+                true => {
+                    self.relieve_once(collector)?
+                        || ((writer_waits || self.is_blocked()) && self.thin_for_room(false)?)
+                }
                 // The peers are off, and only snapshots that were never sent take room in the cache.
                 false => writer_waits && !freed && !self.volume.has_room() && self.thin_for_room(true)?,
             };
@@ -161,7 +166,8 @@ impl Owned {
     }
 
     fn needs_room(&self) -> bool {
-        let too_much = || self.keeper.node.has_a_full_peer() && self.volume.backlog().unplaced_bytes > self.room_on_peers();
+        let too_much =
+            || self.keeper.node.has_a_full_peer() && self.volume.backlog().unplaced_bytes > self.room_on_peers();
         self.is_short_of_room() || too_much()
     }
 

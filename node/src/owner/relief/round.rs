@@ -47,7 +47,8 @@ impl Owned {
 
         let mut packs = self.volume.inventory()?.packs;
         let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
-        let unneeded: Vec<PackId> = unneeded.chain(self.volume.condemned()?.into_iter().map(|(pack, _)| pack)).collect();
+        let unneeded: Vec<PackId> =
+            unneeded.chain(self.volume.condemned()?.into_iter().map(|(pack, _)| pack)).collect();
         let mut freed = self.give_up(&relief, &unneeded, collector)?;
         if let Some(head) = head.filter(|_| self.is_blocked() || !self.volume.has_room())
             && self.publish_deletions(&relief, &head)?
@@ -159,7 +160,13 @@ impl Owned {
     }
 
     /// Says whether the pack got `needed` fragments, and then counts as placed.
-    fn place_in_reserves(self: &Arc<Self>, pending: Pending, code: Code, peers: &[NodeId], needed: usize) -> Result<bool> {
+    fn place_in_reserves(
+        self: &Arc<Self>,
+        pending: Pending,
+        code: Code,
+        peers: &[NodeId],
+        needed: usize,
+    ) -> Result<bool> {
         let (keeper, authority) = (&self.keeper, Authority::Owner(self.clone()));
         let Some(_claim) = keeper.claim(pending.pack) else { return Ok(false) };
         let Some((header, whole)) = self.begin_pack(pending, code)? else { return Ok(false) };
