@@ -14,7 +14,6 @@ const WORTH_NAMING: f64 = 1.5;
 
 impl Node {
     /// The yearly odds of a volume that is kept at this code among so many peers.
-    #[allow(dead_code, reason = "placement on uneven peers will call it")]
     pub fn loss_of_code(&self, code: Code, peers: usize) -> f64 {
         let planner = self.planner(peers, Dispersal::default());
         planner.loss_per_year(code, &planner.upkeep(self.settings().repair_policy, code.data))

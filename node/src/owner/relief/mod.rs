@@ -82,8 +82,7 @@ impl Owned {
     /// A write is about to be refused. Says whether it should wait, because something may yet be given up for it.
     pub fn make_room(&self) -> bool {
         let may_help = || self.is_short_of_room() || self.automatic_snapshots().is_ok_and(|series| !series.is_empty());
-        let hope =
-            self.keeper.relieving.load(Ordering::Acquire) || (self.is_worth_trying(Pressure::Writer) && may_help());
+        let hope = self.keeper.relieving.load(Ordering::Acquire) || (self.has_news(Pressure::Writer) && may_help());
         if hope {
             self.relieving.writer_waits.store(true, Ordering::Release);
             self.relieving.due.notify_one();
@@ -95,14 +94,13 @@ impl Owned {
         Situation { releases: self.volume.release_count(), head: self.published_generation() }
     }
 
-    fn is_worth_trying(&self, pressure: Pressure) -> bool {
-        let (last, now) = (*self.relieving.last.lock(), Instant::now());
+    /// Whether anything has happened since the last attempt that may let another free more.
+    fn has_news(&self, pressure: Pressure) -> bool {
         let is_news = |last: Attempt| {
-            let changed =
-                last.situation != self.situation() && (pressure > Pressure::Nothing || now > last.rests_until);
-            // A writer does not wait for an attempt that only the passing of time calls for.
-            changed || pressure > last.pressure || (pressure < Pressure::Writer && now > last.expires)
+            let is_due = pressure > Pressure::Nothing || Instant::now() > last.rests_until;
+            pressure > last.pressure || (is_due && last.situation != self.situation())
         };
+        let last = *self.relieving.last.lock();
         self.fenced().is_none() && last.is_none_or(is_news)
     }
 
@@ -118,10 +116,15 @@ impl Owned {
             false if self.is_blocked() => Pressure::Uploads,
             false => Pressure::Nothing,
         };
+        let (news, last) = (self.has_news(pressure), *self.relieving.last.lock());
+        // Peers come back and snapshots age, so it also tries again without news. Nobody waits for such an attempt.
+        let repeated = last.filter(|last| !news && Instant::now() > last.expires && self.fenced().is_none());
         // Whoever has the collector is `gc`, which does the same, or ends soon.
-        let Some(mut collector) = self.collector.try_lock().filter(|_| self.is_worth_trying(pressure)) else { return };
+        let Some(mut collector) = self.collector.try_lock().filter(|_| news || repeated.is_some()) else { return };
         let (started, mut situation) = (Instant::now(), self.situation());
+        self.keeper.relieving.store(news, Ordering::Release);
         let outcome = self.relieve(&mut collector, writer_waits, &mut situation);
+        let pressure = repeated.filter(|last| last.situation == situation).map_or(pressure, |last| last.pressure);
         let rests_until = Instant::now() + started.elapsed() * REST;
         let valid = if outcome.is_ok() { self.keeper.node.settings().repair_interval } else { RETRY_AFTER };
         // Uploads soon fill what was freed, and then there may be more to give up.
@@ -141,7 +144,6 @@ impl Owned {
     /// Frees space until the changes that wait fit, or nothing more may go. Says whether it freed anything.
     /// `seen` becomes the situation that its last round started from.
     fn relieve(self: &Arc<Self>, collector: &mut Collector, writer_waits: bool, seen: &mut Situation) -> Result<bool> {
-        self.keeper.relieving.store(true, Ordering::Release);
         let mut freed = false;
         let mut work = || loop {
             self.volume.reclaim()?;
@@ -158,6 +160,7 @@ impl Owned {
                 return Ok(freed);
             }
             freed = true;
+            self.keeper.relieving.store(true, Ordering::Release);
         };
         let outcome = work();
         self.keeper.relieving.store(false, Ordering::Release);

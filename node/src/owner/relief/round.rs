@@ -121,7 +121,7 @@ impl Owned {
             peers.sort_by_key(|&peer| (std::cmp::Reverse(presence.contact(peer).free), !self.holds_or_stewards(peer)));
             let mut placed = true;
             for pending in packs {
-                placed = placed && self.place_in_reserves(pending, code, &peers, code.evictable_at())?;
+                placed = placed && self.place_in_reserves(pending, code, &peers, code.placed_at())?;
             }
             if placed {
                 self.volume.sync()?;
