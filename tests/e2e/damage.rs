@@ -33,8 +33,8 @@ fn files_by_kind(lab: &Lab) -> BTreeMap<String, PathBuf> {
     let listed = lab.sh("find owner -type f -size +0 -not -path '*/damaged-*' -printf '%s %p\\n' | sort -n");
     let kind = |path: &str| {
         let is_number = |word: &str| word.len() >= 6 && word.chars().all(|letter| letter.is_ascii_hexdigit());
-        let words = path.split_inclusive(['/', '.', '-']);
-        words.map(|word| if is_number(word.trim_end_matches(['/', '.', '-'])) { "*" } else { word }).collect()
+        let numbers = path.split(['/', '.', '-']).filter(|word| is_number(word));
+        numbers.fold(path.to_owned(), |kind, number| kind.replacen(number, "*", 1))
     };
     listed.lines().map(|line| line.split_once(' ').unwrap().1).map(|path| (kind(path), lab.path(path))).collect()
 }
@@ -84,16 +84,18 @@ fn sweep(damages: &[Damage]) {
         };
         fill(&mut written);
         lab.sh("p2pfs --state owner snapshot create v kept; p2pfs --state owner pin mnt/0");
-        written.add(lab, 40, 100);
+        written.add(lab, 130, 100);
         lab.on("owner", "sync v");
         let kinds: Vec<String> = files_by_kind(lab).into_keys().collect();
-        for ending in ["db/*log", "db/*sst", "db/*blob", "db/MANIFEST-*", "/key", "/published", "config.toml"] {
+        for ending in
+            ["db/*.log", "db/*.sst", "db/*.blob", "db/MANIFEST-*", "journal", "segments/*", "/key", "config.toml"]
+        {
             assert!(kinds.iter().any(|kind| kind.ends_with(ending)), "no {ending} among {kinds:?}");
         }
         for (kind, &damage) in kinds.iter().flat_map(|kind| damages.iter().map(move |damage| (kind, damage))) {
             if !files_by_kind(lab).contains_key(kind) {
                 fill(&mut written);
-                written.add(lab, 40, 100);
+                written.add(lab, 130, 100);
             }
             written.add(lab, 2, 5000);
             lab.sh("p2pfs --state owner sync v; umount mnt");
@@ -103,9 +105,9 @@ fn sweep(damages: &[Damage]) {
             let intact = fs::read(&path).unwrap();
             println!("{damage:?} in {kind}");
             damage.inflict(&path);
-            if ["owner/key", "owner/members"].contains(&kind.as_str()) {
+            if ["owner/node.key", "owner/members"].contains(&kind.as_str()) {
                 lab.refused("timeout 60 p2pfs --state owner node", path.file_name().unwrap().to_str().unwrap());
-                fs::write(&path, intact).unwrap();
+                fs::write(&path, &intact).unwrap();
             }
             lab.start("owner");
             lab.mount("owner", "mnt");
@@ -114,7 +116,7 @@ fn sweep(damages: &[Damage]) {
             assert_holds(&lab.path("mnt/.snapshots/kept/40"), 40, 10 * MIB);
             if kind == "owner/config.toml" {
                 // The user's own file is never written over, so the later rounds would all run on the fallback.
-                fs::write(&path, lab.sh("cat owner/config.last-good")).unwrap();
+                fs::write(&path, &intact).unwrap();
             }
         }
         lab.sh("p2pfs --state owner sync v; p2pfs --state owner check v --read-data; umount mnt");
@@ -150,7 +152,7 @@ fn a_database_that_is_behind_its_head_catches_up_and_later_writes_reach_a_restor
         let (peers, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());
         written.add(lab, 20, 3000);
         lab.on("owner", "sync v");
-        restart(lab, || damage_largest(lab, "db/*log"));
+        restart(lab, || damage_largest(lab, "db/*.log"));
         written.assert_in(lab, "mnt");
         assert!(lab.on("owner", "status").contains("was healed from the peers"));
         for _ in 0..3 {
@@ -182,7 +184,7 @@ fn a_damaged_table_is_named_while_the_peers_are_off_and_mended_with_the_unsent_c
         written.add(lab, 5, 300_000);
         lab.sh("umount mnt");
         lab.stop("owner");
-        damage_largest(lab, "db/*sst");
+        damage_largest(lab, "db/*.sst");
         lab.start("owner");
         let status = lab.try_sh("p2pfs --state owner status --check");
         assert!(status.status.code() == Some(1) && crate::lab::text(&status.stdout).contains("damaged"), "{status:?}");
@@ -209,7 +211,7 @@ fn a_table_that_decays_under_a_mount_is_found_by_the_scrub_and_open_files_carry_
         let peers = volume_in_a_table(lab, &mut written);
         let mut open = File::create(lab.path("mnt/open")).unwrap();
         open.write_all(b"before ").unwrap();
-        damage_largest(lab, "db/*sst");
+        damage_largest(lab, "db/*.sst");
         until("it is healed", || lab.on("owner", "status").contains("was healed from the peers"));
         open.write_all(b"after").and_then(|()| open.sync_all()).unwrap();
         drop(open);
@@ -250,7 +252,7 @@ fn a_follower_heals_too_and_a_replaced_owner_takes_nothing_back_by_healing() {
 fn a_damaged_journal_is_reported_and_kept_aside() {
     lab(|lab| {
         let (_, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());
-        written.add(lab, 60, 100);
+        written.add(lab, 130, 100);
         lab.sh("p2pfs --state owner sync v; umount mnt");
         lab.kill("owner");
         // This is within the key that its entries are sealed with.
