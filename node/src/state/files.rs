@@ -51,6 +51,8 @@ pub fn load_or_forget<T: Record>(path: &Path) -> Result<Option<T>> {
     match decode(path, &bytes) {
         Err(error) if is_damaged::<T>(&bytes, &error) => {
             tracing::warn!("{path:?} is damaged; carrying on without it");
+            // More decay could make it pass for a newer version, which would stop a later start.
+            let _ = fs::remove_file(path);
             Ok(None)
         }
         loaded => loaded.map(Some),
