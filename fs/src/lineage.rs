@@ -5,7 +5,7 @@
 
 use crate::frozen::Tree;
 use crate::layout::{self, Part};
-use crate::rows::{Known, Origin, SnapshotKind};
+use crate::rows::{Known, Origin, Snapshot, SnapshotKind};
 use crate::snapshots::free_name;
 use crate::txn::Txn;
 use crate::{ChunkId, Ino, Result, Time, Volume};
@@ -101,7 +101,11 @@ impl Volume {
         let mut names: Vec<String> = own.iter().map(|(name, _)| name.clone()).collect();
         let mut txn = self.change()?;
         for (number, (name, root, time, kind)) in new.into_iter().enumerate() {
-            if number == 0 || own.iter().all(|(_, snapshot)| snapshot.root != root) {
+            // A user's snapshot keeps its name even if an earlier fork of the same writer had the same tree.
+            let is_kept = |(own_name, snapshot): &(String, Snapshot)| {
+                snapshot.root == root && (kind != SnapshotKind::Named || *own_name == name)
+            };
+            if number == 0 || !own.iter().any(is_kept) {
                 names.push(free_name(&name, |name| names.iter().any(|taken| taken == name)));
                 txn.add_snapshot(&names[names.len() - 1], root, time, kind)?;
             }
