@@ -308,7 +308,12 @@ fn a_night_with_peers_or_this_machine_off_and_a_slow_upload_cause_no_alert() {
         lab.start("owner");
         stays_quiet_while("at-risk");
 
+        // The peer that left early takes long to catch up.
+        lab.on("owner", "config set repair.limit 10K");
         peers.iter().for_each(|peer| lab.start(peer));
+        lab.until_seen("owner", &peers, true);
+        stays_quiet_while("degraded");
+        lab.on("owner", "config set repair.limit none");
         lab.on("owner", "sync v --timeout 100s");
         lab.on("owner", "config set upload.limit 50K");
         lab.mount("owner", "mnt");

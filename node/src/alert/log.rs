@@ -26,6 +26,10 @@ impl Log {
         if changed.is_empty() && (before.answer, before.store_away) == (self.answer, self.store_away) {
             return;
         }
+        // The store has logged that its disk is away, and the headline of a node without volumes says no more.
+        if self.store_away && status.volumes.is_empty() {
+            return;
+        }
         let explained = changed.into_iter().take(MAX_EXPLAINED).map(VolumeStatus::verdict);
         let line = std::iter::once(status.headline.clone()).chain(explained).collect::<Vec<_>>().join(" ");
         if status.safe && status.safety() < Some(Safety::Unreadable) && !self.store_away {

@@ -7,6 +7,7 @@ mod channel;
 mod command;
 mod concerns;
 mod log;
+mod patience;
 mod tls;
 pub mod webhook;
 
@@ -76,15 +77,17 @@ fn watch(node: &'static Node) {
     let loaded = state::load_or_forget::<Told>(&node.dir.alerts());
     let mut told = loaded.inspect_err(|error| tracing::warn!("{error:#}")).ok().flatten().unwrap_or_default();
     let (mut log, mut channels) = (log::Log::default(), ROUTES.map(|route| (route, Channel::default())));
+    let mut patience = patience::Patience::default();
     loop {
         node.runtime.block_on(node.pause(|settings| settings.heartbeat));
         let started = Instant::now();
-        let status = node.status();
+        let mut status = node.status();
         let cost = started.elapsed();
         if node.alerts.stopped.load(Ordering::Acquire) {
             return;
         }
         log.note(&status);
+        patience.apply(&mut status.volumes, started, node.settings().longest_sleep());
         for (route, channel) in &mut channels {
             let before = told.0.get(route.key).cloned().unwrap_or_default();
             if let Some(now) = route.tell(node, channel, &before, &status).filter(|now| *now != before) {

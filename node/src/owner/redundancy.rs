@@ -6,18 +6,16 @@ use anyhow::Result;
 use p2pfs_fs::PackId;
 
 use super::Owned;
+use crate::group::presence::JUDGED_GONE;
 use crate::identity::NodeId;
 use crate::keeper::ledger::{ContractState, Pack};
-
-/// A peer that is off for longer than this many heartbeats, three days by default, is not just off for the weekend.
-const LONGEST_SLEEP: u32 = 8640;
 
 /// Some of a volume's packs.
 #[derive(Default)]
 pub(super) struct Share {
     pub packs: usize,
     pub bytes: u64,
-    /// Some of them would lack fragments even if the sleeping peers were on.
+    /// Some of them lack fragments for another reason than that peers are, or were, asleep.
     pub lasting: bool,
 }
 
@@ -43,12 +41,15 @@ impl Owned {
     pub(super) fn redundancy(&self) -> Result<Redundancy> {
         let (idle, sleepers, mut estimates) = (self.counts_as_sent(), self.sleepers(), self.keeper.estimates());
         let pending: HashSet<PackId> = self.volume.pending_packs(usize::MAX)?.iter().map(|it| it.pack).collect();
+        let (longest, awake) = (self.keeper.node.settings().longest_sleep().as_secs_f64(), self.takers_that_are_on());
         let mut judge = self.keeper.ledger.by_shape(|pack| {
             let counted = estimates.counted(pack, ContractState::Unchecked);
-            let holders: Vec<NodeId> = counted.iter().map(|holding| holding.holder).collect();
-            let expected = |peer: &&NodeId| sleepers.contains(peer) || self.keeper.node.presence.is_online(**peer);
-            let kept = holders.iter().filter(expected).count();
-            (pack.code, estimates.of(pack), kept, self.is_whole_once_awake(pack, kept, &holders, &sleepers))
+            let mut kept: Vec<NodeId> = counted.iter().map(|holding| holding.holder).collect();
+            kept.retain(|&holder| {
+                let standing = estimates.standing(holder);
+                standing.gone < JUDGED_GONE && standing.downtime < longest
+            });
+            (pack.code, estimates.of(pack), kept.len(), self.is_only_delayed(pack, &kept, &sleepers, &awake))
         });
         let mut found = Redundancy { sleepers: sleepers.clone(), ..Redundancy::default() };
         for (id, bytes) in self.volume.live_pack_sizes()? {
@@ -75,7 +76,7 @@ impl Owned {
             };
             share.packs += 1;
             share.bytes += bytes;
-            share.lasting |= !known.is_some_and(|(.., whole_once_awake)| whole_once_awake);
+            share.lasting |= !known.is_some_and(|(.., only_delayed)| only_delayed);
         }
         Ok(found)
     }
@@ -83,7 +84,7 @@ impl Owned {
     /// The peers that offer space and are off, but are expected back soon.
     fn sleepers(&self) -> Vec<NodeId> {
         let node = self.keeper.node;
-        let longest = node.settings().heartbeat.saturating_mul(LONGEST_SLEEP).as_secs_f64();
+        let longest = node.settings().longest_sleep().as_secs_f64();
         let mut peers = node.living_peers();
         peers.retain(|&peer| {
             let standing = node.presence.standing(peer);
@@ -92,12 +93,20 @@ impl Owned {
         peers
     }
 
-    /// Whether the pack lacks only fragments that sleeping peers will take, beyond the `kept` ones whose holders are on
-    /// or asleep.
-    fn is_whole_once_awake(&self, pack: &Pack, kept: usize, holders: &[NodeId], sleepers: &[NodeId]) -> bool {
-        let takers = sleepers.iter().filter(|&&peer| !holders.contains(&peer) && self.may_have_room(peer)).count();
+    fn takers_that_are_on(&self) -> Vec<NodeId> {
+        let mut peers = self.keeper.node.living_peers();
+        peers.retain(|&peer| self.keeper.node.presence.is_online(peer) && self.may_have_room(peer));
+        peers
+    }
+
+    /// Whether the pack lacks only fragments that sleeping peers will take, or that peers are catching up on after their
+    /// sleep. `kept` are its holders that are on or asleep.
+    fn is_only_delayed(&self, pack: &Pack, kept: &[NodeId], sleepers: &[NodeId], awake: &[NodeId]) -> bool {
+        let is_intact = pack.holdings.iter().all(|it| it.state == ContractState::Revoked || kept.contains(&it.holder));
+        let catching_up = awake.iter().filter(|peer| is_intact && !kept.contains(peer)).count();
+        let waiting = sleepers.iter().filter(|&&peer| !kept.contains(&peer) && self.may_have_room(peer)).count();
         // An upload leaves a fragment to spare, so a pack without one has suffered a loss.
-        !sleepers.is_empty() && kept >= pack.code.placed_at() && kept + takers >= pack.code.fragments
+        kept.len() >= pack.code.placed_at() && kept.len() + waiting + catching_up >= pack.code.fragments
     }
 
     /// Whether uploads could go on if the sleeping peers were on.

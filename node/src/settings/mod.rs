@@ -116,6 +116,11 @@ impl Settings {
     pub fn transfer_timeout(&self) -> Duration {
         (self.heartbeat * 20).clamp(Duration::from_secs(15), Duration::from_secs(60))
     }
+
+    /// A peer that is off for longer than this, three days by default, is not just off for the weekend.
+    pub fn longest_sleep(&self) -> Duration {
+        self.heartbeat.saturating_mul(8640)
+    }
 }
 
 pub fn parse_size(text: &str) -> Result<u64, String> {
