@@ -147,6 +147,16 @@ impl Ledger {
         Ok(self.get(&self.ended_key(pack, holder))?.is_some_and(|Ended(ended)| ended == index))
     }
 
+    /// Whether any contract for the pack has ended.
+    pub fn has_any_ended(&self, pack: PackId) -> Result<bool> {
+        let mut found = false;
+        self.db.handle()?.live().scan(&[&self.volume.0[..], b"x", &pack.0].concat(), &[], |_, _| {
+            found = true;
+            Ok(go_on(false))
+        })?;
+        Ok(found)
+    }
+
     fn confirmed_key(&self) -> Vec<u8> {
         [&self.volume.0[..], b"h"].concat()
     }

@@ -237,10 +237,18 @@ impl Keeper {
                 }
             }
         };
+        let unsent = self.never_sent(authority, &header, &pack);
         let made = self.place(Placing { authority, header: &header, whole: &whole, repair: true }, count).await;
         let grown = if made > 0 && authority.owned().is_some() { self.raise_over_new_fragments(id) } else { 0 };
-        self.node.traffic.repaired.fetch_add(made.saturating_sub(grown) as u64, Ordering::Relaxed);
+        self.node.traffic.repaired.fetch_add(made.saturating_sub(unsent + grown) as u64, Ordering::Relaxed);
         made
+    }
+
+    /// How many fragments the pack's upload left for later, because peers were off. Making those replaces nothing.
+    fn never_sent(&self, authority: &Authority, header: &PackHeader, pack: &Pack) -> usize {
+        let knows_all = authority.owned().is_some_and(|owned| owned.epoch == header.epoch);
+        let has_lost_none = knows_all && self.ledger.has_any_ended(header.pack) == Ok(false);
+        if has_lost_none { header.code.fragments.saturating_sub(pack.holdings.len()) } else { 0 }
     }
 
     /// Raises a pack's n as far as it is wanted and there are fragments for it. Returns by how much.
