@@ -58,7 +58,15 @@ impl Planner {
             })
             // At equal cost the wider code survives more losses.
             .min_by(|a, b| a.overhead().total_cmp(&b.overhead()).then(b.data.cmp(&a.data)));
-        Some(cheapest.unwrap_or(copies))
+        let chosen = cheapest.unwrap_or(copies);
+        // Whole copies cost so much more that the thinnest real code is preferred even if it needs hurried repair.
+        let halves = Code { data: 2, fragments: widest };
+        let do_halves = halves.overhead() < chosen.overhead()
+            && widest >= halves.data + MIN_SPARE_FRAGMENTS
+            && has_reserve(halves.data)
+            && self.sites.allows(halves)
+            && self.loss_when_topped_up(halves) <= self.loss_target;
+        Some(if do_halves { halves } else { chosen })
     }
 
     /// How existing packs with this k are kept, if their code is automatic.

@@ -19,7 +19,7 @@ const MOST_DOUBT: f64 = 0.25;
 /// no fragment is given up until its own odds of being gone reach this.
 pub(crate) const SUSPECT: f64 = 0.5;
 /// The same for an endangered pack. Under the default priors it is still more than ten days of silence.
-const SUSPECT_IN_DANGER: f64 = 0.35;
+pub(crate) const SUSPECT_IN_DANGER: f64 = 0.35;
 /// The odds of being gone at which a pack that is in no danger first replaces a lone silent holder.
 pub(crate) const BELIEVED: f64 = 1.0 - MOST_DOUBT;
 /// One surplus fragment in this many is kept, since it saves the next repair.

@@ -6,13 +6,9 @@
 use rand::Rng;
 
 use crate::code::{Code, MAX_FRAGMENTS};
-use crate::distribution::probability;
 use crate::estimate::{Fragments, Holder};
 use crate::loss::Regime;
-use crate::repair::{RepairPolicy, SUSPECT, Verdict, surplus};
-
-/// A hurried pack multiplies the odds that a silent holder is dead, against its being asleep, by this.
-pub(crate) const HURRY: f64 = 4.0;
+use crate::repair::{RepairPolicy, SUSPECT, SUSPECT_IN_DANGER, Verdict, surplus};
 
 /// The rules for all packs with one k, in a group as it is now. A [`Planner`](crate::Planner) works them out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,7 +94,7 @@ impl Upkeep {
     }
 }
 
+/// A hurried pack gives a holder up as soon as an endangered one would.
 fn hurry(gone: f64) -> f64 {
-    let gone = probability(gone);
-    HURRY * gone / (HURRY * gone + 1.0 - gone)
+    if gone >= SUSPECT_IN_DANGER { 1.0 } else { gone }
 }

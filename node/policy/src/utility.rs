@@ -36,7 +36,7 @@ const LEAST_GAIN: f64 = 0.1;
 const USUAL_HOLDERS: f64 = 3.0;
 /// What a move gains ends when a machine dies, and repair then evens out the load at no extra cost. So a move must
 /// gain at least as much as a holder with its fair share costs, for this many seconds of the new holder's life.
-const PAYBACK: f64 = 3.0 * YEAR;
+const PAYBACK: f64 = 5.0 * YEAR;
 /// The most that this may ask, so that a holder which is full or overloaded is relieved however short lives are.
 const HIGHEST_PRICE: f64 = 2.0;
 /// The cost of each step of [`Dispersal::crowding`]. Two steps weigh as much as a holder that is overloaded.

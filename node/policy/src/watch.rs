@@ -12,8 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::churn::{Churn, Turnover};
 use crate::model::{Curve, GONE_AFTER, Outages, Priors};
-use crate::repair::BELIEVED;
-use crate::upkeep::HURRY;
+use crate::repair::{BELIEVED, SUSPECT_IN_DANGER};
 
 /// A reprieve ends early once the peer's silence alone makes it this likely to be gone.
 const BEYOND_REPRIEVE: f64 = 0.95;
@@ -260,7 +259,7 @@ impl<P: Copy + Ord> Watch<P> {
             availability: *availability,
             uptime: if priors.learn { self.turnover.uptime(priors) } else { priors.mttf },
             detection: curve.downtime_at(BELIEVED),
-            hurried_detection: curve.downtime_at(BELIEVED / (BELIEVED + HURRY * (1.0 - BELIEVED))),
+            hurried_detection: curve.downtime_at(SUSPECT_IN_DANGER),
         }
     }
 

@@ -106,6 +106,20 @@ fn a_group_that_is_too_small_gets_its_safest_code_and_gains_from_one_more_peer()
 }
 
 #[test]
+fn four_peers_avoid_whole_copies_by_giving_up_a_silent_holder_sooner() {
+    let (four, rng) = (planner(Priors::default(), 4), &mut ChaCha8Rng::seed_from_u64(1));
+    assert_eq!(four.choose(), Some(code(2, 4)));
+    assert!(four.loss_when_topped_up(code(2, 4)) <= 1e-4 && four.loss_per_year(code(2, 4), &fixed()) > 1e-4);
+    let mut replaces = |upkeep: Upkeep, gone| {
+        let mut holders = holders(3, 1);
+        holders[3].gone = gone;
+        upkeep.judge(code(2, 4), &holders, false, rng).replace > 0
+    };
+    let hurried = four.upkeep(RepairPolicy::Default, 2);
+    assert!(replaces(hurried, 0.4) && !replaces(hurried, 0.3) && !replaces(fixed(), 0.4));
+}
+
+#[test]
 fn a_repair_adds_headroom_which_is_kept_and_spares_the_next_repairs() {
     let (planner, rng) = (planner(RELIABLE, 20), &mut ChaCha8Rng::seed_from_u64(1));
     let chosen = planner.choose().unwrap();
