@@ -16,7 +16,7 @@ use crate::flags::{self, Common};
 use crate::post::Post;
 use crate::rebalance::Rebalancing;
 use crate::report::Report;
-use crate::store::{JUDGED_GONE, Knowledge, Store};
+use crate::store::{JUDGED_GONE, Knowledge, Repairer, Store, Traffic};
 use crate::tables::Tables;
 use crate::trace::Trace;
 use crate::world::{Observer, World, checks_in};
@@ -26,6 +26,8 @@ const MODEL_LENGTH: f64 = 90.0 * DAY;
 const WARM_UP: f64 = 30.0 * DAY;
 /// A short trace cannot spare a month.
 const MOST_WARM_UP_SHARE: f64 = 0.25;
+/// How often the packs' k is questioned. The node does it at each collection, which would be slow here.
+const REVIEW_EVERY: f64 = DAY;
 
 /// The flags of `simulate group`.
 #[derive(Clone, Debug, clap::Args)]
@@ -78,6 +80,9 @@ pub struct Group {
     /// The repairer is a steward, so the owner downloads each repaired pack again to check it
     #[arg(long, conflicts_with = "cached")]
     steward: bool,
+    /// Unless a pack is endangered, wait until a repair makes this many fragments from its one download
+    #[arg(long, value_name = "M", default_value_t = 1, value_parser = flags::fragment_count)]
+    batch: usize,
     /// Hours of each day that the repairer is on
     #[arg(long, value_name = "H", default_value_t = 24, value_parser = flags::count::<24>)]
     hours: usize,
@@ -149,21 +154,28 @@ impl Group {
             (self.placement == Placement::Default).then(|| Rebalancing::new(&world, self.move_interval));
         // An owner that is always on meets every peer itself.
         let mut post = (self.hours < 24 && !self.no_mail).then(|| Post::new(&world));
-        let upkeep_in = |world: &World| match fixed {
+        let upkeep_in = |world: &World, code: Code| match fixed {
             Some(_) => Upkeep::fixed(self.policy),
             None => self.planner(world).upkeep(self.policy, code.data),
         };
-        let mut samples = Vec::new();
+        let repairer = Repairer { cached: self.cached, steward: self.steward, batch: self.batch };
+        let (mut samples, mut next_review) = (Vec::new(), 0.0);
         for _ in 0..checks {
             world.step();
             store.count_losses(&world);
-            let upkeep = upkeep_in(&world);
+            if fixed.is_none() && world.observer_is_on() && world.now() >= next_review {
+                next_review = world.now() + REVIEW_EVERY;
+                if let Some(sturdier) = self.sturdier_code(&world, store.code) {
+                    store.recode(&world, sturdier, self.cached, rng);
+                }
+            }
+            let upkeep = upkeep_in(&world, store.code);
             if let Some(post) = &mut post {
                 post.round(&mut world, &mut store, &upkeep, rng);
             }
             let readable = store.readable_packs(&world);
             if world.observer_is_on() {
-                store.maintain(&world, &upkeep, self.cached, rng);
+                store.maintain(&world, &upkeep, repairer, rng);
             }
             if let Some(rebalancing) = &mut rebalancing {
                 rebalancing.round(&world, &mut store, self.cached, rng);
@@ -176,12 +188,21 @@ impl Group {
         };
         let loads: Vec<_> = store.loads(&world).map(|(peer, load)| (load as f64, share_on(peer))).collect();
         let report = self.report(code, &samples, &loads)?;
-        let odds = store.loss_per_year(self.planner(&world).hazard, &upkeep_in(&world));
-        Ok(report.with("errands", "fragments made on orders by mail", post.map_or(0, |post| post.errands_run)).with(
-            "loss_per_year",
-            "yearly odds of any loss, as stated at the end",
-            odds,
-        ))
+        let odds = store.loss_per_year(self.planner(&world).hazard, &upkeep_in(&world, store.code));
+        let batch = store.fragments_made as f64 / store.repairs.max(1) as f64;
+        Ok(report
+            .with("final_data", "fragments needed to read at the end", store.code.data)
+            .with("fragments_per_repair", "fragments made by one repair", batch)
+            .with("errands", "fragments made on orders by mail", post.map_or(0, |post| post.errands_run))
+            .with("loss_per_year", "yearly odds of any loss, as stated at the end", odds))
+    }
+
+    /// The code to write the packs again with, if no topping up makes the `old` one safe enough.
+    fn sturdier_code(&self, world: &World, old: Code) -> Option<Code> {
+        let planner = self.planner(world);
+        (planner.loss_when_topped_up(old) > self.loss_target)
+            .then(|| planner.choose())?
+            .filter(|&new| planner.is_too_thin(old, new))
     }
 
     fn planner(&self, world: &World) -> Planner {
@@ -213,14 +234,14 @@ impl Group {
     fn sample(&self, world: &World, store: &Store, readable: usize) -> Sample {
         let packs = self.packs as f64;
         let size = packs * store.code.data as f64;
-        let checked = if self.steward { store.repairs * store.code.data } else { 0 };
+        let Traffic { rebuilt, downloaded, carried } = store.traffic;
         Sample {
             readable: readable as f64 / packs,
             stored: store.loads(world).map(|(_, load)| load).sum::<u64>() as f64 / size,
             lost: store.lost_packs as f64 / packs,
-            rebuilt: store.rebuilt as f64 / size,
-            moved: (store.rebuilt + store.downloaded + checked) as f64 / size,
-            carried: store.carried as f64 / size,
+            rebuilt: rebuilt / packs,
+            moved: (rebuilt + downloaded) / packs,
+            carried: carried / packs,
             moves: store.moves,
         }
     }

@@ -28,13 +28,33 @@ pub(crate) struct Knowledge<'a> {
 /// The store as rebalancing sees it.
 pub(crate) struct View<'a>(&'a Store<'a>, &'a World);
 
-/// Sizes are counted in fragments.
+/// What was sent and fetched after the packs were written, as multiples of one pack's size.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub rebuilt: f64,
+    pub downloaded: f64,
+    /// Sent and fetched for moves.
+    pub carried: f64,
+}
+
+/// How the observer goes about a repair.
+#[derive(Clone, Copy)]
+pub(crate) struct Repairer {
+    /// It has every pack, and so downloads nothing.
+    pub cached: bool,
+    /// It is not the owner, who downloads each repaired pack again to check it.
+    pub steward: bool,
+    /// Unless a pack is endangered, it waits until it can make this many fragments at once.
+    pub batch: usize,
+}
+
+/// Loads and offers are counted in fragments.
 pub(crate) struct Store<'a> {
     knowledge: Option<Knowledge<'a>>,
     utility: Utility,
     /// The odds that an owner has the offer of a peer that is on.
     density: f64,
-    /// The code that the packs were written with.
+    /// The code that the packs were last written with.
     pub code: Code,
     /// The n that each pack is kept at.
     fragments: Vec<usize>,
@@ -46,13 +66,11 @@ pub(crate) struct Store<'a> {
     load: Vec<u64>,
     offer: u64,
     pub lost_packs: usize,
-    /// How many times a pack was given new fragments by the observer.
+    /// How many times the observer gave a pack new fragments, and how many that were in all.
     pub repairs: usize,
-    pub rebuilt: usize,
-    pub downloaded: usize,
+    pub fragments_made: usize,
     pub moves: usize,
-    /// Fragments sent and fetched for moves.
-    pub carried: usize,
+    pub traffic: Traffic,
 }
 
 impl<'a> Store<'a> {
@@ -70,7 +88,6 @@ impl<'a> Store<'a> {
             utility: Utility::new(Week::flat(1.0).into(), None, 0.0, &[]),
             density: 1.0,
             moves: 0,
-            carried: 0,
             code,
             fragments: vec![code.fragments; packs],
             unchecked: BTreeSet::new(),
@@ -79,8 +96,8 @@ impl<'a> Store<'a> {
             offer: (OFFER_IN_SHARES * (packs * code.fragments).div_ceil(members)) as u64,
             lost_packs: 0,
             repairs: 0,
-            rebuilt: 0,
-            downloaded: 0,
+            fragments_made: 0,
+            traffic: Traffic::default(),
         };
         let online = world.online();
         for pack in 0..packs {
@@ -101,9 +118,9 @@ impl<'a> Store<'a> {
         }
     }
 
-    /// Judges every pack and carries out the verdicts. `cached` says that the repairer has every pack.
-    pub fn maintain(&mut self, world: &World, upkeep: &Upkeep, cached: bool, rng: &mut impl Rng) {
-        let online = world.online();
+    /// Judges every pack and carries out the verdicts.
+    pub fn maintain(&mut self, world: &World, upkeep: &Upkeep, repairer: Repairer, rng: &mut impl Rng) {
+        let (online, Repairer { cached, steward, batch }) = (world.online(), repairer);
         self.take_stock(world);
         for pack in 0..self.packs.len() {
             if self.packs[pack].is_empty() {
@@ -118,18 +135,45 @@ impl<'a> Store<'a> {
             if !cached && present < self.code.data {
                 continue;
             }
-            let made = if verdict.replace > 0 { self.place(world, &online, pack, verdict.replace, rng) } else { 0 };
+            let is_due = verdict.replace >= if verdict.urgency > 1.0 { 1 } else { batch };
+            let made = if is_due { self.place(world, &online, pack, verdict.replace, rng) } else { 0 };
             let checked = self.unchecked.remove(&pack);
-            self.rebuilt += made;
             if made > 0 {
                 self.repairs += 1;
+                self.fragments_made += made;
+                self.traffic.rebuilt += self.in_packs(made);
+                self.traffic.downloaded += f64::from(steward);
                 let living = world.count(&self.packs[pack], |peer| peer.online || peer.gone < JUDGED_GONE);
                 self.fragments[pack] = upkeep.settle(self.code_of(pack), self.code.fragments, living);
             }
             if (made > 0 || checked) && !cached {
-                self.downloaded += self.code.data;
+                self.traffic.downloaded += 1.0;
             }
         }
+    }
+
+    /// Writes every pack that is not lost again with a smaller k, if all can be read now.
+    pub fn recode(&mut self, world: &World, code: Code, cached: bool, rng: &mut impl Rng) {
+        let (online, kept) = (world.online(), self.packs.len() - self.lost_packs);
+        if online.len() < code.fragments || (!cached && self.readable_packs(world) < kept) {
+            return;
+        }
+        self.code = code;
+        self.fragments.fill(code.fragments);
+        self.unchecked.clear();
+        self.load.fill(0);
+        for pack in 0..self.packs.len() {
+            if !std::mem::take(&mut self.packs[pack]).is_empty() {
+                self.take_stock(world);
+                let made = self.place(world, &online, pack, code.fragments, rng);
+                self.traffic.rebuilt += self.in_packs(made);
+                self.traffic.downloaded += f64::from(!cached);
+            }
+        }
+    }
+
+    fn in_packs(&self, fragments: usize) -> f64 {
+        fragments as f64 / self.code.data as f64
     }
 
     /// The yearly odds of loss in the long run, as the node works them out. A lost pack counts as if it were kept.
@@ -195,8 +239,8 @@ impl<'a> Store<'a> {
     /// A peer makes a fragment from the holders that are on, if they are enough. It counts once it is adopted.
     pub fn run_errand(&mut self, world: &World, pack: usize) -> bool {
         let readable = self.is_readable(world, &self.packs[pack]);
-        self.rebuilt += usize::from(readable);
-        self.downloaded += usize::from(readable) * self.code.data;
+        self.traffic.rebuilt += self.in_packs(usize::from(readable));
+        self.traffic.downloaded += f64::from(readable);
         readable
     }
 
@@ -226,7 +270,7 @@ impl<'a> Store<'a> {
         self.load[from] -= 1;
         self.load[to] += 1;
         self.moves += 1;
-        self.carried += 1 + downloads;
+        self.traffic.carried += self.in_packs(1 + downloads);
     }
 
     fn is_readable(&self, world: &World, contracts: &[Contract]) -> bool {
