@@ -182,12 +182,15 @@ impl Txn<'_> {
     }
 
     pub fn commit(mut self) -> Result<()> {
-        let inodes = std::mem::take(&mut self.inodes);
-        for (&ino, edit) in inodes.iter().filter(|(_, edit)| edit.before != edit.after) {
-            self.write_inode(ino, edit);
+        // RocksDB takes a large batch faster if its keys come in order.
+        let (mut inodes, mut chunks) = (Vec::from_iter(self.inodes.drain()), Vec::from_iter(self.chunks.drain()));
+        inodes.sort_unstable_by_key(|(ino, _)| *ino);
+        chunks.sort_unstable_by_key(|(id, _)| id.0);
+        for (ino, edit) in inodes.iter().filter(|(_, edit)| edit.before != edit.after) {
+            self.write_inode(*ino, edit);
         }
         let mut live = HashMap::new();
-        for (id, edit) in std::mem::take(&mut self.chunks) {
+        for (id, edit) in chunks {
             if edit.before != edit.after {
                 self.write_chunk(id, &edit, &mut live);
             }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::RolledBack;
 use super::plan::{Graft, Plan};
+use crate::db::go_on;
 use crate::diff::{RowList, rows_of};
 use crate::extents::Extent;
 use crate::layout::{self, Part};
@@ -13,10 +14,15 @@ use crate::rows::{Blob, ChunkKind, ChunkRow, Entry, ExtentRow, Listing};
 use crate::txn::Txn;
 use crate::{Error, FileKind, Ino, Inode, Result, Time, Volume};
 
+/// The most inodes whose rows are read in one scan.
+const READ_TOGETHER: usize = 1024;
+
 struct Rollback<'a> {
     txn: Txn<'a>,
     /// The new numbers of the snapshot's inodes that cannot have their own.
     numbers: HashMap<Ino, Ino>,
+    /// The rows that the next few inodes have now.
+    read_ahead: HashMap<Ino, RowList>,
     /// The files whose size changes, each with the size that it had.
     resized: Vec<(Ino, u64)>,
     done: RolledBack,
@@ -24,7 +30,13 @@ struct Rollback<'a> {
 
 pub(super) fn apply(volume: &Volume, mut txn: Txn<'_>, plan: Plan) -> Result<RolledBack> {
     txn.counters.last_ino = txn.counters.last_ino.max(plan.last_ino);
-    let mut rollback = Rollback { txn, numbers: HashMap::new(), resized: Vec::new(), done: RolledBack::default() };
+    let mut rollback = Rollback {
+        txn,
+        numbers: HashMap::new(),
+        read_ahead: HashMap::new(),
+        resized: Vec::new(),
+        done: RolledBack::default(),
+    };
     for &ino in &plan.renumbered {
         let new = rollback.new_number();
         rollback.numbers.insert(ino, new);
@@ -36,7 +48,12 @@ pub(super) fn apply(volume: &Volume, mut txn: Txn<'_>, plan: Plan) -> Result<Rol
         Some(graft) => graft.past.map(|past| past.ino).zip(Some(rollback.graft(graft)?)),
         None => None,
     };
+    let inodes: Vec<Ino> = plan.restored.keys().copied().collect();
+    let mut runs = inodes.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| run.chunks(READ_TOGETHER)).peekable();
     for (ino, restored) in plan.restored {
+        if let Some(run) = runs.next_if(|run| run[0] == ino) {
+            rollback.read_rows(ino, run[run.len() - 1])?;
+        }
         let (mut inode, rows) = split(restored.rows)?;
         match top {
             _ if !inode.is_directory() => inode.links = restored.names,
@@ -76,6 +93,18 @@ impl Rollback<'_> {
         Ino(self.txn.counters.last_ino)
     }
 
+    /// Reads the rows of consecutive inodes in one scan, since starting a scan costs more than a small file's rows.
+    fn read_rows(&mut self, first: Ino, last: Ino) -> Result<()> {
+        self.read_ahead.clear();
+        self.txn.view().scan(layout::ROWS, &layout::inode(first), |key, value| {
+            let ino = layout::parse_row(key)?.0;
+            if ino <= last {
+                self.read_ahead.entry(ino).or_default().push((key.to_vec(), value.to_vec()));
+            }
+            Ok(go_on(ino <= last))
+        })
+    }
+
     fn note_changed(&mut self, ino: Ino) {
         self.done.changed_files += 1;
         self.done.stale_inodes.push(ino);
@@ -109,7 +138,10 @@ impl Rollback<'_> {
             wanted.push((layout::row(ino, part, rest), value));
         }
         let (now, present) = match self.txn.inode(ino).map(|now| now.clone()) {
-            Ok(now) => (Some(now), split(rows_of(&self.txn.view(), ino)?)?.1),
+            Ok(now) => {
+                let rows = self.read_ahead.remove(&ino).map_or_else(|| rows_of(&self.txn.view(), ino), Ok)?;
+                (Some(now), split(rows)?.1)
+            }
             Err(Error::NotFound) => (None, Vec::new()),
             Err(error) => return Err(error),
         };
