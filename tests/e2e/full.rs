@@ -44,10 +44,13 @@ fn advised(lab: &Lab, start: &str) -> Option<String> {
 
 #[test]
 fn deleting_every_other_file_of_a_full_group_frees_space_at_the_cost_of_at_most_one_named_snapshot() {
-    for code in [Some((2, 3)), None] {
+    for (code, schedule) in [(Some((2, 3)), None), (None, None), (Some((2, 3)), Some("100s"))] {
         lab(|lab| {
+            schedule.into_iter().for_each(|keep| lab.configure(&[("snapshots.keep", keep)]));
             let peers = small_group(lab, code);
             let (kept, deleted): (Vec<_>, Vec<_>) = fill(lab, 0).into_iter().partition(|seed| seed % 2 == 0);
+            let last = format!("ls mnt/.snapshots/*/{}", deleted.last().unwrap());
+            until("a snapshot has the files", || schedule.is_none() || lab.try_sh(&last).status.success());
             remove(lab, &deleted);
             let mut given_up = 0;
             until("sync passes", || {
@@ -57,7 +60,7 @@ fn deleting_every_other_file_of_a_full_group_frees_space_at_the_cost_of_at_most_
                 }
                 lab.try_sh("p2pfs --state owner sync v --timeout 5s").status.success()
             });
-            assert!(given_up <= 1);
+            assert!(given_up <= 1 && (given_up == 1 || schedule.is_none()));
             lab.write("mnt/100", 100, FILE);
             lab.sh("p2pfs --state owner sync v; p2pfs --state owner check v --read-data; umount mnt");
             assert!(peers.iter().all(|peer| lab.counter(peer, "hosted_bytes") <= 60 * MIB as u64));

@@ -4,19 +4,21 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use p2pfs_fs::{Cache, Commit, Foreign, Ino, PackKind, Restore, SnapshotKind, Volume};
+use p2pfs_fs::{Cache, Commit, Foreign, Ino, PackKind, Pending, Restore, SnapshotKind, Volume};
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use crate::world::{File, Model, World};
 
-type Snapshots = BTreeMap<String, Model>;
+pub type Snapshots = BTreeMap<String, Model>;
 
 #[derive(Default)]
 pub struct History {
     pub snapshots: Snapshots,
     /// The last commit whose packs were all sent, and what it must hold.
-    head: Option<(Commit, Model, Snapshots)>,
+    pub head: Option<(Commit, Model, Snapshots)>,
+    /// Space has been freed under the head, which may need packs that it does not list.
+    pub relieved: bool,
     pub buried: usize,
 }
 
@@ -47,14 +49,14 @@ pub fn read_model(volume: &Arc<Volume>) -> Model {
     model
 }
 
-fn compare_tree(volume: &Arc<Volume>, root: Ino, model: &Model) {
+pub fn compare_tree(volume: &Arc<Volume>, root: Ino, model: &Model) {
     let shelf = root.0 - Ino::ROOT.0;
     for (ino, expected) in model.iter().map(|(ino, file)| (Ino(ino.0 + shelf), file)) {
         assert!(read_file(volume, ino, shelf) == *expected, "inode {ino:?} differs");
     }
 }
 
-fn compare(volume: &Arc<Volume>, model: &Model, snapshots: &Snapshots) {
+pub fn compare(volume: &Arc<Volume>, model: &Model, snapshots: &Snapshots) {
     compare_tree(volume, Ino::ROOT, model);
     for (name, model) in snapshots {
         compare_tree(volume, volume.snapshot_root(name.as_bytes()).unwrap(), model);
@@ -62,22 +64,51 @@ fn compare(volume: &Arc<Volume>, model: &Model, snapshots: &Snapshots) {
     assert_eq!(volume.check(true, |_, _| true).unwrap().problems, []);
 }
 
+pub fn state_of(commit: Commit) -> Foreign {
+    Foreign { root: commit.root, time: commit.time, origin: commit.origin() }
+}
+
 impl World {
     pub fn upload(&mut self) -> Commit {
         self.volume.flush_all().unwrap();
         let commit = self.volume.commit().unwrap();
-        for pending in self.volume.pending_packs(usize::MAX).unwrap() {
-            let bytes = self.volume.assemble(pending.pack).unwrap().unwrap();
-            self.shelf.0.lock().insert(pending.pack, (pending.kind, bytes));
-            self.volume.mark_placed(pending.pack).unwrap();
-        }
+        self.volume.pending_packs(usize::MAX).unwrap().into_iter().for_each(|pending| self.place_pack(pending));
         assert_eq!(self.volume.last_commit(), Ok(Some((commit, true))));
         self.history.head = Some((commit, self.model.clone(), self.history.snapshots.clone()));
+        self.history.relieved = false;
         commit
     }
 
+    pub fn place_pack(&self, pending: Pending) {
+        let bytes = self.volume.assemble(pending.pack).unwrap().unwrap();
+        self.shelf.0.lock().insert(pending.pack, (pending.kind, bytes));
+        self.volume.mark_placed(pending.pack).unwrap();
+    }
+
+    /// Indexes the data packs that no metadata pack on the peers lists yet.
+    pub fn index_strays(&self, volume: &Volume) {
+        let shelf = self.shelf.0.lock();
+        let packs: Vec<_> = shelf.iter().map(|(pack, (kind, bytes))| (*pack, *kind, bytes.len() as u32)).collect();
+        drop(shelf);
+        for (pack, kind, len) in packs {
+            if kind == PackKind::Data && !volume.knows_pack(pack).unwrap() {
+                volume.index_data_pack(pack, len).unwrap();
+            }
+        }
+    }
+
     /// Makes a database at `dir` from the peers alone.
-    fn fetch(&self, dir: &Path, commit: Commit, follow: bool) {
+    pub fn fetch(&self, dir: &Path, commit: Commit, follow: bool) {
+        let restore = self.fetch_metadata(dir, commit);
+        if follow {
+            restore.finish_as_follower(commit.root)
+        } else {
+            restore.finish(state_of(commit), "restored", |_| {})
+        }
+        .unwrap();
+    }
+
+    pub fn fetch_metadata(&self, dir: &Path, commit: Commit) -> Restore {
         let restore = Restore::begin(dir, &self.secret, self.shelf.clone(), Cache::new(1 << 30)).unwrap();
         assert!(!restore.has_tree(commit.root).unwrap());
         let mut packs = self.shelf.0.lock().iter().map(|(pack, (kind, _))| (*pack, *kind)).collect::<Vec<_>>();
@@ -87,9 +118,7 @@ impl World {
             restore.volume().add_pack(pack, &bytes).unwrap();
         }
         assert!(restore.has_tree(commit.root).unwrap());
-        let base = Foreign { root: commit.root, time: commit.time, origin: commit.origin() };
-        if follow { restore.finish_as_follower(commit.root) } else { restore.finish(base, "restored", |_| {}) }
-            .unwrap();
+        restore
     }
 
     pub fn try_open(&self, dir: &Path) -> p2pfs_fs::Result<Arc<Volume>> {
@@ -159,6 +188,9 @@ impl World {
             let follow = self.rng.random();
             self.fetch(dir.path(), *head, follow);
             let copy = self.open(dir.path());
+            if self.history.relieved {
+                self.index_strays(&copy);
+            }
             compare(&copy, model, snapshots);
             copy.shut();
         }

@@ -1,7 +1,9 @@
 //! Random operations against a volume and a simple reference, with reopens, commits, evictions, snapshots, collection
 //! and restores between.
 
+mod healing;
 mod history;
+mod relief;
 mod streams;
 mod undo;
 mod world;

@@ -18,6 +18,8 @@ use crate::replicator::store::MAX_FRONT;
 const FRESH: Duration = Duration::from_millis(250);
 /// Room is counted by filling the peers in about this many steps.
 const STEPS: u64 = 256;
+/// At most so many peers are filled in that way.
+const MAX_FILLED: usize = 40;
 /// Where the whole group cannot meet the loss target either, odds within this factor of its best will do.
 const NEAR_ENOUGH: f64 = 2.0;
 
@@ -48,6 +50,10 @@ impl<T> Recent<T> {
         known.take_if(|(_, made)| made.elapsed() > FRESH);
         work(&mut known.get_or_insert_with(|| (make(), Instant::now())).0)
     }
+}
+
+fn total(free: &[u64]) -> u64 {
+    free.iter().fold(0, |sum, &free| sum.saturating_add(free))
 }
 
 impl Node {
@@ -85,12 +91,21 @@ impl Owned {
     pub fn room_on_peers(&self) -> u64 {
         let node = self.keeper.node;
         let mut free: Vec<u64> = node.living_peers().into_iter().map(|peer| node.presence.contact(peer).free).collect();
-        let total = free.iter().fold(0, |sum: u64, &free| sum.saturating_add(free));
-        let mut room = 0_u64;
+        let all = total(&free);
+        free.sort_unstable_by(|a, b| b.cmp(a));
+        free.truncate(MAX_FILLED);
+        // In a large group, the others' space is taken to go as far as that of the largest.
+        let scale = all as f64 / total(&free).max(1) as f64;
+        ((self.fill(free) as f64 * scale) as u64).min(u64::MAX / 4)
+    }
+
+    /// How much data it takes to fill peers with so much `free` space.
+    fn fill(&self, mut free: Vec<u64>) -> u64 {
+        let (step, mut room) = (total(&free) / STEPS / free.len().max(1) as u64, 0_u64);
         // Each step puts a fragment of some whole packs on each of the peers with the most room.
         loop {
             free.sort_unstable_by(|a, b| b.cmp(a));
-            let usable = (1..=free.len()).rev().find_map(|peers| {
+            let usable = (1..=free.partition_point(|&free| free > 0)).rev().find_map(|peers| {
                 let code = self.code_among(peers)?;
                 let fragment = (PACK_SIZE.div_ceil(code.data) + MAX_FRONT) as u64;
                 (code.fragments <= peers && free[peers - 1] >= fragment).then_some((code, fragment, peers))
@@ -99,9 +114,9 @@ impl Owned {
             if peers < free.len() && self.odds_if_too_thin(Code { fragments: peers, ..code }).is_some() {
                 return room;
             }
-            let packs = (total / STEPS / free.len() as u64).min(free[code.fragments - 1]).max(fragment) / fragment;
+            let packs = step.min(free[code.fragments - 1]).max(fragment) / fragment;
             free[..code.fragments].iter_mut().for_each(|free| *free -= packs * fragment);
-            room = room.saturating_add(packs.saturating_mul(PACK_SIZE as u64)).min(u64::MAX / 4);
+            room = room.saturating_add(packs.saturating_mul(PACK_SIZE as u64));
         }
     }
 
@@ -142,7 +157,10 @@ impl Owned {
             let packs = self.volume.live_pack_sizes().ok()?.into_iter();
             let thin = packs.filter_map(|(pack, bytes)| Some((pack, KeptHere { bytes, odds: judge(pack)?? })));
             let placed = thin.filter(|(pack, _)| self.volume.is_pending(*pack) == Ok(false)).map(|(_, kept)| kept);
-            placed.reduce(|a, b| KeptHere { bytes: a.bytes + b.bytes, odds: a.odds.max(b.odds) })
+            let kept = placed.reduce(|a, b| KeptHere { bytes: a.bytes + b.bytes, odds: a.odds.max(b.odds) })?;
+            // Some of it may have left the cache before the peers filled up.
+            Some(KeptHere { bytes: kept.bytes.min(self.keeper.node.cache.used()), ..kept })
+                .filter(|kept| kept.bytes > 0)
         };
         self.room.kept_here.with(count, |kept| *kept)
     }

@@ -144,7 +144,7 @@ impl Owned {
         }
         progress.candidates.0 = on;
         let settling = self.fixed_code.is_none()
-            && on < self.keeper.node.living_peers().len() - self.keeper.node.full_peers(0).len()
+            && on < self.keeper.node.living_peers().len().saturating_sub(self.keeper.node.full_peers(0).len())
             && progress.candidates.1.elapsed() < SETTLE;
 
         let pending = if room > 0 && on > 0 { self.volume.pending_packs(LOOKED_AT)? } else { Vec::new() };
