@@ -148,13 +148,13 @@ impl Owned {
         let mut work = || loop {
             self.volume.reclaim()?;
             *seen = self.situation();
-            let progress = match self.needs_room() {
-                true => {
-                    self.relieve_once(collector)?
-                        || ((writer_waits || self.is_blocked()) && self.thin_for_room(false)?)
-                }
-                // The peers are off, and only snapshots that were never sent take room in the cache.
-                false => writer_waits && !freed && !self.volume.has_room() && self.thin_for_room(true)?,
+            let starves = || writer_waits && !self.volume.has_room();
+            let progress = match self.needs_room().then(|| self.relieve_once(collector)) {
+                Some(Ok(progress)) => progress || ((starves() || self.is_blocked()) && self.thin_for_room(false)?),
+                // Peers are off, and only snapshots that were never sent take room in the cache. One goes at a time,
+                // since the cache needs a moment to show what that has freed.
+                _ if !freed && starves() && self.thin_for_room(true)? => return Ok(true),
+                failed => failed.transpose()?.unwrap_or(false),
             };
             if !progress {
                 return Ok(freed);
