@@ -40,6 +40,8 @@ pub(super) struct Redundancy {
 impl Owned {
     pub(super) fn redundancy(&self) -> Result<Redundancy> {
         let (idle, sleepers, mut estimates) = (self.counts_as_sent(), self.sleepers(), self.keeper.estimates());
+        // In this order, a pack that is made meanwhile cannot pass for a placed one without fragments.
+        let live = self.volume.live_pack_sizes()?;
         let pending: HashSet<PackId> = self.volume.pending_packs(usize::MAX)?.iter().map(|it| it.pack).collect();
         let (longest, awake) = (self.keeper.node.settings().longest_sleep().as_secs_f64(), self.takers_that_are_on());
         let mut judge = self.keeper.ledger.by_shape(|pack| {
@@ -52,12 +54,18 @@ impl Owned {
             (pack.code, estimates.of(pack), kept.len(), self.is_only_delayed(pack, &kept, &sleepers, &awake))
         });
         let mut found = Redundancy { sleepers: sleepers.clone(), ..Redundancy::default() };
-        for (id, bytes) in self.volume.live_pack_sizes()? {
+        for (id, bytes) in live {
             found.live.push(id);
             if idle && pending.contains(&id) {
                 continue;
             }
             let known = judge(id);
+            // It may also have been taken apart or collected meanwhile.
+            if known.is_none_or(|(code, estimate, ..)| estimate.remaining < code.fragments)
+                && !self.volume.is_live(id)?
+            {
+                continue;
+            }
             let (remaining, online) = known.map_or((0, 0), |(_, estimate, ..)| (estimate.remaining, estimate.online));
             let least = found.least.unwrap_or((remaining, online));
             found.least = Some((least.0.min(remaining), least.1.min(online)));
