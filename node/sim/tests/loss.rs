@@ -28,9 +28,16 @@ fn the_defaults_lose_nothing_within_bounds_on_space_and_traffic() {
 }
 
 #[test]
-fn a_code_that_is_chosen_for_availability_alone_loses_data() {
-    let flags = "--peers 20 --mttf 49d --mttr 1d --lifetime 1y --loss-target 1";
-    assert!((1..=3).any(|seed| five_years(flags, seed)("lost_fraction") > 0.0));
+fn a_code_that_suits_availability_alone_loses_data_in_the_same_runs() {
+    let flags = format!("--peers 20 {RELIABLE} --data 8 --fragments 10");
+    assert!((1..=3).any(|seed| five_years(&flags, seed)("lost_fraction") > 0.0));
+}
+
+#[test]
+fn a_laxer_loss_target_takes_less_space_and_states_higher_odds() {
+    let [lax, strict] = [0.1, 1e-6].map(|odds| five_years(&format!("--peers 20 {RELIABLE} --loss-target {odds}"), 1));
+    assert!(lax("storage_overhead") < strict("storage_overhead"));
+    assert!(lax("loss_per_year") > 1e-4 && strict("loss_per_year") < 1e-5);
 }
 
 #[test]
