@@ -154,7 +154,10 @@ fn what_is_pinned_stays_through_pressure_and_is_read_with_every_peer_off() {
         lab.stop(&peers[0]);
         assert_holds(&lab.path("mnt/kept/before"), 1, 8 * MIB);
         assert_holds(&lab.path("mnt/kept/after"), 2, 8 * MIB);
-        lab.sh("p2pfs --state owner unpin mnt/kept; p2pfs --state owner evict mnt");
+        lab.on("owner", "unpin mnt/kept");
+        assert_eq!(lab.json("owner", "evict mnt")["unsafe_bytes"], 16 * MIB, "no holder can confirm its fragments");
+        lab.start(&peers[0]);
+        lab.sh("p2pfs --state owner sync v; p2pfs --state owner evict mnt");
         assert_eq!(lab.counter("owner", "cache_bytes"), 0);
     });
 }

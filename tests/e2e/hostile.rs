@@ -142,16 +142,20 @@ fn a_member_that_sends_fragments_unasked_gets_no_more_space_than_was_offered() {
         let lease = sign(&volume, "p2pfs lease", &[&id, &epoch, &[0], &issued, &[0, 0, 0]]);
         let hashes: Vec<u8> = bytes.chunks(64 << 10).flat_map(|block| *blake3::hash(block).as_bytes()).collect();
         let root = blake3::derive_key("p2pfs 1 list of hashes", &hashes);
+        // Those from the twentieth on claim the holder's reserve.
         let store = |pack: u8, len: usize| {
-            let header = sign(&volume, "p2pfs pack", &[&id, &[pack; 16], &epoch, &[0, 1, 1], &encode(len), &root]);
+            let pack = [&[pack; 12][..], if pack < 20 { b"else" } else { b"room" }].concat();
+            let header = sign(&volume, "p2pfs pack", &[&id, &pack, &epoch, &[0, 1, 1], &encode(len), &root]);
             request(STORE, &[&sign(&volume, "p2pfs fragment", &[&header, &[0], &root, &[0]])])
         };
         let replies = run(async {
             let client = &Client::greet(&address, &key).await.unwrap();
             assert_eq!(client.ask(&request(PUBLISH, &[&lease, &[0]]), &[]).await.unwrap(), DONE);
             assert_eq!(client.ask(&store(0, 1), &bytes).await.unwrap(), INVALID, "it is longer than it says");
-            join_all((0..40).map(async |pack| client.ask(&store(pack, MIB), &bytes).await.unwrap())).await
+            let send = async |pack| client.ask(&store(pack, MIB), &bytes).await.unwrap();
+            [join_all((0..20).map(send)).await, join_all((20..40).map(send)).await].concat()
         });
+        assert_eq!(replies[..20].iter().filter(|reply| reply.starts_with(&STORED)).count(), 5);
         let stored = replies.iter().filter(|reply| reply.starts_with(&STORED)).count();
         assert_eq!((stored, replies.iter().filter(|reply| **reply == FULL).count()), (8, 32));
         let on_disk: u64 = lab.fragments("peer01").iter().map(|path| path.metadata().unwrap().len()).sum();
