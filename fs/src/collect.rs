@@ -44,7 +44,9 @@ impl Volume {
             let (pack, Summary { kind, bytes, made, own }) = (PackId(layout::tail(key)?), Summary::decode(value)?);
             let live_bytes = view.get(&layout::live(pack))?.map_or(0, |Live(bytes)| bytes);
             if !own && (restored || !self.explains_pack(made)?) {
-                inventory.withheld_bytes += bytes.saturating_sub(live_bytes);
+                // A table of contents may have reached the peers without its pack.
+                let exists = self.peers.state(pack) > PackState::Lost;
+                inventory.withheld_bytes += if exists { bytes.saturating_sub(live_bytes) } else { 0 };
             } else if pending(&view, pack)?.is_none() && view.bytes(&layout::condemned(pack))?.is_none() {
                 inventory.packs.push(PackUse { pack, kind, bytes, live_bytes });
             }

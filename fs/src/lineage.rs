@@ -5,10 +5,10 @@
 
 use crate::frozen::Tree;
 use crate::layout::{self, Part};
-use crate::rows::{Known, Origin, Snapshot, SnapshotKind};
+use crate::rows::{Known, Origin, Snapshot, SnapshotKind, Summary};
 use crate::snapshots::free_name;
 use crate::txn::Txn;
-use crate::{ChunkId, Ino, Result, Time, Volume};
+use crate::{ChunkId, Ino, PackId, Result, Time, Volume};
 
 fn key(writer: u64) -> layout::Key {
     layout::row(Ino::CATALOGUE, Part::Writer, &writer.to_be_bytes())
@@ -75,6 +75,19 @@ impl Volume {
     /// Whether some known commit came after this pack, and so says if it is needed.
     pub(crate) fn explains_pack(&self, made: Origin) -> Result<bool> {
         Ok(made.generation <= self.tree_at(self.db.handle()?.live(), None).known(made.writer)?.packs)
+    }
+
+    /// Gives up on the unsent changes for which another writer made these packs, so that they can be collected.
+    pub fn dismiss_packs(&self, packs: &[PackId]) -> Result<()> {
+        for &pack in packs {
+            let mut txn = self.change()?;
+            let summary = txn.view().get(&layout::summary(pack))?;
+            if let Some(Summary { made, own: false, .. }) = summary {
+                txn.learn(made.writer, Known { commits: 0, packs: made.generation })?;
+            }
+            txn.commit()?;
+        }
+        Ok(())
     }
 
     /// Gives up on another writer's state, which then counts as explained.

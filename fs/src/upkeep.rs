@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::{Result, Volume};
+use crate::{Error, Result, Volume};
 
 /// What was closed is on disk within 5 s. This leaves the disk the rest of that.
 const SYNC_INTERVAL: Duration = Duration::from_secs(2);
@@ -110,6 +110,10 @@ impl Volume {
 
     /// One round of all background work. Says whether it freed anything.
     fn tidy(&self, quiet: bool) -> Result<bool> {
+        // RocksDB goes on writing to the files that it has open, and would not notice.
+        if self.db.path().try_exists().is_ok_and(|exists| !exists) {
+            return Err(self.db.note_damage(Error::damaged("the local database (its directory is missing)")));
+        }
         if self.db.has_failed() && !self.revive()? {
             return Ok(false);
         }

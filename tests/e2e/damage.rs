@@ -249,6 +249,20 @@ fn a_follower_heals_too_and_a_replaced_owner_takes_nothing_back_by_healing() {
 }
 
 #[test]
+fn a_database_that_is_deleted_under_a_mount_is_healed() {
+    lab(|lab| {
+        let (_, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());
+        written.add(lab, 5, 3000);
+        lab.sh("p2pfs --state owner sync v; rm -r owner/volumes/*/db");
+        until("it is healed", || lab.on("owner", "status").contains("was healed from the peers"));
+        written.add(lab, 1, 3000);
+        lab.on("owner", "sync v");
+        restart(lab, || ());
+        written.assert_in(lab, "mnt");
+    });
+}
+
+#[test]
 fn a_damaged_journal_is_reported_and_kept_aside() {
     lab(|lab| {
         let (_, mut written) = (lab.mounted(3, Some((2, 3))), Written::default());

@@ -101,7 +101,7 @@ fn a_head_that_carries_only_deletions_restores_whole_and_keeps_what_unsent_data_
         lab.write("mnt/new", 104, FILE);
         (200..205).for_each(|seed| lab.write(&format!("mnt/{seed}"), seed, FILE));
         let before = lab.total(&peers, "hosted_bytes");
-        lab.sh("mv mnt/new mnt/4; mv mnt/6 mnt/moved; : >mnt/8; rm mnt/{1,3,5,7,9,19}");
+        lab.sh("mv mnt/new mnt/4; mv mnt/6 mnt/moved; cp mnt/0 mnt/copy; : >mnt/8; rm mnt/{0,1,3,5,7,9,19}");
         until("space comes back", || lab.total(&peers, "hosted_bytes") < before - 4 * FILE as u64);
         assert_eq!(lab.json("owner", "status")["safe"], false);
 
@@ -114,6 +114,22 @@ fn a_head_that_carries_only_deletions_restores_whole_and_keeps_what_unsent_data_
         assert_has(lab, "restored", &left);
         assert_eq!(lab.sh("ls restored | wc -l; stat -c %s restored/8"), "16\n0");
         lab.on("heir", "check v --read-data");
+    });
+}
+
+#[test]
+fn what_a_former_owner_sent_without_a_head_is_collected_once_it_is_out_of_the_group() {
+    lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none"), ("commit.interval", "1h"), ("offer", "60M")]);
+        let peers = lab.mounted(3, Some((2, 3)));
+        lab.on("owner", "sync v");
+        lab.write("mnt/large", 1, 150 * MIB);
+        until("the peers are nearly full", || lab.total(&peers, "hosted_bytes") > 140 * MIB as u64);
+        lab.restore("owner", &peers[0]);
+        lab.sh("p2pfs --state heir snapshot delete v $(ls restored/.snapshots); p2pfs --state heir gc v");
+        assert!(lab.total(&peers, "hosted_bytes") > 140 * MIB as u64, "it may yet come back");
+        lab.sh("p2pfs --state heir peers remove owner; p2pfs --state heir gc v");
+        assert!(lab.total(&peers, "hosted_bytes") < MIB as u64);
     });
 }
 

@@ -85,7 +85,7 @@ fn two_peers_can_leave_at_once() {
 fn a_peer_whose_fragments_nobody_can_take_is_told_so_keeps_them_and_can_stay() {
     lab(|lab| {
         lab.mounted(1, None);
-        lab.sh("echo only >mnt/file; p2pfs --state owner sync v");
+        lab.sh("echo only >mnt/file; p2pfs --state owner sync v; p2pfs --state owner gc v");
         let held = lab.fragments("peer01");
         let said = lab.try_sh("p2pfs --state peer01 leave --timeout 5s");
         assert!(

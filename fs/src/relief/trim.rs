@@ -1,7 +1,9 @@
 //! Making the last head's tree smaller by what has been deleted since, without any change that is not yet placed.
 //!
 //! A deleted file or snapshot is left out. A file that was rewritten, or whose name another has taken, gets its new
-//! contents if those are all placed, and otherwise keeps its old ones. All else stays as the head has it.
+//! contents if those are all placed, and otherwise keeps its old ones. So does a file whose data is mostly still in use:
+//! giving it up would free little, and the copy or the snapshot that uses it may not be on the peers. All else stays as
+//! the head has it.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -26,8 +28,22 @@ struct Sides<'a> {
 
 impl Relief {
     /// A tree like `root` that gives up the data of at most `most_files` files, the largest first, with the packs that
-    /// it needs placed. `None` if there is nothing to give up. The new tree is held.
+    /// it needs placed. `None` if there is nothing to give up.
+    ///
+    /// Afterwards only the new tree is held, or else `root`. Nothing may be buried until the witnesses have the new one.
     pub fn trim(&self, root: ChunkId, most_files: usize) -> Result<Option<(ChunkId, Vec<Pending>)>> {
+        // A hold on the head would make all of its data look used.
+        self.0.end_relief()?;
+        self.0.spread_holds(true)?;
+        let edits = self.choose_edits(root, most_files)?;
+        let trimmed = if edits.is_empty() { None } else { self.rewrite(root, edits)? };
+        if trimmed.is_none() {
+            self.hold(root)?;
+        }
+        Ok(trimmed)
+    }
+
+    fn choose_edits(&self, root: ChunkId, most_files: usize) -> Result<Edits> {
         let (volume, db) = (&self.0, self.0.db.handle()?);
         let sides = Sides { head: volume.tree_at(db.live(), Some(root)), now: volume.tree_at(db.snapshot(), None) };
         let mut edits = Edits::new();
@@ -58,7 +74,7 @@ impl Relief {
                     old.kind == FileKind::Regular && own.is_none_or(|new| contents(&new) != contents(&old));
                 let may_replace =
                     |source| Ok::<_, Error>(sides.stands_for(source, ino)? && self.is_placed(&sides.now, source)?);
-                if may_differ && source.map_or(Ok(true), may_replace)? {
+                if may_differ && sides.is_mostly_unused(ino)? && source.map_or(Ok(true), may_replace)? {
                     largest.push(Reverse((old.data_bytes, ino, source)));
                 }
                 if largest.len() > most_files {
@@ -75,9 +91,7 @@ impl Relief {
             }
         }
         sides.remove_names(|ino| chosen.get(&ino) == Some(&None), &mut edits)?;
-        drop(sides);
-        drop(db);
-        Ok(if edits.is_empty() { None } else { self.rewrite(root, edits)? })
+        Ok(edits)
     }
 
     /// Whether a file is not being written, and all of its data is in placed packs.
@@ -100,6 +114,19 @@ impl Relief {
 }
 
 impl Sides<'_> {
+    /// Whether at least half of the data that a file has in the head is in no file and no snapshot now.
+    fn is_mostly_unused(&self, ino: Ino) -> Result<bool> {
+        let (mut used, mut unused) = (0, 0);
+        crate::extents::visit(&self.head, ino, 0..u64::MAX, |extent| {
+            if let Some(id) = extent.chunk() {
+                let is_used = self.now.view.get::<ChunkRow>(&layout::chunk(id))?.is_some_and(|row| row.is_needed());
+                *(if is_used { &mut used } else { &mut unused }) += extent.len();
+            }
+            Ok(true)
+        })?;
+        Ok(unused >= used)
+    }
+
     /// Whether the contents of `source` may appear under the names and the permissions that `ino` has in the head.
     fn stands_for(&self, source: Ino, ino: Ino) -> Result<bool> {
         let (old, new) = (self.head.inode(ino)?, self.now.get::<Inode>(&layout::inode(source))?);

@@ -208,8 +208,8 @@ pub fn collect(name: &str, dir: &StateDir, out: Output) -> Result<()> {
         );
         if done.withheld_bytes > 0 {
             text += &format!(
-                "\n{} stays, since an earlier owner's unsent changes may need it. If there is a restored-… snapshot, \
-                 delete it once that machine is back or gone for good.",
+                "\n{} stays, since an earlier owner's unsent changes may need it. Once that machine is back, delete \
+                 any restored-… snapshot; if it is gone for good, also run `p2pfs peers remove` on it.",
                 size(done.withheld_bytes)
             );
         }

@@ -159,6 +159,7 @@ pub fn restored(restored: &Restored) -> String {
         follows,
         silent_peers,
         skipped_head_time,
+        has_later_deletions,
         former_database,
         unreachable_packs,
         unlocated_chunks,
@@ -173,6 +174,10 @@ pub fn restored(restored: &Restored) -> String {
     };
     if let Some(time) = skipped_head_time {
         text += &format!("A newer state, of {time}, was out of reach and is not part of it.\n");
+    }
+    if *has_later_deletions {
+        text += "The peers were full after that. Files that were deleted since are left out, and some that were \
+                 rewritten have their later contents.\n";
     }
     if let Some(dir) = former_database {
         text += &format!("The former database is kept at {dir:?}. Delete it once nothing is missed.\n");

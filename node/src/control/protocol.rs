@@ -281,6 +281,9 @@ pub struct Restored {
     pub silent_peers: Vec<String>,
     /// The time of a newer head that was out of reach.
     pub skipped_head_time: Option<String>,
+    /// The head also carries deletions that were made after its time.
+    #[serde(default)]
+    pub has_later_deletions: bool,
     /// Where the database that it replaced is kept.
     pub former_database: Option<String>,
     pub unreachable_packs: usize,

@@ -301,6 +301,7 @@ impl Owned {
         if let Some(fork) = self.forks().first() {
             bail!(self.describe_awaited_fork(fork));
         }
+        self.dismiss_former_owners()?;
         for pass in 0..=PASSES {
             settle(collector)?;
             self.bury(collector)?;

@@ -115,6 +115,7 @@ impl Owned {
         self.absences().unwrap_or_else(|| match self.role() {
             _ if exhausted => "every peer has a fragment already (add another with `p2pfs invite`)".into(),
             _ if lost.packs > 0 => "bring back the peers that had it, or copy the files in again".into(),
+            _ if self.volume.backlog().lost_chunks > 0 => "copy the files in again, or delete them".into(),
             Role::Follower => "its owner or a steward has to repair it".into(),
             _ => "repair is under way".into(),
         })

@@ -147,6 +147,7 @@ impl Node {
                 .first()
                 .filter(|newest| newest.root != base.root)
                 .map(|newest| text::moment(newest.time)),
+            has_later_deletions: found.heads.iter().any(|head| head.origin == base.origin && head.root != base.root),
             former_database: aside.map(|dir| dir.to_string_lossy().into()),
             unreachable_packs: owned.volume.live_packs()?.into_iter().filter(|&pack| !keeper.can_rebuild(pack)).count(),
             unlocated_chunks: owned.volume.backlog().lost_chunks,

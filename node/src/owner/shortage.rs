@@ -25,6 +25,7 @@ impl Owned {
             findings.push(Finding::remark("writes get ENOSPC: unpin something, raise cache.size or free disk space"));
         }
         if refused.is_some() || (!full.is_empty() && (kept.is_some() || self.obstacle().is_some())) {
+            findings.extend((!full.is_empty()).then(|| Finding::remark("deleting files makes room on the peers")));
             findings.extend(self.describe_snapshot_space()?.map(Finding::remark));
         }
         let trouble = self.relieving.trouble().filter(|_| !full.is_empty());

@@ -121,7 +121,11 @@ impl Owned {
                 short += usize::from(once_needed || self.volume.is_live(id)?);
             }
         }
-        let why = || self.absences().unwrap_or("repair is under way".into());
+        let outlook = || match self.lost_packs().is_ok_and(|lost| !lost.is_empty()) {
+            true => "some have too few to be rebuilt, and `p2pfs check` lists the files",
+            false => "repair is under way",
+        };
+        let why = || self.absences().unwrap_or_else(|| outlook().into());
         let keepers = self.head_keepers(generation).len();
         Ok(match short {
             0 if keepers >= fragments => {
