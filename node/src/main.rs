@@ -1,32 +1,17 @@
 //! The one executable: the node, its commands, and under the name `mount.p2pfs` the mount helper.
 
 mod alert;
+#[cfg(test)]
+mod benchmark;
 mod checksum;
 mod cli;
-mod coding;
-mod contract;
 mod control;
+mod daemon;
 mod dashboard;
-mod digest;
-mod fragment;
-#[cfg(test)]
-mod fuzz;
-mod group;
-mod head;
-mod identity;
-mod keeper;
-mod mail;
-mod net;
-mod node;
-mod owner;
 mod process;
-mod rebalance;
-mod replicator;
+mod run;
 mod service;
 mod settings;
-mod state;
-mod text;
-mod wire;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -36,7 +21,7 @@ fn main() -> ExitCode {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
-        if !net::gate::contains_panics() {
+        if !p2pfs_net::contains_panics() {
             std::process::abort();
         }
     }));

@@ -6,6 +6,8 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::{Mode, umask};
 use nix::time::{ClockId, clock_gettime};
+use p2pfs_cluster::env::blocking;
+use p2pfs_cluster::jobs::Job;
 
 /// Call it before any thread starts.
 pub fn prepare() {
@@ -26,16 +28,16 @@ pub fn prepare() {
 }
 
 /// Gives freed memory back to the system whenever the process has been nearly idle for a while.
-pub async fn keep_lean() {
+pub async fn keep_lean(job: Job) {
     const WHILE: Duration = Duration::from_secs(10);
     let cpu = || clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).map(Duration::from).unwrap_or_default();
     loop {
         let before = cpu();
-        tokio::time::sleep(WHILE).await;
+        job.sleep(WHILE).await;
         if cpu().saturating_sub(before) < WHILE / 50 {
             // SAFETY: `malloc_trim` has no preconditions.
             #[cfg(target_env = "gnu")]
-            crate::node::blocking(|| unsafe { libc::malloc_trim(0) }).await;
+            blocking(|| unsafe { libc::malloc_trim(0) }).await;
         }
     }
 }

@@ -1,18 +1,17 @@
 //! `alert.command`: a shell command that gets the status on its standard input.
 
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
-
-use crate::control::protocol::Status;
-use crate::node::Node;
+use p2pfs_cluster::node::Node;
+use p2pfs_cluster::report::status::Status;
 
 const POLL: Duration = Duration::from_millis(10);
 /// So much of what it prints as errors is kept for the message.
@@ -47,7 +46,7 @@ fn run_within(mut command: Command, input: String, limit: Duration) -> Result<()
     // It still has the child's ends of the pipes.
     drop(command);
     let Some(exit) = wait(child.context("cannot start /bin/sh")?, limit)? else {
-        bail!("it was killed after {}", crate::text::span(limit));
+        bail!("it was killed after {}", p2pfs_cluster::text::span(limit));
     };
     if exit.success() {
         return Ok(());

@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use p2pfs_cluster::report::status::{Protection, Status, VolumeStatus};
 use serde::{Deserialize, Serialize};
-
-use crate::control::protocol::{Protection, Status, VolumeStatus};
 
 /// From best to worst. It is stored by its position, so the order is part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

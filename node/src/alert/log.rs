@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::control::protocol::{Status, VolumeStatus};
-use crate::control::verdict::Safety;
+use p2pfs_cluster::report::status::{Status, VolumeStatus};
+use p2pfs_cluster::report::verdict::Safety;
 
 /// One line gives the details of at most this many volumes.
 const MAX_EXPLAINED: usize = 3;

@@ -9,45 +9,26 @@ mod concerns;
 mod log;
 mod patience;
 mod tls;
-pub mod webhook;
+mod webhook;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use anyhow::Result;
+use p2pfs_cluster::node::Node;
+use p2pfs_cluster::report::status::Status;
+use p2pfs_cluster::settings::Settings;
+use p2pfs_cluster::{state, text};
 use p2pfs_fs::records;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use self::channel::{Channel, MAX_ATTEMPTS};
 use self::concerns::Concerns;
-use crate::control::protocol::Status;
-use crate::node::Node;
-use crate::settings::Settings;
-use crate::{state, text};
+use crate::daemon::Daemon;
 
 /// A look at the status is followed by a pause at least this many times as long, since it goes over every pack.
 const REST: u32 = 20;
-
-/// What the rest of the node shares with the thread.
-#[derive(Default)]
-pub struct Alerts {
-    stopped: AtomicBool,
-    /// Why the last attempt failed, by the key of the setting.
-    failures: Mutex<BTreeMap<&'static str, String>>,
-}
-
-impl Alerts {
-    /// Volumes that are being closed must not pass for broken ones.
-    pub fn stop(&self) {
-        self.stopped.store(true, Ordering::Release);
-    }
-
-    pub fn failures(&self) -> Vec<String> {
-        self.failures.lock().values().cloned().collect()
-    }
-}
 
 /// What was last told, by the key of the setting.
 #[derive(Default, Serialize, Deserialize)]
@@ -67,30 +48,31 @@ const ROUTES: [Route; 2] = [
     Route { key: "alert.url", target: |settings| settings.alert_url.as_deref(), send: webhook::post },
 ];
 
-pub fn start(node: &'static Node) -> Result<()> {
-    std::thread::Builder::new().name("alerts".into()).spawn(move || watch(node))?;
+pub fn start(daemon: &'static Daemon) -> Result<()> {
+    std::thread::Builder::new().name("alerts".into()).spawn(move || watch(daemon))?;
     Ok(())
 }
 
-fn watch(node: &'static Node) {
-    let _entered = node.runtime.enter();
+fn watch(daemon: &'static Daemon) {
+    let node = daemon.node;
+    let _entered = node.group.runtime.enter();
     let loaded = state::load_or_forget::<Told>(&node.dir.alerts());
     let mut told = loaded.inspect_err(|error| tracing::warn!("{error:#}")).ok().flatten().unwrap_or_default();
     let (mut log, mut channels) = (log::Log::default(), ROUTES.map(|route| (route, Channel::default())));
     let mut patience = patience::Patience::default();
     loop {
-        node.runtime.block_on(node.pause(|settings| settings.heartbeat));
+        node.group.runtime.block_on(node.group.pause(|settings| settings.heartbeat));
         let started = Instant::now();
-        let mut status = node.status();
+        let mut status = daemon.status();
         let cost = started.elapsed();
-        if node.alerts.stopped.load(Ordering::Acquire) {
+        if daemon.alerts.stopped.load(Ordering::Acquire) {
             return;
         }
         log.note(&status);
         patience.apply(&mut status.volumes, started, node.settings().longest_sleep());
         for (route, channel) in &mut channels {
             let before = told.0.get(route.key).cloned().unwrap_or_default();
-            if let Some(now) = route.tell(node, channel, &before, &status).filter(|now| *now != before) {
+            if let Some(now) = route.tell(daemon, channel, &before, &status).filter(|now| *now != before) {
                 told.0.insert(route.key.into(), now);
                 state::save(&node.dir.alerts(), &told).unwrap_or_else(|error| tracing::warn!("{error:#}"));
             }
@@ -101,11 +83,11 @@ fn watch(node: &'static Node) {
 
 impl Route {
     /// Sends an alert if one is due. Returns what counts as told from now on, unless there is news that is not.
-    fn tell(&self, node: &Node, channel: &mut Channel, told: &Concerns, status: &Status) -> Option<Concerns> {
-        let (settings, key) = (node.settings(), self.key);
+    fn tell(&self, daemon: &Daemon, channel: &mut Channel, told: &Concerns, status: &Status) -> Option<Concerns> {
+        let (settings, key) = (daemon.node.settings(), self.key);
         let target = (self.target)(&settings);
         if channel.retarget(target) {
-            node.alerts.failures.lock().remove(key);
+            daemon.alerts.failures.lock().remove(key);
         }
         let (target, concerns) = (target?, Concerns::of(status, told));
         if !concerns.is_news_after(told) {
@@ -115,10 +97,10 @@ impl Route {
         if !channel.is_due(&concerns, Instant::now(), settings.heartbeat) {
             return None;
         }
-        match (self.send)(node, target, status) {
+        match (self.send)(daemon.node, target, status) {
             Ok(()) => {
                 tracing::info!("sent an alert by {key}");
-                node.alerts.failures.lock().remove(key);
+                daemon.alerts.failures.lock().remove(key);
                 channel.settle();
                 Some(concerns)
             }
@@ -130,7 +112,7 @@ impl Route {
                 let time = text::moment(p2pfs_fs::Time::now());
                 let failure = text::plain(format!("An alert by {key} failed at {time}: {error:#}; {next}."));
                 tracing::warn!("{failure}");
-                node.alerts.failures.lock().insert(key, failure);
+                daemon.alerts.failures.lock().insert(key, failure);
                 None
             }
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::control::protocol::{Protection, VolumeStatus};
+use p2pfs_cluster::report::status::{Protection, VolumeStatus};
 
 /// Since when each volume has been `degraded` or worse without a break, by its id.
 #[derive(Default)]

@@ -1,6 +1,7 @@
 //! HTTPS for ureq, with the rustls that QUIC already uses and the certificate authorities that the system trusts.
 
-use std::io::{self, Read, Write};
+use std::io;
+use std::io::{Read, Write};
 use std::sync::Arc;
 
 use rustls::pki_types::ServerName;

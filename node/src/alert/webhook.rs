@@ -1,29 +1,14 @@
 //! `alert.url`: the status as the body of a POST.
 
 use anyhow::{Result, anyhow, ensure};
+use p2pfs_cluster::node::Node;
+use p2pfs_cluster::report::status::Status;
 use ureq::Agent;
 use ureq::http::Uri;
 use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{Connector, TcpConnector};
 
 use super::tls::TlsConnector;
-use crate::control::protocol::Status;
-use crate::node::Node;
-
-/// Reads the setting. An empty value or `none` turns it off.
-pub fn parse_url(text: &str) -> Result<Option<String>, String> {
-    let is_usable = |url: Uri| {
-        let port = url.authority().and_then(|authority| authority.as_str().rsplit(['@', ']']).next()?.split_once(':'));
-        matches!(url.scheme_str(), Some("http" | "https"))
-            && url.host().is_some_and(|host| !host.is_empty())
-            && port.is_none_or(|(_, port)| port.parse::<u16>().is_ok())
-    };
-    match text {
-        "" | "none" => Ok(None),
-        _ if text.parse().is_ok_and(is_usable) => Ok(Some(text.into())),
-        _ => Err("write an http:// or https:// address without spaces, or none".into()),
-    }
-}
 
 /// Its errors name only the host, since the rest of such an address is often a secret.
 pub fn post(node: &Node, url: &str, status: &Status) -> Result<()> {
@@ -42,20 +27,4 @@ pub fn post(node: &Node, url: &str, status: &Status) -> Result<()> {
     let code = answer.map_err(|error| anyhow!("cannot post to {host}: {error}"))?.status();
     ensure!(code.is_success(), "{host} answered {code}");
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_web_addresses_are_taken() {
-        for good in ["http://127.0.0.1:8080/a?b=c", "https://user:word@localhost/hook", "http://[::1]:80"] {
-            assert_eq!(parse_url(good), Ok(Some(good.into())));
-        }
-        for bad in ["localhost/hook", "ftp://localhost/", "http://", "http://localhost/a b", "http://localhost:99999"] {
-            assert!(parse_url(bad).is_err(), "{bad}");
-        }
-        assert_eq!(parse_url("none"), Ok(None));
-    }
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, Parser, Subcommand};
+use p2pfs_cluster::volumes::arrival::check_name;
+use p2pfs_proto::coding::{MAX_DATA, MAX_FRAGMENTS};
 
-use crate::coding::{MAX_DATA, MAX_FRAGMENTS};
-use crate::owner::check_name;
 use crate::settings::{parse_listen, parse_size};
 
 /// A directory whose contents are encrypted, erasure-coded and kept on the spare disks of an invited group.
@@ -86,6 +86,8 @@ pub enum Action {
         #[arg(long)]
         check: bool,
     },
+    /// List the node's background jobs, each with its state and its last error
+    Jobs,
     /// Check FUSE, the helper, ports, the clock, disk space and the reach of peers, and name each fix
     Doctor,
     /// Serve a read-only status page on loopback, and print its address
@@ -184,7 +186,7 @@ pub enum Volume {
         #[arg(long)]
         accept_older: bool,
     },
-    /// Show a volume read-only on this machine while its owner goes on, reading its recovery phrase from standard input
+    /// Show a volume read-only on this machine while its owner goes online, reading its recovery phrase from standard input
     Follow {
         #[arg(value_parser = check_name)]
         name: String,

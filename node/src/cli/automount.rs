@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::text;
+use p2pfs_cluster::volumes::arrival::check_name;
 use p2pfs_mount_helper::{self as helper, Options};
 use serde::de::IgnoredAny;
 use serde_json::json;
@@ -16,8 +19,6 @@ use super::{Output, usage};
 use crate::control::client::Client;
 use crate::control::protocol::Command;
 use crate::service::{Manager, units};
-use crate::state::StateDir;
-use crate::text;
 
 const MOUNT: &str = include_str!("../../../systemd/mnt-photos.mount");
 const AUTOMOUNT: &str = include_str!("../../../systemd/mnt-photos.automount");
@@ -26,7 +27,7 @@ const UNITS: &str = "/etc/systemd/system";
 #[derive(Args)]
 pub struct Automount {
     /// The volume
-    #[arg(value_parser = crate::owner::check_name)]
+    #[arg(value_parser = check_name)]
     name: String,
     /// The mount point. It is made if it is missing
     dir: PathBuf,

@@ -4,15 +4,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
+use p2pfs_cluster::group::departure::{Leaving, Left, Removed};
+use p2pfs_cluster::report::status::Status;
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::text::{count, names, plain, size};
 use serde_json::json;
 
 use super::Output;
 use crate::control::client::Client;
-use crate::control::group::GroupCommand;
-use crate::control::protocol::{Command, Status};
-use crate::group::departure::{Leaving, Left, Removed};
-use crate::state::StateDir;
-use crate::text::{count, names, plain, size};
+use crate::control::protocol::{Command, GroupCommand};
 
 const RESTART_TIMEOUT: Duration = Duration::from_secs(120);
 

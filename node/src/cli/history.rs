@@ -6,6 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
+use p2pfs_cluster::report::outcomes::{Collected, Deleted, Difference, RollbackReport, ScheduleReport, SnapshotReport};
+use p2pfs_cluster::report::status::{Role, Status};
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::text::{count, names, plain, size};
+use p2pfs_cluster::volumes::arrival::check_name;
 use p2pfs_fs::{Change, SnapshotKind};
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -13,13 +18,7 @@ use serde_json::json;
 use super::Output;
 use super::show::table;
 use crate::control::client::Client;
-use crate::control::history::{
-    Collected, Deleted, Difference, RollbackReport, ScheduleReport, SnapshotReport, VolumeCommand,
-};
-use crate::control::protocol::{Command, Role, Status};
-use crate::owner::check_name;
-use crate::state::StateDir;
-use crate::text::{count, names, plain, size};
+use crate::control::protocol::{Command, VolumeCommand};
 
 #[derive(Subcommand)]
 pub enum Snapshot {

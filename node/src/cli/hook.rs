@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use clap::Subcommand;
+use p2pfs_cluster::state::StateDir;
 
 use crate::service::{mounts, sleep};
-use crate::state::StateDir;
 
 #[derive(Subcommand)]
 pub enum Hook {

@@ -19,6 +19,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
+use p2pfs_cluster::jobs::JobStatus;
+use p2pfs_cluster::report::outcomes::CheckOutcome;
+use p2pfs_cluster::report::plan::GroupPlan;
+use p2pfs_cluster::report::status::{Peer, Status, VolumeStatus};
+use p2pfs_cluster::state::{Lifetime, StateDir};
+use p2pfs_cluster::text;
+use p2pfs_cluster::volumes::restore::Purpose;
 use p2pfs_fs::{PhraseError, Secret};
 use p2pfs_policy::Code;
 use serde::Serialize;
@@ -28,12 +35,7 @@ use zeroize::Zeroizing;
 
 use self::arguments::{Action, Arguments, Volume};
 use crate::control::client::Client;
-use crate::control::history::VolumeCommand;
-use crate::control::plan::GroupPlan;
-use crate::control::protocol::{CheckOutcome, Command, Peer, Place, Status, VolumeStatus};
-use crate::owner::Purpose;
-use crate::state::{Lifetime, StateDir};
-use crate::text;
+use crate::control::protocol::{Command, MountedFile, VolumeCommand};
 
 const MAX_PHRASE: u64 = 8 << 10;
 const DEFAULT_LOG: &str = "warn,p2pfs=info,fuser=error,libp2p=error,quinn_udp=off,yamux=off,multistream_select=off";
@@ -122,6 +124,7 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
             ensure!(status.safe || !check, "{}", status.headline);
             Ok(())
         }
+        Action::Jobs => out.print(&node()?.call::<Vec<JobStatus>>(Command::Jobs)?, |jobs| show::jobs(jobs)),
         Action::Automount(wanted) => automount::run(wanted, &dir, out),
         Action::Install(flags) => install::install(flags, dir, out),
         Action::Uninstall => install::uninstall(dir, out),
@@ -175,7 +178,7 @@ fn simulated(report: Result<p2pfs_sim::Report, p2pfs_sim::Error>, out: Output) -
 fn run_node(dir: StateDir, for_one_command: bool, detach: bool) -> Result<()> {
     if detach {
         nix::unistd::setsid().context("cannot leave the terminal's session")?;
-        let inherited = crate::state::entries::<i32>(Path::new("/proc/self/fd")).unwrap_or_default();
+        let inherited = p2pfs_cluster::state::entries::<i32>(Path::new("/proc/self/fd")).unwrap_or_default();
         for (fd, _) in inherited.into_iter().filter(|(fd, _)| *fd > 2) {
             // One of them was the listing's own, and is closed already.
             let _ = nix::unistd::close(fd);
@@ -190,7 +193,7 @@ fn run_node(dir: StateDir, for_one_command: bool, detach: bool) -> Result<()> {
         // A log that cannot be written, as on a full disk, must not stop the node.
         .log_internal_errors(false)
         .init();
-    crate::node::run(dir, if for_one_command { Lifetime::OneCommand } else { Lifetime::Lasting })
+    crate::run::run(dir, if for_one_command { Lifetime::OneCommand } else { Lifetime::Lasting })
 }
 
 fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
@@ -266,7 +269,7 @@ fn read_phrase() -> Result<Secret> {
     }
 }
 
-fn place(path: &Path) -> Result<Place> {
+fn place(path: &Path) -> Result<MountedFile> {
     let file = path.metadata().with_context(|| format!("cannot use {path:?}"))?;
-    Ok(Place { device: file.dev(), inode: file.ino() })
+    Ok(MountedFile { device: file.dev(), inode: file.ino() })
 }

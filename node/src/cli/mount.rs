@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use p2pfs_cluster::state::StateDir;
 use p2pfs_fs::fuse::AccessTimes;
 use p2pfs_mount_helper::{self as helper, Invocation, Mounted, Options};
 
@@ -15,7 +16,6 @@ use crate::control::client::Client;
 use crate::control::protocol::Command;
 use crate::service::mounts;
 use crate::settings::ConfigFile;
-use crate::state::StateDir;
 
 /// The exit codes of mount(8).
 const WRONG_CALL: u8 = 1;

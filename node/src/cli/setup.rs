@@ -1,25 +1,25 @@
 //! `init` and `config`, which work on the state directory without a node.
 
-use std::fs::{self, Permissions};
+use std::fs;
+use std::fs::Permissions;
 use std::net::{SocketAddr, TcpListener};
 use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Context, Result, ensure};
+use p2pfs_cluster::node::Node;
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::text;
 use serde_json::json;
 
 use super::arguments::{Config, Init};
 use super::{Output, usage};
 use crate::control::client::Client;
 use crate::control::protocol::Command;
-use crate::group::members::Members;
-use crate::identity::NodeKey;
 use crate::service::Manager;
 use crate::settings::ConfigFile;
-use crate::state::{self, StateDir};
-use crate::text;
 
-/// Below the ports that the kernel hands to outgoing connections, any of which could take ours while the node is off.
+/// Below the ports that the kernel hands to outgoing connections, any of which could take ours while the node is offline.
 const PORTS: Range<u16> = 12_000..32_000;
 
 pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
@@ -53,13 +53,11 @@ pub fn init(dir: &StateDir, init: Init, out: Output) -> Result<()> {
     ensure!(!shared, "{path:?} is a shared directory; pass a directory of the node's own as --state DIR");
     fs::set_permissions(path, Permissions::from_mode(0o700))
         .with_context(|| format!("cannot make {path:?} private"))?;
-    let key = NodeKey::generate();
     config.save()?;
-    Members::found(&dir.members(), &key, &settings)?;
-    state::save(&dir.key(), &key)?;
+    let id = Node::init(dir, &settings)?;
     drop(as_owner);
 
-    let summary = json!({ "name": settings.name, "id": key.id().to_string(), "listen": settings.listen, "offer_bytes": settings.offer });
+    let summary = json!({ "name": settings.name, "id": id.to_string(), "listen": settings.listen, "offer_bytes": settings.offer });
     out.print(&summary, |_| {
         format!(
             "{} will listen on {listen}, and offers peers {}.",

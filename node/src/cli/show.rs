@@ -1,10 +1,12 @@
 //! Results in words, for a person.
 
+use p2pfs_cluster::jobs::JobStatus;
+use p2pfs_cluster::members::presence::PRESUMED_GONE;
+use p2pfs_cluster::report::health::{Health, PackHealth};
+use p2pfs_cluster::report::outcomes::{CheckOutcome, Restored};
+use p2pfs_cluster::report::status::{Peer, Status, VolumeStatus};
+use p2pfs_cluster::text::{count, names, odds, percent, plain, size};
 use p2pfs_policy::Code;
-
-use crate::control::protocol::{CheckOutcome, Health, PackHealth, Peer, Restored, Status, VolumeStatus};
-use crate::group::presence::JUDGED_GONE;
-use crate::text::{count, names, odds, percent, plain, size};
 
 pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> =
@@ -15,6 +17,19 @@ pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [Str
         format!("{}\n", cells.trim_end())
     };
     rows.iter().map(line).collect()
+}
+
+pub fn jobs(jobs: &[JobStatus]) -> String {
+    let row = |job: &JobStatus| {
+        [
+            job.name.clone(),
+            job.volume.as_ref().map_or("-".into(), |id| id.chars().take(12).collect()),
+            job.state.word().into(),
+            job.errors.to_string(),
+            job.last_error.clone().unwrap_or("-".into()),
+        ]
+    };
+    table(["JOB", "VOLUME", "STATE", "ERRORS", "LAST ERROR"], jobs.iter().map(row))
 }
 
 pub fn peers(peers: &[Peer]) -> String {
@@ -82,7 +97,7 @@ pub fn status(status: &Status) -> String {
 /// What is wrong with a fixed code in this group.
 pub fn code_warnings(code: Code, peers: &[Peer]) -> Vec<String> {
     let holds =
-        |peer: &&Peer| peer.offer_bytes > 0 && !peer.leaving && peer.permanent_failure_probability < JUDGED_GONE;
+        |peer: &&Peer| peer.offer_bytes > 0 && !peer.leaving && peer.permanent_failure_probability < PRESUMED_GONE;
     let (holders, mut warnings) = (peers.iter().filter(holds).count(), Vec::new());
     if holders < code.fragments {
         let effect = match holders < code.placed_at() {

@@ -4,15 +4,15 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::store::location::Trouble;
+use p2pfs_cluster::store::root::ensure_mounted;
+use p2pfs_cluster::text;
 use serde_json::json;
 
 use super::Output;
 use crate::control::client::Client;
 use crate::control::protocol::Command;
-use crate::replicator::root::ensure_mounted;
-use crate::replicator::spare::Trouble;
-use crate::state::StateDir;
-use crate::text;
 
 #[derive(Subcommand)]
 pub enum Action {

@@ -1,24 +1,26 @@
 //! The command's end of the control socket, and starting a node where none runs.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, IsTerminal, Read, Seek, SeekFrom};
+use std::io::Seek;
+use std::io::{BufRead, BufReader, IsTerminal, Read, SeekFrom};
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::process::{self, Child, Stdio};
+use std::process;
+use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
+use p2pfs_cluster::state::{Lifetime, StateDir};
+use p2pfs_cluster::text;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use super::protocol::{Answer, Command, Envelope, MAX_COMMAND, VERSION};
-use crate::node::BUSY;
-use crate::service::{self, Manager};
-use crate::state::{Lifetime, StateDir};
-use crate::text;
+use super::protocol::{Answer, BUSY, Command, Envelope, MAX_COMMAND, VERSION};
+use crate::service;
+use crate::service::Manager;
 
 /// A node with many fragments lists them all before it answers.
 const START_TIMEOUT: Duration = Duration::from_secs(120);

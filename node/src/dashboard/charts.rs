@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use p2pfs_cluster::report::overview::{Contents, Margin};
+use p2pfs_cluster::rpc::timeline::{BINS, Series};
+use p2pfs_cluster::text::{count, percent, size, span};
+
 use super::html::{Html, html};
-use crate::control::overview::{Contents, Margin};
-use crate::net::timeline::{BINS, Series};
-use crate::text::{count, percent, size, span};
 
 const DAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 const WEEK: i64 = 7 * 86_400;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::text;
+use p2pfs_cluster::text;
 
 /// Made only by [`html!`], from a literal and escaped values.
 #[derive(Clone, Default)]

@@ -6,54 +6,54 @@ use std::time::Duration;
 use axum::Router;
 use axum::http::header;
 use axum::routing::get;
+use p2pfs_cluster::env::blocking;
+use p2pfs_cluster::jobs::Job;
+use p2pfs_cluster::report::overview::{Margin, Overview};
+use p2pfs_cluster::report::status::{Peer, Protection, VolumeStatus};
+use p2pfs_cluster::report::verdict::Safety;
+use p2pfs_cluster::text;
 
 use super::listener::Listener;
-use crate::control::overview::{Margin, Overview};
-use crate::control::protocol::{Peer, Protection, VolumeStatus};
-use crate::control::verdict::Safety;
-use crate::node::{Node, blocking};
-use crate::text;
+use crate::daemon::Daemon;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
-impl Node {
-    /// Follows the setting as it changes. A port that is taken is tried again, and does not stop the node.
-    pub async fn keep_serving_metrics(&'static self) {
-        // One scrape at a time, since each goes over every pack.
-        static SCRAPING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-        let scrape = async move || {
-            let scraping = SCRAPING.lock().await;
-            let metrics = blocking(move || (render(&self.overview()), scraping).0).await;
-            ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics)
-        };
-        loop {
-            if let Some(address) = self.settings().metrics_listen {
-                let changed = async {
-                    while self.settings().metrics_listen == Some(address) {
-                        tokio::time::sleep(LOOK_EVERY).await;
-                    }
-                };
-                match Listener::bind(address).await {
-                    Ok(listener) => {
-                        *self.metrics_failure.lock() = None;
-                        tracing::info!("metrics are at http://{address}/metrics");
-                        tokio::select! {
-                            () = listener.serve(Router::new().route("/metrics", get(scrape))) => {}
-                            () = changed => continue,
-                        }
-                    }
-                    Err(error) => {
-                        let failure = format!("{address}: {error}");
-                        if self.metrics_failure.lock().replace(failure.clone()).as_ref() != Some(&failure) {
-                            tracing::warn!("cannot serve metrics on {failure}; change metrics.listen");
-                        }
+/// Follows the setting as it changes. A port that is taken is tried again, and does not stop the node.
+pub async fn keep_serving_metrics(daemon: &'static Daemon, mut job: Job) {
+    // One scrape at a time, since each goes over every pack.
+    static SCRAPING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    let scrape = async move || {
+        let scraping = SCRAPING.lock().await;
+        let metrics = blocking(move || (render(&daemon.overview()), scraping).0).await;
+        ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics)
+    };
+    loop {
+        if let Some(address) = daemon.node.settings().metrics_listen {
+            let changed = async {
+                while daemon.node.settings().metrics_listen == Some(address) {
+                    tokio::time::sleep(LOOK_EVERY).await;
+                }
+            };
+            match Listener::bind(address).await {
+                Ok(listener) => {
+                    *daemon.metrics_failure.lock() = None;
+                    job.record(None);
+                    tracing::info!("metrics are at http://{address}/metrics");
+                    tokio::select! {
+                        () = listener.serve(Router::new().route("/metrics", get(scrape))) => {}
+                        () = changed => continue,
                     }
                 }
-            } else {
-                *self.metrics_failure.lock() = None;
+                Err(error) => {
+                    let failure = format!("{address}: {error}");
+                    job.record(Some(format!("cannot serve metrics on {failure}; change metrics.listen")));
+                    *daemon.metrics_failure.lock() = Some(failure);
+                }
             }
-            tokio::time::sleep(LOOK_EVERY).await;
+        } else {
+            *daemon.metrics_failure.lock() = None;
         }
+        job.sleep(LOOK_EVERY).await;
     }
 }
 

@@ -6,7 +6,7 @@
 mod charts;
 mod html;
 mod listener;
-mod metrics;
+pub mod metrics;
 mod page;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -15,16 +15,17 @@ use anyhow::{Context, Result};
 use axum::Router;
 use axum::extract::Path;
 use axum::http::{StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::IntoResponse;
+use axum::response::Response;
 use axum::routing::get;
 use data_encoding::HEXLOWER;
+use p2pfs_cluster::env::blocking;
+use p2pfs_cluster::state::StateDir;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::listener::Listener;
 use crate::control::client::Client;
 use crate::control::protocol::Command;
-use crate::node::blocking;
-use crate::state::StateDir;
 
 fn random_token() -> String {
     HEXLOWER.encode(&rand::random::<[u8; 16]>())

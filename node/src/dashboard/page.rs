@@ -1,15 +1,15 @@
 //! The status page: one document with no script, which the browser fetches again every few seconds.
 
 use anyhow::Result;
+use p2pfs_cluster::members::presence::PRESUMED_GONE;
+use p2pfs_cluster::report::overview::{Contents, Neighbour, Overview};
+use p2pfs_cluster::report::status::{Status, VolumeStatus};
+use p2pfs_cluster::report::verdict::Safety;
+use p2pfs_cluster::text::{count, moment, names, odds, percent, size};
 use p2pfs_fs::Time;
 
 use super::charts;
 use super::html::{Html, html};
-use crate::control::overview::{Contents, Neighbour, Overview};
-use crate::control::protocol::{Status, VolumeStatus};
-use crate::control::verdict::Safety;
-use crate::group::presence::JUDGED_GONE;
-use crate::text::{count, moment, names, odds, percent, size};
 
 const STYLE: &str = include_str!("style.css");
 const REFRESH_SECONDS: u32 = 5;
@@ -152,7 +152,7 @@ fn neighbours(all: &[Neighbour]) -> Html {
 fn neighbour(Neighbour { peer, .. }: &Neighbour, week: &[f32], now: i64) -> Html {
     let tone = match peer.online {
         true if !peer.failed_a_check => "good",
-        false if peer.permanent_failure_probability >= JUDGED_GONE => "bad",
+        false if peer.permanent_failure_probability >= PRESUMED_GONE => "bad",
         _ => "warn",
     };
     html!(

@@ -1,7 +1,6 @@
 //! The node as a systemd service: finding and starting it, and all that its units rely on.
 
 pub mod mounts;
-pub mod notify;
 pub mod sleep;
 pub mod units;
 
@@ -12,8 +11,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::unistd::geteuid;
-
-use crate::state::StateDir;
+use p2pfs_cluster::state::StateDir;
 
 pub const NODE: &str = "p2pfs.service";
 pub const MOUNTS: &str = "p2pfs-mounts.service";

@@ -9,12 +9,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use p2pfs_cluster::state;
+use p2pfs_cluster::state::StateDir;
 use p2pfs_fs::records;
 use p2pfs_mount_helper::{self as helper, Device, Invocation, Options};
 use serde::{Deserialize, Serialize};
 
 use super::Manager;
-use crate::state::{self, StateDir};
 
 #[derive(Serialize, Deserialize)]
 struct Note {

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
+use p2pfs_cluster::settings::Settings;
 use toml_edit::{Document, DocumentMut, Item, TableLike, Value};
 
-use super::{Settings, apply, defaults, key};
+use super::{apply, defaults, key};
 
 const MAX_FILE: u64 = 1 << 20;
 const HEADING: &str = "# Settings of this p2pfs node. `p2pfs config get` lists them all, with their defaults.\n";
@@ -164,8 +165,8 @@ mod tests {
     }
 
     #[test]
-    fn the_defaults_are_the_policy_s() {
-        assert_eq!(file("").settings().unwrap().priors, p2pfs_policy::Priors::default());
+    fn the_defaults_that_are_listed_are_those_that_a_node_has() {
+        assert_eq!(file("").settings().unwrap(), Settings::default());
     }
 
     #[test]

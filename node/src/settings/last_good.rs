@@ -3,11 +3,13 @@
 //! A running node keeps its old settings after a wrong edit. With this it does the same across a restart.
 
 use anyhow::{Result, ensure};
+use p2pfs_cluster::settings::Settings;
+use p2pfs_cluster::state;
+use p2pfs_cluster::state::{Lifetime, StateDir};
 use p2pfs_fs::records;
 use serde::{Deserialize, Serialize};
 
-use super::{ConfigFile, Settings, parse_listen};
-use crate::state::{self, Lifetime, StateDir};
+use super::{ConfigFile, parse_listen};
 
 /// The text of `config.toml`.
 #[derive(PartialEq, Serialize, Deserialize)]

@@ -9,8 +9,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use p2pfs_cluster::settings::Settings;
+use p2pfs_policy::RepairPolicy;
+use ureq::http::Uri;
+
 pub use file::ConfigFile;
-use p2pfs_policy::{Priors, RepairPolicy};
 
 const MAX_LABEL: usize = 64;
 const MAX_COMMAND: usize = 4096;
@@ -18,35 +21,6 @@ const MIN_CACHE: u64 = 1_000_000;
 const SHORTEST: Duration = Duration::from_millis(10);
 /// Keeps sums of times far from overflow.
 const LONGEST: Duration = Duration::from_secs(1000 * 365 * 86_400);
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Settings {
-    pub name: String,
-    pub site: String,
-    pub listen: String,
-    pub advertise: Option<String>,
-    pub mdns: bool,
-    pub offer: u64,
-    pub target: f64,
-    pub loss_target: f64,
-    pub cache_size: u64,
-    pub upload_limit: Option<f64>,
-    pub repair_limit: Option<f64>,
-    pub store_path: Option<PathBuf>,
-    pub heartbeat: Duration,
-    pub repair_interval: Duration,
-    pub commit_interval: Duration,
-    pub priors: Priors,
-    pub repair_policy: RepairPolicy,
-    pub rebalance: bool,
-    pub move_interval: Duration,
-    pub read_timeout: Duration,
-    /// While it is unset, each volume keeps the schedule that it has.
-    pub snapshots_keep: Option<p2pfs_policy::Retention>,
-    pub metrics_listen: Option<SocketAddr>,
-    pub alert_command: Option<String>,
-    pub alert_url: Option<String>,
-}
 
 type Apply = fn(&mut Settings, &str) -> Result<(), String>;
 
@@ -76,7 +50,7 @@ const KEYS: [(&str, &str, Apply); 27] = [
     ("placement.move_interval", "24h", |to, text| p2pfs_sim::parse_duration(text).map(|time| to.move_interval = time)),
     ("read.timeout", "30s", |to, text| parse_time(text).map(|time| to.read_timeout = time)),
     ("alert.command", "", |to, text| shell_command(text).map(|command| to.alert_command = command)),
-    ("alert.url", "", |to, text| crate::alert::webhook::parse_url(text).map(|url| to.alert_url = url)),
+    ("alert.url", "", |to, text| parse_url(text).map(|url| to.alert_url = url)),
     ("metrics.listen", "", |to, text| fixed_address(text).map(|address| to.metrics_listen = address)),
     ("snapshots.keep", "", |to, text| schedule(text).map(|keep| to.snapshots_keep = keep)),
 ];
@@ -104,23 +78,6 @@ fn apply(settings: &mut Settings, name: &str, value: &str) -> Result<()> {
 
 fn defaults() -> BTreeMap<String, String> {
     KEYS.iter().map(|(name, default, _)| (name.to_string(), default.to_string())).collect()
-}
-
-impl Settings {
-    /// How long a peer may take to answer something small.
-    pub fn answer_timeout(&self) -> Duration {
-        (self.heartbeat * 5).clamp(Duration::from_secs(2), Duration::from_secs(15))
-    }
-
-    /// How long a transfer may stand still, or a peer take over its disk.
-    pub fn transfer_timeout(&self) -> Duration {
-        (self.heartbeat * 20).clamp(Duration::from_secs(15), Duration::from_secs(60))
-    }
-
-    /// A peer that is off for longer than this, three days by default, is not just off for the weekend.
-    pub fn longest_sleep(&self) -> Duration {
-        self.heartbeat.saturating_mul(8640)
-    }
 }
 
 pub fn parse_size(text: &str) -> Result<u64, String> {
@@ -212,4 +169,35 @@ fn switch(text: &str) -> Result<bool, String> {
 
 fn policy(text: &str) -> Result<RepairPolicy, String> {
     text.parse().map_err(|_| "use default, protector, eager, threshold:T or sampled:T, with T from 1 to 256".into())
+}
+
+/// An empty value or `none` turns it off.
+fn parse_url(text: &str) -> Result<Option<String>, String> {
+    let is_usable = |url: Uri| {
+        let port = url.authority().and_then(|authority| authority.as_str().rsplit(['@', ']']).next()?.split_once(':'));
+        matches!(url.scheme_str(), Some("http" | "https"))
+            && url.host().is_some_and(|host| !host.is_empty())
+            && port.is_none_or(|(_, port)| port.parse::<u16>().is_ok())
+    };
+    match text {
+        "" | "none" => Ok(None),
+        _ if text.parse().is_ok_and(is_usable) => Ok(Some(text.into())),
+        _ => Err("write an http:// or https:// address without spaces, or none".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_web_addresses_are_taken() {
+        for good in ["http://127.0.0.1:8080/a?b=c", "https://user:word@localhost/hook", "http://[::1]:80"] {
+            assert_eq!(parse_url(good), Ok(Some(good.into())));
+        }
+        for bad in ["localhost/hook", "ftp://localhost/", "http://", "http://localhost/a b", "http://localhost:99999"] {
+            assert!(parse_url(bad).is_err(), "{bad}");
+        }
+        assert_eq!(parse_url("none"), Ok(None));
+    }
 }

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use p2pfs_cluster::report::overview::{Neighbour, Overview};
+use p2pfs_cluster::report::status::VolumeStatus;
+use p2pfs_cluster::report::verdict::Safety;
+use p2pfs_cluster::text::{count, names, span};
+
 use super::{Finding, ok, problem, skipped, warning};
-use crate::control::overview::{Neighbour, Overview};
-use crate::control::protocol::VolumeStatus;
-use crate::control::verdict::Safety;
-use crate::text::{count, names, span};
 
 /// Well above the time that a heartbeat can spend on its way.
 const MAX_SKEW: u64 = 60;

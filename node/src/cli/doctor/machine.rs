@@ -1,6 +1,7 @@
 //! Checks of this machine: FUSE, the helper, the state directory, ports and disks.
 
-use std::fs::{self, File};
+use std::fs;
+use std::fs::File;
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::os::unix::fs::MetadataExt;
@@ -8,13 +9,15 @@ use std::path::Path;
 use std::process::Command;
 
 use nix::unistd::geteuid;
+use p2pfs_cluster::report::overview::Overview;
+use p2pfs_cluster::settings::Settings;
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::text::size;
 use p2pfs_fs::disk::Disk;
+use p2pfs_proto::wire::MAX_BODY;
 
 use super::{Finding, ok, problem, skipped, warning};
-use crate::control::overview::Overview;
-use crate::settings::{Settings, parse_listen};
-use crate::state::StateDir;
-use crate::text::size;
+use crate::settings::parse_listen;
 
 const OLDEST_KERNEL: [u32; 2] = [5, 11];
 /// mount(8) looks for the first to mount, and for the second to remount.
@@ -151,7 +154,7 @@ pub fn store(dir: &StateDir, Overview { status, store_path, .. }: &Overview) -> 
             format!("{held}, but its disk has room for only {} more", size(room)),
             format!("free space, set store.path to a larger disk, or lower offer to {}", size(hosted + room)),
         ),
-        unused if unused < crate::wire::MAX_BODY as u64 => warning(
+        unused if unused < MAX_BODY as u64 => warning(
             format!("{held}, and can take little more"),
             format!("run `p2pfs config set offer SIZE{}` with a larger size", dir.flag()),
         ),

@@ -4,15 +4,16 @@ mod group;
 mod machine;
 
 use anyhow::{Result, bail};
+use p2pfs_cluster::report::overview::Overview;
+use p2pfs_cluster::settings::Settings;
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::text;
 use serde::Serialize;
 
 use super::Output;
 use crate::control::client::Client;
-use crate::control::overview::Overview;
 use crate::control::protocol::Command;
-use crate::settings::{ConfigFile, Settings};
-use crate::state::StateDir;
-use crate::text;
+use crate::settings::ConfigFile;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]

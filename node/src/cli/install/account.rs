@@ -1,22 +1,24 @@
 //! The system service's user, and giving it what it needs.
 
-use std::fs::{self, DirBuilder};
+use std::fs;
+use std::fs::DirBuilder;
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::ensure;
+use anyhow::{Context, Result};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::User;
+use p2pfs_cluster::state;
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::store::root::{MARK_FILE, ensure_mounted};
+use p2pfs_proto::identity::VolumeId;
 
 use super::files::{Layout, SYSUSERS};
-use crate::identity::VolumeId;
-use crate::replicator::root::MARK_FILE;
-use crate::replicator::root::ensure_mounted;
 use crate::service::{Manager, NODE};
 use crate::settings::ConfigFile;
-use crate::state::{self, StateDir};
 
 const NAME: &str = "p2pfs";
 pub const HOME: &str = "/var/lib/p2pfs";

@@ -9,15 +9,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use nix::sys::stat::{Mode, umask};
+use p2pfs_cluster::state::StateDir;
+use p2pfs_cluster::text;
 use serde_json::json;
 
-pub use self::account::provide_store;
 use self::files::Layout;
-pub use self::files::{File, HELPER, remove};
 use super::Output;
 use crate::service::{MOUNTS, Manager, NODE, SLEEP, mounts, units};
-use crate::state::StateDir;
-use crate::text;
+
+pub use self::account::provide_store;
+pub use self::files::{File, HELPER, remove};
 
 #[derive(Args)]
 pub struct Install {

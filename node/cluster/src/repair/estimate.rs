@@ -1,0 +1,95 @@
+//! How many of a pack's fragments are thought to exist.
+
+use std::collections::HashMap;
+use std::sync::OnceLock;
+
+use p2pfs_fs::{PackId, PackState};
+use p2pfs_policy::{Estimate, Holder, Standing};
+use p2pfs_proto::identity::NodeId;
+
+use super::maintainer::Maintainer;
+use super::sites::Sites;
+use crate::group::Group;
+use crate::ledger::contracts::{ContractState, Holding, Pack};
+
+/// The most sets of holders whose estimate one pass remembers.
+const MAX_REMEMBERED: usize = 65_536;
+
+/// One pass over some packs. It asks after each peer once, and works out each set of holders once.
+pub struct Estimates {
+    pub(super) group: &'static Group,
+    /// A fragment on the owner's own machine would be lost with it, so it is not counted.
+    owner: NodeId,
+    standings: HashMap<NodeId, Standing>,
+    known: HashMap<Pack, Estimate>,
+    pub(super) sites: OnceLock<Sites>,
+    pub(super) plans: Option<super::planning::Plans>,
+}
+
+impl Estimates {
+    pub fn standing(&mut self, peer: NodeId) -> Standing {
+        *self.standings.entry(peer).or_insert_with(|| self.group.presence.standing(peer))
+    }
+
+    /// The holdings that count, in no state worse than `worst`. A removed holder has no more duty to keep its own.
+    pub fn counted(&self, pack: &Pack, worst: ContractState) -> Vec<Holding> {
+        let counts = |holder| holder != self.owner && self.group.members.contains(holder);
+        pack.holdings.iter().copied().filter(|holding| holding.state <= worst && counts(holding.holder)).collect()
+    }
+
+    pub fn holders(&mut self, holdings: &[Holding]) -> Vec<Holder> {
+        let holder = |holding: &Holding| {
+            let Standing { online, gone, .. } = self.standing(holding.holder);
+            Holder { index: holding.index.0, online, gone }
+        };
+        holdings.iter().map(holder).collect()
+    }
+
+    pub fn of(&mut self, pack: &Pack) -> Estimate {
+        if let Some(&estimate) = self.known.get(pack) {
+            return estimate;
+        }
+        let estimate = self.up_to(pack, ContractState::Unchecked);
+        if self.known.len() < MAX_REMEMBERED {
+            self.known.insert(pack.clone(), estimate);
+        }
+        estimate
+    }
+
+    fn up_to(&mut self, pack: &Pack, worst: ContractState) -> Estimate {
+        Estimate::of(pack.code.data, &self.holders(&self.counted(pack, worst)))
+    }
+}
+
+impl Maintainer {
+    pub fn estimates(&self) -> Estimates {
+        let owner = if self.is_writer() { None } else { self.lease().map(|lease| lease.epoch.owner) };
+        Estimates {
+            group: self.group,
+            owner: owner.unwrap_or(self.group.id),
+            standings: HashMap::new(),
+            known: HashMap::new(),
+            sites: OnceLock::new(),
+            plans: None,
+        }
+    }
+
+    pub fn state(&self, pack: PackId) -> PackState {
+        let (id, Some(pack)) = (pack, self.ledger.pack(pack)) else { return PackState::Lost };
+        let mut estimates = self.estimates();
+        let lasting = estimates.lasting(&pack, ContractState::Stored);
+        if Estimate::of(pack.code.data, &estimates.holders(&lasting)).remaining >= pack.code.evictable_at() {
+            return PackState::Evictable;
+        }
+        match estimates.up_to(&pack, ContractState::Unchecked).remaining {
+            remaining if remaining >= pack.code.placed_at() => PackState::Placed,
+            remaining if remaining >= pack.code.data => PackState::Readable,
+            _ if pack.holdings.iter().any(|held| !self.group.members.contains(held.holder))
+                && self.reader.can_rebuild(id) =>
+            {
+                PackState::Readable
+            }
+            _ => PackState::Lost,
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! What a node says about itself and its volumes.
+//!
+//! `--json` prints these types, so their keys are part of the interface.
+
+pub mod health;
+pub mod outcomes;
+pub mod overview;
+pub mod plan;
+pub mod status;
+pub mod verdict;

@@ -1,0 +1,383 @@
+//! Fragments held for others, each a plain file with its contract at the front.
+//!
+//! The files are the only record. An index of their names is built at the start, so nothing can disagree with them.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::{fs, io};
+
+use bytes::Bytes;
+use p2pfs_fs::direct::Direct;
+use p2pfs_fs::disk::Disk;
+use p2pfs_fs::pack::PACK_SIZE;
+use p2pfs_fs::record::Record;
+use p2pfs_fs::{Error, PackId, disk, records};
+use p2pfs_proto::coding::FragmentIndex;
+use p2pfs_proto::contract::{Contract, FragmentName};
+use p2pfs_proto::digest::Digests;
+use p2pfs_proto::fragment::BLOCK;
+use p2pfs_proto::identity::{Hash, NodeKey, Signed, VolumeId};
+use p2pfs_proto::wire::{MAX_BLOCKS, Refusal, Reply};
+use p2pfs_proto::{digest, fragment};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::location::Location;
+use super::root::is_shortage;
+use crate::state;
+use crate::state::StateDir;
+
+/// The most that a file's front takes: a contract and 256 hashes.
+pub const MAX_FRONT: usize = 10 << 10;
+/// Shorter reads gain from the kernel's cache and its reading ahead.
+const DIRECT_BLOCKS: usize = 8;
+
+/// A file is this record's length in four bytes, the record, and the fragment.
+#[derive(Serialize, Deserialize)]
+struct Held {
+    contract: Signed<Contract>,
+    hashes: Vec<Hash>,
+}
+
+records!(Held => "a fragment file");
+
+/// The room that only packs which free space may use: a pack that is being compacted, and the records of a deletion.
+/// A small store gives up at most a quarter of itself, and so compacts only packs that are mostly garbage.
+fn reserve(capacity: u64) -> u64 {
+    let ample = (PACK_SIZE as u64 * 3 / 2) + capacity / 200;
+    ample.min((capacity / 8).max((capacity / 4).min(PACK_SIZE as u64 * 9 / 16)))
+}
+
+#[derive(Default)]
+struct VolumeIndex {
+    /// Each file's index and size. No node holds two fragments of one pack.
+    packs: BTreeMap<PackId, (FragmentIndex, u64)>,
+    digests: Digests,
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    pub location: Location,
+    pub offer: u64,
+    /// The node is leaving its group, or out of it.
+    closed: bool,
+    by_volume: HashMap<VolumeId, VolumeIndex>,
+    pub used: u64,
+    writing: HashSet<(VolumeId, PackId)>,
+    reserved: u64,
+}
+
+impl Index {
+    fn insert(&mut self, name: FragmentName, size: u64) {
+        let files = self.by_volume.entry(name.volume).or_default();
+        if let std::collections::btree_map::Entry::Vacant(place) = files.packs.entry(name.pack) {
+            place.insert((name.index, size));
+            files.digests.add(name.pack, name.index);
+            self.used += size;
+        }
+    }
+
+    fn remove(&mut self, name: FragmentName) {
+        if let Some(files) = self.by_volume.get_mut(&name.volume)
+            && let Some(&(index, size)) = files.packs.get(&name.pack).filter(|(index, _)| *index == name.index)
+        {
+            files.packs.remove(&name.pack);
+            files.digests.remove(name.pack, index);
+            self.used -= size;
+        }
+    }
+
+    fn free(&self, with_reserve: bool) -> u64 {
+        if self.closed || self.location.away.is_some() || self.location.wanted != self.location.root.path() {
+            return 0;
+        }
+        let room = self.location.root.path().ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
+        let capacity = self.offer.min(self.used.saturating_add(room));
+        let usable = if with_reserve { capacity } else { capacity - reserve(capacity) };
+        usable.saturating_sub(self.used).saturating_sub(self.reserved)
+    }
+
+    pub fn scan(root: &Path) -> io::Result<Self> {
+        let mut index = Self::default();
+        scan(root, &mut index).map(|()| index)
+    }
+
+    pub fn replace_files(&mut self, found: Self) {
+        (self.by_volume, self.used) = (found.by_volume, found.used);
+    }
+
+    pub fn names(&self) -> Vec<FragmentName> {
+        let by_volume =
+            self.by_volume.iter().flat_map(|(&volume, files)| files.packs.iter().map(move |held| (volume, held)));
+        by_volume.map(|(volume, (&pack, &(index, _)))| FragmentName { volume, pack, index }).collect()
+    }
+
+    pub fn has(&self, name: FragmentName) -> bool {
+        let held = self.by_volume.get(&name.volume).and_then(|files| files.packs.get(&name.pack));
+        held.is_some_and(|(index, _)| *index == name.index)
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.writing.is_empty()
+    }
+}
+
+pub(super) fn file_name(name: FragmentName) -> String {
+    format!("{}/{:02x}/{}.{}", name.volume, name.pack.0[0], name.pack, name.index.0)
+}
+
+pub struct Store {
+    pub(super) index: Mutex<Index>,
+    pub(super) dir: StateDir,
+    pub(super) key: NodeKey,
+    /// Held while the directory is looked for or changed.
+    pub(super) settling: Mutex<()>,
+}
+
+impl Store {
+    pub fn used(&self) -> u64 {
+        self.index.lock().used
+    }
+
+    /// What it can still take: within the offer, and leaving both the store and the disk their reserves.
+    pub fn free(&self) -> u64 {
+        self.index.lock().free(false)
+    }
+
+    /// The same for a fragment of this pack.
+    pub fn free_for(&self, pack: PackId) -> u64 {
+        self.index.lock().free(pack.may_use_reserve())
+    }
+
+    pub fn set_closed(&self, closed: bool) {
+        self.index.lock().closed = closed;
+    }
+
+    /// Those of which it holds anything.
+    pub fn volumes(&self) -> Vec<VolumeId> {
+        self.index.lock().by_volume.iter().filter(|(_, files)| !files.packs.is_empty()).map(|(&id, _)| id).collect()
+    }
+
+    pub fn digests(&self, volume: VolumeId) -> Digests {
+        self.index.lock().by_volume.get(&volume).map(|files| files.digests.clone()).unwrap_or_default()
+    }
+
+    pub fn list(&self, volume: VolumeId, bucket: u8) -> Vec<(PackId, FragmentIndex)> {
+        let index = self.index.lock();
+        let packs =
+            index.by_volume.get(&volume).into_iter().flat_map(|files| files.packs.range(digest::bucket(bucket)));
+        packs.map(|(&pack, &(index, _))| (pack, index)).collect()
+    }
+
+    fn names(&self, volume: VolumeId) -> impl Iterator<Item = FragmentName> {
+        let listed = (0..=u8::MAX).flat_map(move |bucket| self.list(volume, bucket));
+        listed.map(move |(pack, index)| FragmentName { volume, pack, index })
+    }
+
+    /// The contract for the fragment that it holds of this pack.
+    pub fn contract(&self, volume: VolumeId, pack: PackId) -> Result<Signed<Contract>, Refusal> {
+        self.ensure_present()?;
+        let (held, holder) =
+            (self.open_file(self.name(volume, pack).ok_or(Refusal::Missing)?)?.1.contract, self.key.id());
+        // A clone that has taken a new identity answers for the fragments that were copied with it.
+        Ok(if held.holder == holder {
+            held
+        } else {
+            self.key.sign(Contract { fragment: held.fragment.clone(), holder })
+        })
+    }
+
+    /// The same for one who brings a fragment of the pack. A file whose front is damaged makes way for it.
+    pub fn contract_or_vacancy(&self, volume: VolumeId, pack: PackId) -> Result<Option<Signed<Contract>>, Refusal> {
+        match (self.contract(volume, pack), self.name(volume, pack)) {
+            (Err(Refusal::Missing), _) => Ok(None),
+            (Err(Refusal::Damaged), Some(name)) => self.remove(name).map(|()| None),
+            (held, _) => held.map(Some),
+        }
+    }
+
+    pub fn holds(&self, volume: VolumeId, pack: PackId) -> bool {
+        self.name(volume, pack).is_some()
+    }
+
+    pub fn name(&self, volume: VolumeId, pack: PackId) -> Option<FragmentName> {
+        let &(index, _) = self.index.lock().by_volume.get(&volume)?.packs.get(&pack)?;
+        Some(FragmentName { volume, pack, index })
+    }
+
+    /// Returns once the fragment is on disk.
+    pub fn put(&self, contract: &Signed<Contract>, hashes: Vec<Hash>, bytes: &[u8]) -> Result<(), Refusal> {
+        let name = contract.fragment.name();
+        let front = Held { contract: contract.clone(), hashes }.encode();
+        let size = (4 + front.len() + bytes.len()) as u64;
+        let root = {
+            let mut index = self.index.lock();
+            if index.free(name.pack.may_use_reserve()) < size {
+                return Err(Refusal::Full);
+            }
+            let held = index.by_volume.get(&name.volume).is_some_and(|files| files.packs.contains_key(&name.pack));
+            if held || !index.writing.insert((name.volume, name.pack)) {
+                return Err(Refusal::Busy);
+            }
+            index.reserved += size;
+            drop(index);
+            self.enter()
+        };
+        let written = root.and_then(|root| {
+            let path = root.path.join(file_name(name));
+            path.parent()
+                .map_or(Ok(()), disk::create_durably)
+                .and_then(|()| disk::write_uncached(&path, &[&(front.len() as u32).to_le_bytes(), &front, bytes]))
+                .map_err(|error| self.refusal(name, error.into()))
+        });
+        let mut index = self.index.lock();
+        index.writing.remove(&(name.volume, name.pack));
+        index.reserved -= size;
+        written?;
+        index.insert(name, size);
+        Ok(())
+    }
+
+    /// The file, its front, and where the fragment starts in it.
+    fn open_file(&self, name: FragmentName) -> Result<(File, Held, u64), Refusal> {
+        let root = self.enter()?;
+        let file = File::open(root.path.join(file_name(name))).map_err(|error| {
+            if is_shortage(&error) {
+                return Refusal::Busy;
+            }
+            if error.kind() != io::ErrorKind::NotFound {
+                return self.refusal(name, error.into());
+            }
+            match self.forget_if_missing(name) {
+                // The store has moved since it was entered.
+                Ok(()) if self.index.lock().has(name) => Refusal::Busy,
+                forgotten => forgotten.err().unwrap_or(Refusal::Missing),
+            }
+        })?;
+        let front = read_at(&file, 0, 4).and_then(|len| {
+            let len = u32::from_le_bytes(std::array::from_fn(|i| len[i])) as usize;
+            Ok((Held::decode(&read_at(&file, 4, len.min(MAX_FRONT))?)?, 4 + len as u64))
+        });
+        let (held, start) = front.map_err(|error| self.refusal(name, error))?;
+        let fragment = &held.contract.fragment;
+        if fragment.name() != name || fragment.root != fragment::root(&held.hashes) || fragment.header.code.data == 0 {
+            return Err(self.refusal(name, Error::Damaged(Held::NAME.into())));
+        }
+        Ok((file, held, start))
+    }
+
+    /// With `verify` it first checks the whole fragment, which finds decay that a sample would miss.
+    pub fn read(&self, name: FragmentName, blocks: Range<u32>, verify: bool) -> Result<(Reply, Bytes), Refusal> {
+        let (file, held, start) = self.open_file(name)?;
+        if blocks.is_empty() || blocks.len() > MAX_BLOCKS as usize || blocks.end as usize > held.hashes.len() {
+            return Err(Refusal::Invalid);
+        }
+        let len = held.contract.fragment.header.fragment_len();
+        let span = |first: usize, count: usize| {
+            (start + (first * BLOCK) as u64, (count * BLOCK).min(len.saturating_sub(first * BLOCK)))
+        };
+        let check = |block| {
+            let (offset, len) = span(block, 1);
+            match fragment::blocks_match(&held.hashes, block, &read_at(&file, offset, len)?) {
+                true => Ok(()),
+                false => Err(Error::Damaged(format!("block {block}"))),
+            }
+        };
+        let (offset, len) = span(blocks.start as usize, blocks.len());
+        let bytes = (0..if verify { held.hashes.len() } else { 0 })
+            .try_for_each(check)
+            .and_then(|()| match blocks.len() {
+                DIRECT_BLOCKS.. => Direct::new(file).read_at(offset, len).map_err(read_failure),
+                _ => read_at(&file, offset, len).map(Bytes::from),
+            })
+            .map_err(|error| self.refusal(name, error))?;
+        Ok((Reply::Blocks(held.hashes), bytes))
+    }
+
+    pub fn remove(&self, name: FragmentName) -> Result<(), Refusal> {
+        let root = self.enter()?;
+        match fs::remove_file(root.path.join(file_name(name))) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.refusal(name, error.into())),
+            _ => {
+                self.index.lock().remove(name);
+                Ok(())
+            }
+        }
+    }
+
+    pub fn remove_volume(&self, volume: VolumeId) -> Result<(), Refusal> {
+        self.names(volume).try_for_each(|name| self.remove(name))
+    }
+
+    /// Lists a fragment that has no file. Only benchmarks use this.
+    pub fn make_up(&self, name: FragmentName) {
+        self.index.lock().insert(name, 0);
+    }
+
+    /// Takes files that have vanished out of the index.
+    pub fn recount(&self, volume: VolumeId) -> Result<(), Refusal> {
+        self.names(volume).try_for_each(|name| self.forget_if_missing(name))
+    }
+
+    fn forget_if_missing(&self, name: FragmentName) -> Result<(), Refusal> {
+        let root = self.enter()?;
+        let mut index = self.index.lock();
+        if root.path.join(file_name(name)).try_exists().is_ok_and(|exists| !exists) {
+            index.remove(name);
+        }
+        Ok(())
+    }
+
+    fn refusal(&self, name: FragmentName, error: Error) -> Refusal {
+        if let Err(refusal) = self.ensure_alive() {
+            return refusal;
+        }
+        tracing::warn!("fragment {:?}: {error}", self.path().join(file_name(name)));
+        match error {
+            Error::NoSpace => Refusal::Full,
+            Error::Damaged(_) => Refusal::Damaged,
+            // The owner would have it deleted if it were called damaged.
+            Error::Newer { .. } => Refusal::Busy,
+            _ => Refusal::Disk,
+        }
+    }
+}
+
+fn read_at(file: &File, offset: u64, len: usize) -> p2pfs_fs::Result<Vec<u8>> {
+    let mut bytes = vec![0; len];
+    file.read_exact_at(&mut bytes, offset).map(|()| bytes).map_err(read_failure)
+}
+
+fn read_failure(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::Damaged("its length".into()),
+        _ if error.raw_os_error() == Some(libc::EIO) => Error::Damaged("the disk under it".into()),
+        _ => error.into(),
+    }
+}
+
+fn scan(root: &Path, index: &mut Index) -> io::Result<()> {
+    for (volume, dir) in state::entries::<VolumeId>(root)? {
+        for (_, bucket) in state::entries::<String>(&dir)?.into_iter().filter(|(_, path)| path.is_dir()) {
+            for (file, path) in state::entries::<String>(&bucket)? {
+                let parsed =
+                    file.split_once('.').and_then(|(pack, index)| Some((pack.parse().ok()?, index.parse().ok()?)));
+                match parsed {
+                    Some((pack, number)) => {
+                        index.insert(
+                            FragmentName { volume, pack, index: FragmentIndex(number) },
+                            path.metadata()?.len(),
+                        );
+                    }
+                    // It was never acknowledged.
+                    None if file.ends_with(disk::PARTIAL) => drop(fs::remove_file(&path)),
+                    None => {}
+                }
+            }
+        }
+    }
+    Ok(())
+}

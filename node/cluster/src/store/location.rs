@@ -1,0 +1,260 @@
+//! Following `store.path` as it changes, and its disk as it comes and goes.
+//!
+//! While the disk is away the store takes nothing and says nothing of what it holds, and heartbeats have peers count
+//! this node as off. So they wait as they would for a sleeping machine, and repair only if it stays away.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use p2pfs_proto::identity::NodeKey;
+use p2pfs_proto::wire::Refusal;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::fragments::{Index, Store};
+use super::root::{Claim, Mark, Opened, Root, is_shortage};
+use crate::settings::Settings;
+use crate::state::StateDir;
+use crate::{env, state, text};
+
+/// Where the store is and should be, and what is wrong with that.
+#[derive(Default)]
+pub(super) struct Location {
+    pub root: Root,
+    /// What the settings ask for.
+    pub wanted: PathBuf,
+    /// Why there is no usable directory.
+    pub away: Option<String>,
+    /// Whether the index has been built since the disk was last away.
+    indexed: bool,
+    /// Set while fragments are in another directory than the wanted one.
+    pub moving: Option<Move>,
+}
+
+pub(super) enum Move {
+    /// The wanted directory cannot be used, for this cause.
+    Blocked(String),
+    Due,
+    Failed(String, Instant),
+}
+
+/// What an administrator should know of the store.
+#[derive(Clone, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct Trouble {
+    /// Peers count this node as off.
+    pub away: bool,
+    pub cause: String,
+    pub fix: String,
+}
+
+impl std::fmt::Display for Trouble {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let effect = if self.away { "Peers count this node as off" } else { "This node takes no new fragments" };
+        f.write_str(&text::plain(format!("{effect}, because {}: {}.", self.cause, self.fix)))
+    }
+}
+
+impl Store {
+    /// Starts from the directory that was last used, and moves on to the one in the settings if it can.
+    pub fn open(dir: &StateDir, key: &NodeKey, settings: &Settings) -> Result<Self> {
+        let mark = Mark { node: key.id().0, ..Mark::default() };
+        let first = Root { dir: dir.fragments().into(), mark, marked: false, next: None };
+        let mut root: Root = state::load_or_forget(&dir.store_root())?.unwrap_or(first);
+        if !root.marked {
+            // The state directory may have been moved.
+            root.dir = dir.fragments().into();
+        }
+        let mut index = Index::default();
+        index.location.root = root;
+        let store = Self { index: Mutex::new(index), dir: dir.clone(), key: key.clone(), settling: Mutex::default() };
+        store.reconfigure(settings);
+        Ok(store)
+    }
+
+    pub fn reconfigure(&self, settings: &Settings) {
+        let wanted = settings.store_path.clone().unwrap_or_else(|| self.dir.fragments());
+        self.index.lock().offer = settings.offer;
+        if self.root_and_wanted().1 != wanted {
+            // Not in the middle of a change of directory, which counts on no write starting.
+            let settling = self.settling.lock();
+            let mut index = self.index.lock();
+            (index.location.wanted, index.location.moving) = (wanted, None);
+            drop((index, settling));
+            self.review();
+        }
+    }
+
+    /// Tries a move that has failed afresh, on whichever disk is at the wanted directory now.
+    pub fn look_again(&self) {
+        let mut index = self.index.lock();
+        if index.used > 0 && index.location.moving.take().is_some() {
+            index.location.root.next = None;
+        }
+        drop(index);
+        self.review();
+    }
+
+    pub fn is_away(&self) -> bool {
+        self.index.lock().location.away.is_some()
+    }
+
+    /// An index that may not match the disk must not be shown to a peer, who would take it for a loss.
+    pub fn ensure_present(&self) -> Result<(), Refusal> {
+        if self.is_away() { Err(Refusal::Away) } else { Ok(()) }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.index.lock().location.root.path().into()
+    }
+
+    pub fn trouble(&self) -> Option<Trouble> {
+        let index = self.index.lock();
+        let Location { root, wanted, away, indexed, moving } = &index.location;
+        let reset = format!("if it is dead run `p2pfs store reset{}` to start empty", self.dir.flag());
+        let (cause, fix) = match (away, moving) {
+            (Some(cause), _) if !indexed || root.next.is_some() => {
+                (cause.clone(), format!("bring the disk back, or {reset}"))
+            }
+            (Some(cause), _) | (None, Some(Move::Blocked(cause))) => {
+                (cause.clone(), format!("mount the disk and give this node's user {wanted:?}, or change store.path"))
+            }
+            (None, Some(Move::Failed(cause, _))) => (cause.clone(), "mend that, or change store.path".into()),
+            (None, Some(Move::Due)) => (
+                format!("{} is being moved to {wanted:?}", text::size(index.used)),
+                "keep the node running until that is done".into(),
+            ),
+            (None, None) => return None,
+        };
+        Some(Trouble { away: away.is_some(), cause, fix })
+    }
+
+    /// The directory, for one operation.
+    pub(super) fn enter(&self) -> Result<Opened, Refusal> {
+        self.ensure_present()?;
+        let root = self.index.lock().location.root.clone();
+        root.open().map_err(|error| {
+            if error.downcast_ref().is_some_and(is_shortage) {
+                return Refusal::Busy;
+            }
+            let location = &mut self.index.lock().location;
+            if location.root == root {
+                (location.away, location.indexed) = (Some(format!("{error:#}")), false);
+            }
+            Refusal::Away
+        })
+    }
+
+    /// After an error on a file: refuses if the whole disk has gone, and the file is not to blame.
+    pub(super) fn ensure_alive(&self) -> Result<(), Refusal> {
+        let root = self.index.lock().location.root.clone();
+        root.distrust_cache();
+        self.enter().map(drop)
+    }
+
+    /// Brings the store into line with the disks and the settings.
+    pub fn review(&self) {
+        let _settling = self.settling.lock();
+        let outcome = self.settle();
+        if outcome.as_ref().is_err_and(|error| error.downcast_ref().is_some_and(is_shortage)) && !self.is_away() {
+            return;
+        }
+        let location = &mut self.index.lock().location;
+        match outcome {
+            Err(error) => location.away = Some(format!("{error:#}")),
+            // An operation may have found the disk gone meanwhile.
+            Ok(()) if location.indexed => location.away = None,
+            Ok(()) => {}
+        }
+    }
+
+    fn root_and_wanted(&self) -> (Root, PathBuf) {
+        let location = &self.index.lock().location;
+        (location.root.clone(), location.wanted.clone())
+    }
+
+    fn settle(&self) -> Result<()> {
+        let (root, wanted) = self.root_and_wanted();
+        let present = self.index_if_back(&root);
+        if wanted == root.path() {
+            self.index.lock().location.moving = None;
+            return present.and_then(|()| self.record(Root { next: None, ..root }));
+        }
+        let new = root.successor(&wanted);
+        // If the mark that was put in the new directory shows in the old, they are one, and there is nothing to move.
+        let are_one = || new.found_at(root.path()).open().is_ok();
+        if let Err(absence) = present {
+            let moved = Some(root.found_at(&wanted)).filter(|moved| moved.open().is_ok());
+            return moved.or_else(|| are_one().then(|| new.clone())).map_or(Err(absence), |found| self.adopt(found));
+        }
+        let claimed = new.claim(if root.next.as_ref() == Some(&new.dir) { Claim::Again } else { Claim::Vacant });
+        let claimed = claimed.and_then(|()| self.record(Root { next: Some(new.dir.clone()), ..root.clone() }));
+        // No write starts while the directories differ, so a store that is quiet and then empty stays so.
+        let quiet = self.index.lock().is_quiet();
+        if quiet && (self.used() == 0 || are_one()) {
+            return claimed.and_then(|()| self.adopt(new));
+        }
+        let moving = &mut self.index.lock().location.moving;
+        match (claimed, &moving) {
+            (Err(error), _) => *moving = Some(Move::Blocked(format!("{error:#}"))),
+            (Ok(()), Some(Move::Failed(..))) => {}
+            (Ok(()), _) => *moving = quiet.then_some(Move::Due),
+        }
+        Ok(())
+    }
+
+    fn record(&self, root: Root) -> Result<()> {
+        if self.index.lock().location.root != root {
+            state::save(&self.dir.store_root(), &root)?;
+            self.index.lock().location.root = root;
+        }
+        Ok(())
+    }
+
+    fn index_if_back(&self, root: &Root) -> Result<()> {
+        let opened = root.open().inspect_err(|error| {
+            if !error.downcast_ref().is_some_and(is_shortage) {
+                let location = &mut self.index.lock().location;
+                (location.away, location.indexed) = (Some(format!("{error:#}")), false);
+            }
+        })?;
+        if !self.index.lock().location.indexed {
+            ensure!(self.index.lock().is_quiet(), "a write to {:?} has not returned", root.path());
+            let found = scan(root, &opened.path)?;
+            let mut index = self.index.lock();
+            index.replace_files(found);
+            index.location.indexed = true;
+        }
+        Ok(())
+    }
+
+    /// Makes a directory that bears its mark the store, with whatever it holds. The caller holds `settling`.
+    pub(super) fn adopt(&self, new: Root) -> Result<()> {
+        let quiet = self.index.lock().is_quiet();
+        ensure!(quiet, "a write to {:?} has not returned", self.path());
+        let found = scan(&new, &new.open()?.path)?;
+        state::save(&self.dir.store_root(), &new)?;
+        let mut index = self.index.lock();
+        index.replace_files(found);
+        let wanted = std::mem::take(&mut index.location.wanted);
+        index.location = Location { root: new, wanted, away: None, indexed: true, moving: None };
+        Ok(())
+    }
+
+    /// Gives up a disk that is away, and makes the store of whatever `store.path` holds now.
+    pub fn reset(&self) -> Result<()> {
+        self.review();
+        let _settling = self.settling.lock();
+        ensure!(self.is_away(), "the store at {:?} is there and working, so there is nothing to reset", self.path());
+        // With a new mark, the old disk is noticed if it is ever mounted here again.
+        let (old, wanted) = self.root_and_wanted();
+        let mut new = old.found_at(&wanted);
+        new.mark.place = env::random();
+        let advice = "mount the disk that replaces the dead one, or change store.path, and try again";
+        new.claim(Claim::Whatever).map_err(|error| anyhow!("{error:#}; {advice}"))?;
+        self.adopt(new)
+    }
+}
+
+fn scan(root: &Root, through: &Path) -> Result<Index> {
+    Index::scan(through).with_context(|| format!("the fragments in {:?} cannot be read", root.path()))
+}

@@ -1,0 +1,364 @@
+//! Collection: compacting packs, and having the peers let go of those that nothing needs.
+//!
+//! A pack is buried only after every witness has accepted a head that was signed since it was condemned. So the last
+//! head never needs it, and an owner that has been replaced deletes nothing: some witness would have told it.
+//! Witnesses that are presumed gone are not waited for; docs/internals/garbage-collection.md has the one case in which that matters.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use p2pfs_fs::{PackId, PackKind, PackUse};
+use p2pfs_policy::{Fill, choose_compaction, worth_recoding};
+use p2pfs_proto::identity::NodeId;
+use p2pfs_proto::tombstone::{MAX_BURIED, Tombstone};
+use p2pfs_proto::wire::Request;
+use tokio::time::Instant;
+
+use super::LocalVolume;
+use crate::env::blocking;
+use crate::jobs::Job;
+use crate::members::presence::{PRESUMED_GONE, Presence};
+use crate::progress::Reporter;
+use crate::report::outcomes::Collected;
+use crate::rpc::ask::AskError;
+use crate::{ask, text};
+
+/// Compaction waits for uploads once this much is queued.
+const MAX_QUEUED: u64 = 128 << 20;
+/// Compacting makes a little garbage of its own, in metadata. `gc` goes after that this many times.
+const PASSES: usize = 3;
+const STALLED: Duration = Duration::from_secs(30);
+const FORK_POLL: Duration = Duration::from_secs(3);
+/// Machines often join one after another, so recoding waits this long for the last.
+const GROUP_SETTLES: Duration = Duration::from_secs(15);
+const POLL: Duration = Duration::from_millis(50);
+
+/// What rounds of collection remember and have done.
+#[derive(Default)]
+pub struct Collector {
+    /// The packs that the last round found unneeded. A file that is being rewritten may want them back.
+    unneeded: HashSet<PackId>,
+    /// The generation, and the numbers of candidates and of peers, at the last round that left nothing to do.
+    rested: Option<(u64, usize, usize)>,
+    /// How many peers there are, and since when.
+    group: Option<(usize, Instant)>,
+    outcome: Collected,
+    /// Holders that have not confirmed a tombstone. Surveys will tell them.
+    untold: BTreeSet<NodeId>,
+}
+
+impl Collector {
+    pub fn note_copied(&mut self, bytes: u64) {
+        self.outcome.copied_bytes += bytes;
+    }
+}
+
+impl LocalVolume {
+    /// The peers that would know of a restore, whether they are presumed gone or not.
+    pub(crate) fn witnesses(&self) -> Vec<NodeId> {
+        let mut peers = self.group.members.peers();
+        peers.retain(|&peer| self.holds_or_stewards(peer));
+        peers
+    }
+
+    /// The witnesses to wait for before a pack that was condemned in `generation` can be buried.
+    fn awaited(&self, generation: u64) -> Vec<NodeId> {
+        let witnesses = self.witnesses();
+        let silent = witnesses.iter().copied().filter(|&peer| self.generation_at(peer) < Some(generation));
+        still_awaited(self.group.presence, silent.collect(), witnesses.len())
+    }
+
+    /// The newest generation that is confirmed.
+    fn horizon(&self) -> Option<u64> {
+        let reached: BTreeSet<u64> = self.witnesses().into_iter().filter_map(|peer| self.generation_at(peer)).collect();
+        reached.into_iter().rev().find(|&generation| self.awaited(generation).is_empty())
+    }
+
+    pub(crate) async fn keep_collecting(self: Arc<Self>, mut job: Job) {
+        while !self.is_retired() {
+            job.wait(async {
+                tokio::select! {
+                    _ = self.group.pause(|settings| settings.repair_interval) => {}
+                    () = self.collection_due.notified() => {}
+                    () = tokio::time::sleep(FORK_POLL), if self.is_sending_fork() => {}
+                }
+            })
+            .await;
+            let local = self.clone();
+            let error = blocking(move || local.collect_in_background()).await.err().filter(|_| !self.is_retired());
+            job.record(error.map(|error| format!("{}: cannot collect: {error:#}", self.name)));
+        }
+    }
+
+    fn collect_in_background(self: &Arc<Self>) -> Result<()> {
+        let Some(mut collector) = self.collector.try_lock() else { return Ok(()) };
+        match self.fenced() {
+            Some(_) if self.volume.is_follower() => return self.keep_index_current(),
+            Some(_) if self.is_sending_fork() => return self.send_fork(),
+            Some(_) => return Ok(()),
+            None => {}
+        }
+        self.adopt_forks()?;
+        if !self.forks().is_empty() {
+            return Ok(());
+        }
+        let buried = self.bury(&mut collector)?;
+        let now = (
+            self.volume.backlog().chores_generation,
+            self.maintainer.candidates(0).len(),
+            self.group.members.peers().len(),
+        );
+        if buried == 0 && collector.rested == Some(now) {
+            return Ok(());
+        }
+        let living = self.group.living_peers().len();
+        collector.group.take_if(|(peers, _)| *peers != living);
+        let settled = collector.group.get_or_insert((living, Instant::now())).1.elapsed() >= GROUP_SETTLES;
+        let packs = self.volume.inventory()?.packs;
+        let mut chosen = self.worth_compacting(&packs, false, settled).into_iter().peekable();
+        // Somebody's own changes go first.
+        while let Some(used) = chosen.next_if(|_| !self.is_crowded() && Arc::strong_count(&self.syncing) == 1) {
+            self.group.runtime.block_on(self.group.rpc.traffic.repair_limit.spend(used.live_bytes as usize));
+            self.volume.compact(used.pack)?;
+        }
+        let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
+        let (ripe, fresh): (Vec<_>, Vec<_>) = unneeded.partition(|pack| collector.unneeded.contains(pack));
+        self.volume.condemn(&ripe)?;
+        collector.rested = (settled && fresh.is_empty() && chosen.peek().is_none() && self.is_idle()).then_some(now);
+        collector.unneeded = fresh.into_iter().collect();
+        if chosen.peek().is_some() {
+            self.group.runtime.block_on(self.settle(|| Ok(())))?;
+            self.collection_due.notify_one();
+        }
+        Ok(())
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.volume.backlog().unplaced_bytes > MAX_QUEUED.min(self.volumes.cache.limit() / 4)
+    }
+
+    fn worth_compacting(&self, packs: &[PackUse], thorough: bool, recode: bool) -> Vec<PackUse> {
+        let (maintainer, living) = (&self.maintainer, self.group.living_peers().len());
+        if self.is_short_of_room() {
+            // New packs would be thinner than these, so only relief copies any.
+            return Vec::new();
+        }
+        let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
+        let mut is_too_thin = self.thin_codes();
+        for kind in [PackKind::Data, PackKind::Metadata] {
+            // A copy that cannot get all its fragments now would be a step back.
+            let fits = |code: &p2pfs_policy::Code| {
+                maintainer.candidates(p2pfs_fs::pack::PACK_SIZE.div_ceil(code.data)).len() >= code.fragments
+            };
+            let Some(code) = self.code_for(kind, p2pfs_fs::pack::PACK_SIZE).filter(fits) else { continue };
+            let movable = packs
+                .iter()
+                .filter(|used| used.kind == kind && used.live_bytes > 0 && maintainer.reader.can_rebuild(used.pack));
+            let (outdated, rest): (Vec<&PackUse>, Vec<_>) = movable.partition(|used| {
+                recode
+                    && self.fixed_code.is_none()
+                    && maintainer.ledger.pack(used.pack).is_some_and(|old| {
+                        worth_recoding(old.code, code, living, total)
+                            || maintainer.is_wider_than_group(used.pack, &old)
+                            || is_too_thin(old.code)
+                    })
+            });
+            let fills: Vec<_> = rest
+                .into_iter()
+                .map(|used| Fill { pack: *used, bytes: used.bytes, live_bytes: used.live_bytes })
+                .collect();
+            chosen.extend(choose_compaction(&fills, thorough));
+            chosen.extend(outdated);
+        }
+        chosen
+    }
+
+    /// Buries what the witnesses allow, and tells its holders. Returns how many packs that was.
+    fn bury(self: &Arc<Self>, collector: &mut Collector) -> Result<usize> {
+        let (maintainer, group) = (&self.maintainer, self.group);
+        let waiting = [self.volume.condemned()?, self.volume.buried()?].concat();
+        if waiting.iter().map(|(_, since)| *since).min().is_none_or(|oldest| self.horizon() < Some(oldest)) {
+            return Ok(0);
+        }
+        // The witnesses' word may be from before this machine slept, and a restore may have come since.
+        group.runtime.block_on(maintainer.survey_all(false));
+        let heard = self.witnesses().into_iter().any(|peer| maintainer.is_surveyed(peer));
+        let Some(horizon) = self.horizon().filter(|_| heard && self.fenced().is_none() && self.forks().is_empty())
+        else {
+            return Ok(0);
+        };
+        let due = |listed: Vec<(PackId, u64)>| {
+            listed.into_iter().filter(|(_, since)| *since <= horizon).map(|(pack, _)| pack)
+        };
+        for pack in due(self.volume.condemned()?) {
+            if let Some(_claim) = maintainer.claim(pack) {
+                self.volume.bury(pack, horizon)?;
+            }
+        }
+        let buried: Vec<PackId> = due(self.volume.buried()?).collect();
+        self.delete_on_peers(&buried, collector).map(|()| buried.len())
+    }
+
+    /// Makes tombstones for packs that are buried, and tells their holders.
+    pub(crate) fn delete_on_peers(&self, buried: &[PackId], collector: &mut Collector) -> Result<()> {
+        let (maintainer, group) = (&self.maintainer, self.group);
+        for packs in buried.chunks(MAX_BURIED) {
+            let mut holders = BTreeSet::new();
+            for (id, pack) in packs.iter().filter_map(|&id| Some((id, maintainer.ledger.pack(id)?))) {
+                holders.extend(pack.holdings.iter().map(|holding| holding.holder));
+                collector.outcome.freed_bytes +=
+                    (maintainer.ledger.header(id)?.fragment_len() * pack.holdings.len()) as u64;
+            }
+            self.volumes.holder.note_buried(maintainer.id, packs)?;
+            self.volume.clear_buried(packs)?;
+            // Stewards hear first, so that they do not rebuild what the holders drop.
+            let stewards: BTreeSet<NodeId> = self.lease().stewards.iter().copied().collect();
+            for peers in [&stewards, &(&holders - &stewards)] {
+                let tell = async |&peer: &NodeId| {
+                    let told = group.presence.is_online(peer) && self.send_tombstones(peer, packs).await.is_ok();
+                    (!told && holders.contains(&peer)).then_some(peer)
+                };
+                collector.untold.extend(
+                    group.runtime.block_on(futures::future::join_all(peers.iter().map(tell))).into_iter().flatten(),
+                );
+            }
+        }
+        collector.outcome.collected_packs += buried.len();
+        Ok(())
+    }
+
+    /// For packs that are buried already.
+    pub async fn send_tombstones(&self, peer: NodeId, packs: &[PackId]) -> Result<(), AskError> {
+        for packs in packs.chunks(MAX_BURIED).filter(|_| self.fenced().is_none()) {
+            let tombstone = Tombstone { volume: self.maintainer.id, epoch: self.epoch, packs: packs.to_vec() };
+            ask!(self.group, peer, Request::Bury(self.key.sign(tombstone)))?;
+        }
+        Ok(())
+    }
+
+    /// Waits until all that is queued now is under a head, and the peers that are online have that.
+    pub(crate) async fn settle(&self, mut tick: impl FnMut() -> Result<()>) -> Result<()> {
+        let (maintainer, wanted) = (&self.maintainer, self.volume.backlog().chores_generation);
+        let (mut changes, mut moved) = (maintainer.changes.subscribe(), Instant::now());
+        loop {
+            self.ensure_working()?;
+            if self.published_generation() >= Some(wanted) {
+                let lags =
+                    |peer: &NodeId| self.group.presence.is_online(*peer) && self.generation_at(*peer) < Some(wanted);
+                if !self.witnesses().iter().any(lags) || moved.elapsed() > STALLED {
+                    return Ok(());
+                }
+            } else if maintainer.is_working() {
+                moved = Instant::now();
+            } else if let Some(obstacle) = self.obstacle().filter(|_| moved.elapsed() > STALLED / 10) {
+                bail!("the latest changes must reach the peers first; {obstacle}");
+            } else {
+                ensure!(
+                    moved.elapsed() <= STALLED,
+                    "the latest changes must reach the peers first; see `p2pfs status`"
+                );
+            }
+            if self.published_generation() < Some(wanted) && !maintainer.hurried.swap(true, Ordering::AcqRel) {
+                maintainer.changed();
+            }
+            tick()?;
+            let _ = tokio::time::timeout(POLL, changes.changed()).await;
+        }
+    }
+
+    /// `gc`: does all that can be done now, and fails if it has to wait for a peer.
+    pub fn collect(self: &Arc<Self>, reporter: &dyn Reporter) -> Result<Collected> {
+        self.ensure_working()?;
+        let _syncing = self.syncing.clone();
+        let mut collector = self.collector.lock();
+        *collector = Collector::default();
+        let collected = match self.witnesses().is_empty() {
+            true => Ok(()),
+            false => self.collect_on_peers(&mut collector, reporter),
+        };
+        reporter.count("shrinking the cache", 0, 0)?;
+        self.volume.shrink()?;
+        collected.with_context(|| format!("{} is not yet collected", self.name))?;
+        Ok(std::mem::take(&mut collector.outcome))
+    }
+
+    fn collect_on_peers(self: &Arc<Self>, collector: &mut Collector, reporter: &dyn Reporter) -> Result<()> {
+        let group = self.group;
+        let settle = |collector: &mut Collector| loop {
+            let freed = self.relieve_now(collector)?;
+            match group.runtime.block_on(self.settle(|| reporter.count("waiting for peers", 0, 0))) {
+                Err(_) if freed || self.relieve_now(collector)? => {}
+                settled => return settled,
+            }
+        };
+        self.volume.flush_all()?;
+        self.volume.reclaim()?;
+        group.runtime.block_on(async {
+            futures::future::join_all(self.witnesses().into_iter().map(|peer| group.ping(peer))).await;
+            self.maintainer.survey_all(false).await;
+        });
+        self.adopt_forks()?;
+        if let Some(fork) = self.forks().first() {
+            bail!(self.describe_awaited_fork(fork));
+        }
+        self.dismiss_former_owners()?;
+        for pass in 0..=PASSES {
+            settle(collector)?;
+            self.bury(collector)?;
+            let inventory = self.volume.inventory().context("every snapshot must be read in full first")?;
+            collector.outcome.withheld_bytes = inventory.withheld_bytes;
+            let chosen = if pass < PASSES { self.worth_compacting(&inventory.packs, true, true) } else { Vec::new() };
+            let (mut done, total) = (0, chosen.iter().map(|used| used.live_bytes).sum());
+            for used in &chosen {
+                if self.is_crowded() {
+                    settle(collector)?;
+                }
+                self.volume.compact(used.pack)?;
+                done += used.live_bytes;
+                reporter.progress("compacting", done, total)?;
+            }
+            collector.outcome.copied_bytes += done;
+            let packs: Vec<PackId> = inventory.packs.iter().map(|used| used.pack).collect();
+            if self.volume.condemn(&packs)? == 0 && chosen.is_empty() {
+                break;
+            }
+        }
+        settle(collector)?;
+        self.bury(collector)?;
+
+        let left = [self.volume.condemned()?, self.volume.buried()?].concat();
+        let mut absent: BTreeSet<NodeId> = left
+            .iter()
+            .map(|(_, since)| *since)
+            .max()
+            .map_or_else(Vec::new, |since| self.awaited(since))
+            .into_iter()
+            .collect();
+        absent.extend(collector.untold.iter().filter(|peer| group.living_peers().contains(peer)));
+        ensure!(
+            absent.is_empty(),
+            "it must wait for {}; switch on, and the space comes back by itself (`p2pfs peers remove NAME` gives up on a machine)",
+            group.members.names(absent)
+        );
+        let why = || self.absences().unwrap_or("repair is under way".into());
+        ensure!(
+            left.is_empty(),
+            "{} must stay until their copies are safe; {}",
+            text::count(left.len(), "pack"),
+            why()
+        );
+        Ok(())
+    }
+}
+
+/// Which of the `silent` among so many witnesses must still be heard. Those that are presumed gone need not be, unless
+/// half are silent: then it may be this node that is cut off.
+pub fn still_awaited(presence: &Presence, mut silent: Vec<NodeId>, witnesses: usize) -> Vec<NodeId> {
+    if silent.len() * 2 < witnesses {
+        silent.retain(|&peer| presence.standing(peer).gone < PRESUMED_GONE);
+    }
+    silent
+}

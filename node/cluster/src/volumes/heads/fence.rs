@@ -1,0 +1,222 @@
+//! What an owner does about leases and heads that it did not sign: it steps down, or it keeps them as snapshots.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use p2pfs_fs::{PackKind, SnapshotKind};
+use p2pfs_proto::head::{Head, Lease};
+use p2pfs_proto::identity::{NodeId, Signed};
+
+use super::publish::StoredRole;
+use crate::text;
+use crate::volumes::LocalVolume;
+use crate::volumes::restore::fetch_metadata;
+use crate::volumes::snapshots::timed_name;
+
+/// Forks that wait to become snapshots. Surveys bring any others again.
+const MAX_AWAITED: usize = 64;
+
+impl LocalVolume {
+    /// Why this node does not write the volume, if it does not.
+    pub fn fenced(&self) -> Option<String> {
+        let published = self.published();
+        match &published.role {
+            _ if self.is_retired() => Some("it has been removed from this node".into()),
+            StoredRole::Owner => None,
+            // The new owner's name may have come later than its lease.
+            StoredRole::Fenced(_) if published.lease.epoch > published.epoch && !published.lease.deleted => {
+                Some(self.restored_on(published.lease.epoch.owner))
+            }
+            StoredRole::Fenced(cause) => Some(cause.clone()),
+            StoredRole::Follower => Some("this node only follows it".into()),
+        }
+    }
+
+    /// Whether leaving the group would cut this node off from a volume of its own, or from sending its last changes.
+    pub fn needs_group(&self) -> bool {
+        self.fenced().is_none() || !self.is_idle()
+    }
+
+    fn restored_on(&self, heir: NodeId) -> String {
+        format!("it was restored on {}, which owns it now", self.group.members.name(heir))
+    }
+
+    pub(crate) fn ensure_working(&self) -> Result<()> {
+        match self.fenced() {
+            Some(cause) => bail!("{} is read-only here, because {cause}; do this on its owner", self.name),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes in what a peer has of the volume.
+    pub fn heed(&self, lease: Option<&Signed<Lease>>, heads: &[Signed<Head>]) {
+        let (id, own) = (self.maintainer.id, self.published());
+        let lease =
+            lease.filter(|lease| lease.volume == id && lease.position() > own.lease.position() && lease.is_valid());
+        let heads = heads.iter().filter(|head| head.volume == id && Some(*head) != own.head.as_ref());
+        let rank = |head: &Signed<Head>| (head.position(), head.hash());
+        let is_newer = |head: &&Signed<Head>| {
+            let ahead = Some(rank(head)) > own.head.as_ref().map(rank);
+            !head.fork && head.epoch >= own.epoch && (ahead || (own.role == StoredRole::Owner && self.has_missed(head)))
+        };
+        let newest = heads.clone().filter(is_newer).filter(|head| head.is_valid()).max_by_key(|head| rank(head));
+        match (&own.role, lease.map(|lease| lease.epoch).max(newest.map(|head| head.epoch))) {
+            (StoredRole::Follower, _) => newest.into_iter().for_each(|head| self.following.offer(head)),
+            (StoredRole::Fenced(_), _) => {}
+            _ if lease.is_some_and(|lease| lease.deleted) => self.fence("it was deleted".into(), lease),
+            (_, Some(epoch)) if epoch > own.epoch => self.fence(self.restored_on(epoch.owner), lease),
+            _ if newest.is_some() => {
+                self.fence("peers have a newer state than this copy of the state directory".into(), lease)
+            }
+            _ => heads.for_each(|head| self.note_fork(head)),
+        }
+        // An older copy that has missed only leases has missed no data. It must count on from there.
+        if let Some(newer) = lease {
+            self.publish_or_warn(|published| {
+                if newer.position() > published.lease.position() {
+                    published.lease = newer.clone();
+                }
+            });
+        }
+    }
+
+    /// Whether this is an old copy, however many heads it has signed since. A head from after its start is a clone's.
+    fn has_missed(&self, head: &Head) -> bool {
+        let awaited = self.forks().iter().any(|fork| fork.origin.writer == head.origin.writer);
+        head.time < self.opened && !awaited && self.volume.explains(head.origin) == Ok(false)
+    }
+
+    /// Fences a volume whose own files show that it must not be written.
+    pub fn fence_if_unfit(&self) {
+        let published = self.published();
+        if published.role != StoredRole::Owner {
+            self.volume.make_read_only();
+        } else if self.group.clones.is_aside() {
+            self.fence("this machine was found to be a clone of its owner".into(), None);
+        } else if published.epoch.owner != self.group.id {
+            self.fence("this node is a copy of its owner, and has taken a new identity".into(), None);
+        }
+    }
+
+    /// Turns read-only. Whatever the new owner may lack goes to the peers as a fork.
+    fn fence(&self, cause: String, newer: Option<&Signed<Lease>>) {
+        self.volume.make_read_only();
+        if !self.publishing.step_down(&cause) {
+            return;
+        }
+        tracing::error!("{} is now read-only: {cause}", self.name);
+        self.edit_confirmed(|generations| generations.clear());
+        self.volume.flush_all().unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
+        let backlog = self.volume.backlog();
+        self.publish_or_warn(|published| {
+            // A database that lost its tail uses generations again.
+            published.generation =
+                published.generation.min(backlog.chores_generation.saturating_sub(backlog.uncommitted.into()));
+            if let Some(head) =
+                published.head.as_mut().filter(|head| newer.is_none_or(|newer| newer.base != Some(head.origin)))
+            {
+                *head = self.key.sign(Head { fork: true, ..(**head).clone() });
+            }
+        });
+        // A copy of the running machine has the same name as a writer, and would take this one's heads for its own.
+        let has_clone = newer.is_none_or(|newer| newer.epoch == self.epoch)
+            && self.head().is_some_and(|head| self.volume.is_writer_of(head.origin));
+        self.collection_due.notify_one();
+        self.volume.renew_writer(has_clone).unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
+    }
+
+    /// The name of the snapshot that a head becomes, which both of its owners can tell.
+    pub(crate) fn fork_name(&self, fork: &Head) -> String {
+        let name = self.group.members.given_name(fork.epoch.owner);
+        let safe: String = name.chars().filter(|c| c.is_ascii_alphanumeric() || "-_.".contains(*c)).take(32).collect();
+        timed_name(&format!("fork-{safe}-"), fork.time)
+    }
+
+    /// The heads that are to become snapshots.
+    pub(crate) fn forks(&self) -> Vec<Signed<Head>> {
+        self.published().forks.clone()
+    }
+
+    pub(crate) fn note_fork(&self, head: &Signed<Head>) {
+        let covers =
+            |a: &Head, b: &Head| a.origin.writer == b.origin.writer && a.origin.generation >= b.origin.generation;
+        let forks = self.forks();
+        let known = forks.len() >= MAX_AWAITED || forks.iter().any(|fork| covers(fork, head));
+        if !known && self.volume.explains(head.origin) == Ok(false) && head.is_valid() {
+            self.publish_or_warn(|published| {
+                published.forks.retain(|fork| !covers(head, fork));
+                published.forks.push(head.clone());
+                // The newest may descend from the others, which then need no snapshot of their own.
+                published.forks.sort_by_key(|fork| std::cmp::Reverse(fork.time));
+            });
+            self.collection_due.notify_one();
+        }
+    }
+
+    pub(crate) fn describe_awaited_fork(&self, fork: &Head) -> String {
+        let (writer, time) = (self.group.members.name(fork.epoch.owner), text::moment(fork.time));
+        format!(
+            "changes that {writer} made up to {time} become a snapshot once enough peers are on \
+             (`p2pfs snapshot delete {} {}` gives them up)",
+            self.name,
+            self.fork_name(fork)
+        )
+    }
+
+    /// Makes snapshots of the forks that can be read now, and looks for what snapshots still lack.
+    pub(crate) fn adopt_forks(self: &Arc<Self>) -> Result<()> {
+        let (maintainer, forks) = (&self.maintainer, self.forks());
+        if forks.is_empty() && self.volume.backlog().lost_chunks == 0 && !self.volume.has_unread_trees()? {
+            return Ok(());
+        }
+        self.group.runtime.block_on(async {
+            maintainer.survey_all(false).await;
+            fetch_metadata(maintainer, &self.volume, &mut HashSet::new(), |_, _| Ok(())).await
+        })?;
+        for fork in forks {
+            if !self.volume.explains(fork.origin)? {
+                match self.volume.adopt_fork(&self.fork_name(&fork), fork.state()) {
+                    Ok(name) => {
+                        tracing::warn!("{}: changes that another copy made are kept as the snapshot {name}", self.name)
+                    }
+                    Err(p2pfs_fs::Error::Unreachable(_)) => continue,
+                    Err(error) => return Err(error.into()),
+                }
+                self.volume.sync()?;
+                self.snapshots_changed();
+            }
+            self.publish(|published| published.forks.retain(|awaited| *awaited != fork))?;
+        }
+        Ok(())
+    }
+
+    /// Lets collection take what former owners had sent without a head. They must be out of the group, and the user
+    /// must have deleted the snapshot of the restore: until then they may come back with changes that need it.
+    pub(crate) fn dismiss_former_owners(&self) -> Result<()> {
+        let (maintainer, members) = (&self.maintainer, self.group.members);
+        if self.volume.snapshots()?.iter().any(|(_, snapshot)| snapshot.kind == SnapshotKind::Restored) {
+            return Ok(());
+        }
+        let mut packs = Vec::new();
+        for header in maintainer.ledger.ids().filter_map(|id| maintainer.ledger.header(id).ok()) {
+            if header.epoch < self.epoch
+                && !members.contains(header.epoch.owner)
+                && maintainer.reader.can_rebuild(header.pack)
+            {
+                if header.kind == PackKind::Data && !self.volume.knows_pack(header.pack)? {
+                    self.volume.index_data_pack(header.pack, header.len)?;
+                }
+                packs.push(header.pack);
+            }
+        }
+        Ok(self.volume.dismiss_packs(&packs)?)
+    }
+
+    /// Gives up on the fork that would have got this name, and says whether there was one.
+    pub(crate) fn dismiss_fork(&self, name: &str) -> Result<bool> {
+        let Some(fork) = self.forks().into_iter().find(|fork| self.fork_name(fork) == name) else { return Ok(false) };
+        self.volume.dismiss_fork(fork.origin)?;
+        self.publish(|published| published.forks.retain(|awaited| *awaited != fork)).map(|()| true)
+    }
+}

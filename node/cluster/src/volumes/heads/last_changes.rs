@@ -1,0 +1,63 @@
+//! A fenced owner's last task: getting a fork that can be read to the peers.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use p2pfs_fs::{PackId, PackState};
+
+use super::publish::StoredRole;
+use crate::report::status::Protection;
+use crate::volumes::LocalVolume;
+use crate::volumes::status::finding::Finding;
+
+impl LocalVolume {
+    /// Whether peers have been seen to have all that was written here.
+    pub(crate) fn has_sent_all(&self) -> bool {
+        let published = self.published();
+        self.is_safe() && published.head.as_ref().is_some_and(|head| !head.fork || published.fork_sent)
+    }
+
+    /// Whether there is a fork to see to. Once it is whole, the new owner may delete it, and it must not come back.
+    pub(crate) fn is_sending_fork(&self) -> bool {
+        matches!(self.published().role, StoredRole::Fenced(_)) && !self.lease().deleted && !self.has_sent_all()
+    }
+
+    /// Stores again what the fork needs and the new owner has collected, and notes when nothing is left to do.
+    pub(crate) fn send_fork(self: &Arc<Self>) -> Result<()> {
+        let maintainer = &self.maintainer;
+        self.group.runtime.block_on(maintainer.survey_all(false));
+        self.heal();
+        let delivered = |generation| self.is_safe() && !self.head_holders(generation).is_empty();
+        if self.head().is_some_and(|head| delivered(head.origin.generation)) {
+            // What is still lost now is not in the cache either.
+            let settled =
+                |&pack: &PackId| maintainer.reader.can_rebuild(pack) || maintainer.state(pack) == PackState::Lost;
+            if self.volume.live_packs()?.iter().all(settled) {
+                self.publish(|published| published.fork_sent = true)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// How far a fenced owner has got with handing over its last changes.
+    pub(crate) fn fork_finding(&self) -> Option<Finding> {
+        let (published, name) = (self.published(), &self.name);
+        let StoredRole::Fenced(_) = published.role else { return None };
+        if !self.has_sent_all() {
+            let phrase = "is read-only, and its last changes may be only on this machine";
+            let finding = Finding::new(Protection::AtRisk, phrase, "its last changes may be only on this machine");
+            return Some(finding.and(self.absences().unwrap_or("they are on the way to peers".into())));
+        }
+        let handed_over = match published.head.as_ref().filter(|head| head.fork) {
+            Some(fork) => format!("the owner gets whatever only this copy had as .snapshots/{}", self.fork_name(fork)),
+            None => "the owner has all that was written here".into(),
+        };
+        let next = format!(
+            "`p2pfs volume rebuild {name}` takes it over here, and `p2pfs volume delete {name}` drops this copy"
+        );
+        Some(
+            Finding::new(Protection::Protected, "is read-only here, and its changes are on peers", handed_over)
+                .and(next),
+        )
+    }
+}

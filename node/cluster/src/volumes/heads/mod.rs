@@ -1,0 +1,5 @@
+//! The heads and leases that an owner signs, and what it does when it meets those of another owner.
+
+pub mod fence;
+pub mod last_changes;
+pub mod publish;

@@ -1,0 +1,324 @@
+//! The owner's word to its peers: heads and leases. And which peers have them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Result, ensure};
+use p2pfs_fs::{ChunkId, Commit, records};
+use p2pfs_policy::{Candidate, choose_stewards};
+use p2pfs_proto::head::{Epoch, Head, Lease, MAX_STEWARDS};
+use p2pfs_proto::identity::{Hash, NodeId, Signed};
+use p2pfs_proto::wire::{Request, Survey};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::env::blocking;
+use crate::ledger::contracts::Confirmed;
+use crate::rpc::ask::AskError;
+use crate::volumes::LocalVolume;
+use crate::volumes::files::PUBLISHED_FILE;
+use crate::{ask, env, state};
+
+const RENEW_AFTER_SECONDS: u64 = 86_400;
+const MIN_STEWARDS: usize = 3;
+/// However long `repair.interval` is, the small packs of this many commits are looked at.
+const HEADS_PER_COLLECTION: u64 = 16;
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum StoredRole {
+    Owner,
+    /// With the reason why this node may no longer change the volume.
+    Fenced(String),
+    Follower,
+}
+
+/// What the owner has signed last. It is on disk before any peer sees it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Published {
+    pub role: StoredRole,
+    pub epoch: Epoch,
+    /// Of a node that is not the owner, the newest that it has seen.
+    pub lease: Signed<Lease>,
+    /// Of a follower, the one that it shows.
+    pub head: Option<Signed<Head>>,
+    /// The generation of the commit that the head names.
+    pub generation: u64,
+    /// Others' heads that are to become snapshots.
+    pub forks: Vec<Signed<Head>>,
+    /// The head is a fork, and the peers have been seen to have all of it.
+    pub fork_sent: bool,
+}
+
+records!(Published => "a volume's published state");
+
+impl Published {
+    pub fn new(role: StoredRole, lease: Signed<Lease>, head: Option<Signed<Head>>) -> Self {
+        let generation = head.as_ref().map_or(0, |head| head.origin.generation);
+        Self { role, epoch: lease.epoch, lease, head, generation, forks: Vec::new(), fork_sent: false }
+    }
+}
+
+pub struct Publishing {
+    published: Mutex<Arc<Published>>,
+    saving: Mutex<()>,
+    retired: AtomicBool,
+    confirmed: Mutex<Confirmed>,
+    /// The lease and the head that each peer is known to have.
+    latest: Mutex<HashMap<NodeId, (Hash, Option<Hash>)>>,
+}
+
+impl Publishing {
+    pub fn new(published: Published, confirmed: Confirmed) -> Self {
+        let confirmed = Some(confirmed).filter(|confirmed| confirmed.epoch == Some(published.epoch));
+        Self {
+            published: Arc::new(published).into(),
+            saving: Mutex::default(),
+            retired: false.into(),
+            confirmed: confirmed.unwrap_or_default().into(),
+            latest: Mutex::default(),
+        }
+    }
+
+    /// Takes effect at once, even if the disk fails. Says whether this node was the owner until now.
+    pub fn step_down(&self, cause: &str) -> bool {
+        let mut published = self.published.lock();
+        let owner = published.role == StoredRole::Owner;
+        if owner {
+            Arc::make_mut(&mut published).role = StoredRole::Fenced(cause.into());
+        }
+        owner
+    }
+}
+
+impl LocalVolume {
+    pub(crate) fn published(&self) -> Arc<Published> {
+        self.publishing.published.lock().clone()
+    }
+
+    pub fn lease(&self) -> Signed<Lease> {
+        self.published().lease.clone()
+    }
+
+    pub fn head(&self) -> Option<Signed<Head>> {
+        self.published().head.clone()
+    }
+
+    /// The generation of the newest commit that has a head.
+    pub fn published_generation(&self) -> Option<u64> {
+        let published = self.published();
+        published.head.as_ref().map(|_| published.generation)
+    }
+
+    pub(crate) fn publish(&self, edit: impl FnOnce(&mut Published)) -> Result<()> {
+        let _saving = self.publishing.saving.lock();
+        ensure!(!self.is_retired(), "{} has been removed from this node", self.name);
+        let mut published = (*self.published()).clone();
+        edit(&mut published);
+        state::save_mirrored(&self.dir.join(PUBLISHED_FILE), &published)?;
+        let mut current = self.publishing.published.lock();
+        *current = Arc::new(Published { role: current.role.clone(), ..published });
+        drop(current);
+        self.maintainer.stir();
+        self.maintainer.changed();
+        Ok(())
+    }
+
+    pub(crate) fn while_not_publishing<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _saving = self.publishing.saving.lock();
+        work()
+    }
+
+    pub(crate) fn publish_or_warn(&self, edit: impl FnOnce(&mut Published)) {
+        self.publish(edit).unwrap_or_else(|error| tracing::warn!("{}: {error:#}", self.name));
+    }
+
+    /// Whether the volume has been deleted from this node, or replaced. Its tasks then end.
+    pub(crate) fn is_retired(&self) -> bool {
+        self.publishing.retired.load(Ordering::Acquire)
+    }
+
+    /// Signs nothing more, once `last` has succeeded with what was signed last.
+    pub(crate) fn retire_after(&self, last: impl FnOnce(&Published) -> Result<()>) -> Result<()> {
+        let _saving = self.publishing.saving.lock();
+        last(&self.published())?;
+        self.publishing.retired.store(true, Ordering::Release);
+        self.collection_due.notify_one();
+        Ok(())
+    }
+
+    /// Signs a head for a commit whose packs are all placed.
+    pub(crate) fn sign_head(&self, commit: Commit) -> Result<()> {
+        self.publish(|published| {
+            // Healing builds on the last head, and does not descend from a commit of the database that it replaced.
+            if self.volumes.healer.is_running(self.maintainer.id) || self.volume.explains(commit.origin()) != Ok(true) {
+                return;
+            }
+            // Relief may have buried packs that a commit from before it needs.
+            let is_current = self.volume.last_commit().is_ok_and(|last| last == Some((commit, true)));
+            if self.relieving.holds_head() || !is_current {
+                return;
+            }
+            let parent = published.head.take();
+            let sequence = parent.as_ref().map_or(0, |parent| parent.sequence + 1);
+            (published.generation, published.fork_sent) = (commit.generation, false);
+            published.head = Some(self.key.sign(Head {
+                volume: self.maintainer.id,
+                epoch: self.epoch,
+                sequence,
+                parents: Vec::from_iter(parent.map(|parent| parent.hash())),
+                root: commit.root,
+                time: commit.time,
+                origin: commit.origin(),
+                fork: published.role != StoredRole::Owner,
+                fixed_code: self.fixed_code,
+            }));
+            if sequence.is_multiple_of(HEADS_PER_COLLECTION) {
+                self.collection_due.notify_one();
+            }
+        })
+    }
+
+    /// Signs a head that differs from the last one only by having less. It claims no later changes than that did.
+    pub(crate) fn sign_trimmed_head(&self, root: ChunkId) -> Result<()> {
+        self.publish(|published| {
+            let may_sign = published.role == StoredRole::Owner && !self.volumes.healer.is_running(self.maintainer.id);
+            if let Some(head) = published.head.as_mut().filter(|_| may_sign) {
+                let (sequence, parents) = (head.sequence + 1, vec![head.hash()]);
+                *head = self.key.sign(Head { sequence, parents, root, ..(**head).clone() });
+            }
+        })
+    }
+
+    /// Signs a new lease once a day, and when the stewards should change.
+    pub async fn renew_lease(self: &Arc<Self>) {
+        let (group, old) = (self.group, self.lease());
+        let eligible = self
+            .group
+            .living_peers()
+            .into_iter()
+            .filter(|peer| old.stewards.contains(peer) || self.maintainer.is_surveyed(*peer));
+        let candidate = |peer| Candidate { peer, free: 0, availability: group.presence.standing(peer).availability };
+        // Whatever loss the packs survive, some steward should survive too, and one more may be asleep.
+        let count = self.code().map_or(0, |code| code.fragments - code.data + 2).max(old.stewards.len());
+        let count = count.clamp(MIN_STEWARDS, MAX_STEWARDS);
+        let stewards = choose_stewards(&eligible.map(candidate).collect::<Vec<_>>(), &old.stewards, count);
+        let issued = env::wall_time();
+        if stewards == old.stewards && issued.seconds.abs_diff(old.issued.seconds) < RENEW_AFTER_SECONDS {
+            return;
+        }
+        let local = self.clone();
+        let renew = move || {
+            local.volumes.ledgers.forget_old_tombstones(local.maintainer.id);
+            local.publish(|published| {
+                if published.role == StoredRole::Owner && published.lease.epoch == old.epoch {
+                    let sequence = published.lease.sequence + 1;
+                    published.lease = local.key.sign(Lease { sequence, issued, stewards, ..(*old).clone() });
+                }
+            })
+        };
+        if let Err(error) = blocking(renew).await {
+            tracing::warn!("{}: cannot renew the lease: {error:#}", self.name);
+        }
+    }
+
+    /// The generation of the newest head of this node's that a peer has accepted.
+    pub(crate) fn generation_at(&self, peer: NodeId) -> Option<u64> {
+        self.publishing.confirmed.lock().generations.get(&peer).copied()
+    }
+
+    /// The living peers that are known to have a head with all the changes up to `generation`.
+    pub fn head_holders(&self, generation: u64) -> Vec<NodeId> {
+        let mut holders = self.group.living_peers();
+        holders.retain(|&peer| self.generation_at(peer) >= Some(generation));
+        holders
+    }
+
+    pub fn newest_head_holders(&self) -> Vec<NodeId> {
+        self.published_generation().map_or_else(Vec::new, |generation| self.head_holders(generation))
+    }
+
+    pub(crate) fn edit_confirmed(&self, edit: impl FnOnce(&mut BTreeMap<NodeId, u64>)) {
+        let mut confirmed = self.publishing.confirmed.lock();
+        let before = confirmed.generations.clone();
+        edit(&mut confirmed.generations);
+        if confirmed.generations != before && !self.is_retired() {
+            confirmed.epoch = Some(self.published().epoch);
+            // Were this lost, the peers would only be asked again.
+            let _ = self.maintainer.ledger.set_confirmed(&confirmed);
+        }
+    }
+
+    fn confirm(&self, peer: NodeId, lease: Option<&Signed<Lease>>, head: Option<&Signed<Head>>) {
+        self.publishing
+            .latest
+            .lock()
+            .insert(peer, (lease.map(Signed::hash).unwrap_or_default(), head.map(Signed::hash)));
+        let own = self.published();
+        let is_ours = |head: &&Signed<Head>| match own.role {
+            StoredRole::Owner => {
+                let signed_here = || {
+                    head.volume == self.maintainer.id
+                        && self.volume.explains(head.origin) == Ok(true)
+                        && head.is_valid()
+                };
+                let in_our_epoch = head.epoch == own.epoch && lease.is_some_and(|lease| lease.epoch == own.epoch);
+                in_our_epoch && (own.head.as_ref() == Some(head) || signed_here())
+            }
+            _ => head.fork && own.head.as_ref() == Some(head),
+        };
+        let generation = head.filter(is_ours).map(|head| head.origin.generation);
+        self.edit_confirmed(|generations| match generation {
+            Some(generation) => drop(generations.insert(peer, generation)),
+            None => drop(generations.remove(&peer)),
+        });
+    }
+
+    /// Whether a peer gets the volume's heads. In a small group every holder does.
+    pub(crate) fn takes_part(&self, peer: NodeId) -> bool {
+        let group = self.group;
+        self.holds_or_stewards(peer)
+            || (group.is_in_small_group() && group.members.holders_with_space().contains(&peer))
+    }
+
+    pub(crate) fn holds_or_stewards(&self, peer: NodeId) -> bool {
+        self.published().lease.stewards.contains(&peer) || self.maintainer.ledger.digests(peer).whole.count > 0
+    }
+
+    /// Whether a peer has been seen, since this node started, to have the lease and the head that were signed last.
+    pub(crate) fn has_latest(&self, peer: NodeId) -> bool {
+        let (own, known) = (self.published(), self.publishing.latest.lock().get(&peer).copied());
+        known.is_some_and(|(lease, head)| lease == own.lease.hash() && head == own.head.as_ref().map(Signed::hash))
+    }
+
+    /// Whether a peer should have the newest lease and head, and is not known to. A fenced owner sends only its fork.
+    pub fn is_behind(&self, peer: NodeId) -> bool {
+        let own = self.published();
+        let lacks_head = own.head.as_ref().is_some_and(|head| self.generation_at(peer) != Some(head.origin.generation));
+        let behind = match own.role {
+            StoredRole::Owner => lacks_head || !self.has_latest(peer),
+            StoredRole::Fenced(_) => {
+                lacks_head && !own.lease.deleted && own.head.as_ref().is_some_and(|head| head.fork)
+            }
+            StoredRole::Follower => false,
+        };
+        behind && peer != self.group.id && !self.is_retired() && self.takes_part(peer)
+    }
+
+    /// Sends a surveyed peer the newest lease and head, until it has them.
+    pub async fn inform(&self, peer: NodeId) -> Result<(), AskError> {
+        while self.is_behind(peer) {
+            let Published { lease, head, .. } = &*self.published();
+            ask!(self.group, peer, Request::Publish { lease: lease.clone(), head: head.clone() })?;
+            self.confirm(peer, Some(lease), head.as_ref());
+            self.maintainer.changed();
+        }
+        Ok(())
+    }
+
+    pub fn note_survey(&self, peer: NodeId, survey: &Survey, heads: &[Signed<Head>]) {
+        self.heed(survey.lease.as_ref(), heads);
+        let fork = self.head().filter(|own| own.fork && survey.other_heads.contains(&own.hash()));
+        self.confirm(peer, survey.lease.as_ref(), fork.as_ref().or(survey.head.as_ref()));
+    }
+}

@@ -1,0 +1,159 @@
+//! The volumes that this node has a copy of, as their owner, as a fenced former owner or as a follower.
+
+pub mod arrival;
+pub mod cache;
+pub mod delete;
+pub mod files;
+pub mod follow;
+pub mod gc;
+pub mod heads;
+pub mod healing;
+pub mod maintenance;
+pub mod mount;
+pub mod peers;
+pub mod registry;
+pub mod restore;
+pub mod snapshots;
+pub mod space;
+pub mod status;
+pub mod sync;
+pub mod upload;
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use p2pfs_fs::{Cache, Time, Volume};
+use p2pfs_policy::Code;
+use p2pfs_proto::head::Epoch;
+use p2pfs_proto::identity::{VolumeId, VolumeKey};
+use parking_lot::{Mutex, RwLock};
+
+use self::follow::Following;
+use self::gc::Collector;
+use self::heads::publish::Publishing;
+use self::healing::Healer;
+use self::mount::Mounted;
+use self::registry::Unopened;
+use self::snapshots::thinning::Thinning;
+use self::snapshots::unsent::UnsentSnapshots;
+use self::space::Relieving;
+use self::space::room::Memo;
+use crate::group::Group;
+use crate::holder::Holder;
+use crate::ledger::database::Ledgers;
+use crate::rebalance::Rebalancer;
+use crate::repair::Maintainers;
+use crate::repair::maintainer::Maintainer;
+use crate::state::{Lifetime, StateDir};
+
+/// All the volumes of a node.
+pub struct Volumes {
+    group: &'static Group,
+    ledgers: &'static Ledgers,
+    holder: &'static Holder,
+    maintainers: &'static Maintainers,
+    rebalancer: &'static Rebalancer,
+    dir: StateDir,
+    lifetime: Lifetime,
+    pub cache: Arc<Cache>,
+    open: RwLock<BTreeMap<VolumeId, Arc<LocalVolume>>>,
+    unopened: Mutex<Vec<Unopened>>,
+    /// The volumes that are being created or restored, with their names.
+    arriving: Mutex<HashMap<VolumeId, String>>,
+    healer: Healer,
+    /// Held while the file that records a volume's deletion is acted on or removed.
+    deleting: tokio::sync::Mutex<()>,
+}
+
+impl Volumes {
+    /// It has none until [`Volumes::open_volumes`] is called.
+    pub fn new(
+        (dir, lifetime): (StateDir, Lifetime),
+        group: &'static Group,
+        ledgers: &'static Ledgers,
+        holder: &'static Holder,
+        maintainers: &'static Maintainers,
+        rebalancer: &'static Rebalancer,
+    ) -> Self {
+        let cache = Cache::new(group.settings().cache_size);
+        let (open, unopened, arriving, healer, deleting) = Default::default();
+        Self {
+            group,
+            ledgers,
+            holder,
+            maintainers,
+            rebalancer,
+            dir,
+            lifetime,
+            cache,
+            open,
+            unopened,
+            arriving,
+            healer,
+            deleting,
+        }
+    }
+
+    /// Those that are open.
+    pub fn all(&self) -> Vec<Arc<LocalVolume>> {
+        self.open.read().values().cloned().collect()
+    }
+
+    /// The names of those that leaving the group would cut off.
+    pub fn that_need_group(&self) -> Vec<String> {
+        let mut names: Vec<String> = self.unopened.lock().iter().map(|unopened| unopened.name.clone()).collect();
+        names.extend(self.all().iter().filter(|local| local.needs_group()).map(|local| local.name.clone()));
+        names
+    }
+}
+
+/// One open volume.
+pub struct LocalVolume {
+    pub name: String,
+    pub key: VolumeKey,
+    pub epoch: Epoch,
+    pub fixed_code: Option<Code>,
+    pub volume: Arc<Volume>,
+    pub maintainer: Arc<Maintainer>,
+    group: &'static Group,
+    volumes: &'static Volumes,
+    dir: PathBuf,
+    opened: Time,
+    publishing: Publishing,
+    /// Each running `sync` holds a clone.
+    syncing: Arc<()>,
+    /// By snapshot. `None` is the volume itself.
+    mounts: Mutex<BTreeMap<Option<String>, Mounted>>,
+    collector: Mutex<Collector>,
+    collection_due: tokio::sync::Notify,
+    following: Following,
+    unsent_snapshots: UnsentSnapshots,
+    relieving: Relieving,
+    room: Memo,
+    thinning: Arc<Thinning>,
+    /// Why pinned files are not all on this machine.
+    pin_trouble: Mutex<Option<String>>,
+    /// What the local disk has lost while the volume was open. The next `sync` fails with it.
+    lost_writes: Mutex<Option<String>>,
+}
+
+impl LocalVolume {
+    /// Whether all that it has can be had from the peers that are online.
+    fn has_nothing_of_its_own(&self) -> bool {
+        let can_be_had = |packs: Vec<_>| packs.into_iter().all(|pack| self.maintainer.reader.can_rebuild(pack));
+        self.volume.is_follower()
+            || (self.has_sent_all() && !self.lease().deleted && self.volume.live_packs().is_ok_and(can_be_had))
+    }
+
+    /// Refuses further writes, and puts those that were taken on disk.
+    pub fn close(&self) -> Result<()> {
+        if !self.is_safe() {
+            tracing::warn!("{} has changes that are only on this machine; the next start sends them", self.name);
+        }
+        self.detach();
+        self.volume.make_read_only();
+        self.volume.close().with_context(|| format!("cannot close volume {:?}", self.name))
+    }
+}

@@ -1,0 +1,135 @@
+//! The node's side of a mount. A volume is served once, since two would each cache without the other's knowledge.
+//!
+//! A sandboxed node's mount table may lack its own mounts, so whether one lives is asked of its descriptor.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use p2pfs_fs::Ino;
+use p2pfs_fs::fuse::{AccessTimes, Mount};
+use p2pfs_mount_helper::{Device, mounts_of};
+use tokio::time::Instant;
+
+use super::{LocalVolume, Volumes};
+
+/// `umount` returns before the node has seen the end of the mount and synced.
+const ENDING: Duration = Duration::from_secs(10);
+
+pub struct Mounted {
+    mount: Arc<Mount>,
+    device: Device,
+    dir: PathBuf,
+    fuse: OwnedFd,
+}
+
+impl Mounted {
+    fn is_live(&self) -> bool {
+        p2pfs_mount_helper::is_connected(self.fuse.as_fd())
+    }
+}
+
+impl Volumes {
+    /// The volume that is served as this device, and the snapshot if it is one.
+    pub fn volume_mounted_as(&self, device: Device) -> Option<(Arc<LocalVolume>, Option<String>)> {
+        let volumes: Vec<_> = self.all();
+        // The kernel gives the number of a mount that has just ended to the next, so a volume may be stale here.
+        let serves = |mounted: &Mounted| mounted.device == device && mounted.is_live();
+        volumes.into_iter().find_map(|local| {
+            let snapshot = local.mounts.lock().iter().find(|(_, mounted)| serves(mounted))?.0.clone();
+            Some((local, snapshot))
+        })
+    }
+}
+
+impl LocalVolume {
+    fn mounted<T>(&self, snapshot: Option<&str>, look: impl FnOnce(&Mounted) -> T) -> Option<T> {
+        self.mounts.lock().get(&snapshot.map(String::from)).map(look)
+    }
+
+    pub fn mounted_at(&self, snapshot: Option<&str>) -> Option<PathBuf> {
+        self.mounted(snapshot, |mounted| mounted.is_live().then(|| mounted.dir.clone()))?
+    }
+
+    pub(crate) fn ensure_unmounted(&self) -> Result<()> {
+        match self.mounts.lock().values().find(|mounted| mounted.is_live()) {
+            Some(mounted) => bail!("{} is mounted at {:?}; unmount it first", self.name, mounted.dir),
+            None => Ok(()),
+        }
+    }
+
+    /// The device number of the mount of the volume or of a snapshot, once one that is ending has ended.
+    pub fn settled_mount(&self, snapshot: Option<&str>) -> Result<Option<Device>> {
+        self.root(snapshot)?;
+        let started = Instant::now();
+        loop {
+            match self.mounted(snapshot, |mounted| (mounted.device, mounted.is_live())) {
+                Some((_, false)) if started.elapsed() < ENDING => std::thread::sleep(ENDING / 2000),
+                found => return Ok(found.map(|(device, _)| device)),
+            }
+        }
+    }
+
+    pub fn serve(
+        self: &Arc<Self>,
+        snapshot: Option<String>,
+        fuse: OwnedFd,
+        device: Device,
+        dir: PathBuf,
+        times: AccessTimes,
+    ) -> Result<()> {
+        let root = self.root(snapshot.as_deref())?;
+        let mut mounts = self.mounts.lock();
+        if let Some(mounted) = mounts.get(&snapshot) {
+            bail!("{} is already mounted at {:?}", self.name, mounted.dir);
+        }
+        let local = self.clone();
+        let health = Box::new(move |ino| {
+            let health =
+                local.health(ino, false).map_err(|error| error.downcast().unwrap_or(p2pfs_fs::Error::Invalid))?;
+            serde_json::to_vec(&health).map_err(|_| p2pfs_fs::Error::Invalid)
+        });
+        let (local, key) = (self.clone(), snapshot.clone());
+        let ended = move || {
+            local.mounts.lock().remove(&key);
+            tracing::info!("{} was unmounted", local.name);
+        };
+        let mount = Mount::serve(self.volume.clone(), root, fuse.try_clone()?, times, health, ended)
+            .context("cannot serve the mount")?;
+        tracing::info!("{} is mounted at {dir:?}", self.name);
+        mounts.insert(snapshot, Mounted { mount: Arc::new(mount), device, dir, fuse });
+        Ok(())
+    }
+
+    /// Makes the kernel drop what it has cached of a file's or a directory's contents.
+    pub(crate) fn drop_pages(&self, ino: Ino) {
+        let mounts: Vec<_> = self.mounts.lock().values().map(|mounted| mounted.mount.clone()).collect();
+        mounts.iter().for_each(|mount| mount.drop_pages(ino));
+    }
+
+    pub(crate) fn drop_name(&self, dir: Ino, name: &[u8]) {
+        self.mounted(None, |mounted| mounted.mount.clone()).inspect(|mount| mount.drop_name(dir, name));
+    }
+
+    pub fn set_access_times(&self, device: Device, times: AccessTimes) {
+        let mounts = self.mounts.lock();
+        mounts.values().filter(|mounted| mounted.device == device).for_each(|at| at.mount.set_access_times(times));
+    }
+
+    /// Unmounts if this process may. If not, the next mount clears what is left.
+    pub(crate) fn detach(&self) {
+        // The units set this. They unmount, or keep the directory covered until the node is back.
+        if std::env::var_os("P2PFS_KEEP_MOUNTS").is_some() {
+            return;
+        }
+        let devices: Vec<Device> = self.mounts.lock().values().map(|mounted| mounted.device).collect();
+        for mounted in devices.into_iter().flat_map(|device| mounts_of(&self.name, device)) {
+            let on_top = p2pfs_mount_helper::mounted_at(&mounted.dir).as_ref() == Some(&mounted);
+            if let Some(Err(error)) = on_top.then(|| p2pfs_mount_helper::detach(&mounted.dir)) {
+                tracing::info!("{} stays in the mount table: {error}", self.name);
+            }
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Finding, creating and opening the volumes of a node.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use p2pfs_fs::{Secret, Volume, disk};
+use p2pfs_policy::Code;
+use p2pfs_proto::contract::is_usable;
+use p2pfs_proto::head::{Epoch, Lease};
+use p2pfs_proto::identity::{VolumeId, VolumeKey};
+use parking_lot::Mutex;
+
+use super::arrival::Arrival;
+use super::files::{DATABASE, IDENTITY_FILE, Identity, PUBLISHED_FILE, load_identity};
+use super::heads::publish::{Published, Publishing, StoredRole};
+use super::healing::scrub::verify_at_open;
+use super::snapshots::schedule::store_first;
+use super::{LocalVolume, Volumes};
+use crate::repair::maintainer::Maintainer;
+use crate::state::Lifetime;
+use crate::{env, state, text};
+
+/// A volume that is there but cannot be used. It is left untouched, and the node serves the others.
+#[derive(Clone)]
+pub struct Unopened {
+    pub id: VolumeId,
+    pub name: String,
+    pub cause: String,
+}
+
+/// A reason not to open a volume that healing can remove.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct DamagedDatabase(p2pfs_fs::Error);
+
+impl Volumes {
+    pub fn get(&self, volume: VolumeId) -> Option<Arc<LocalVolume>> {
+        self.open.read().get(&volume).cloned()
+    }
+
+    pub fn volume_named(&self, name: &str) -> Result<Arc<LocalVolume>> {
+        let unopened = || self.unopened.lock().iter().find(|unopened| unopened.name == name).cloned();
+        let open = self.open.read().values().find(|local| local.name == name).map(|local| local.maintainer.id);
+        open.or(unopened().map(|unopened| unopened.id)).inspect(|&volume| self.wait_for_healing(volume));
+        if let Some(unopened) = unopened() {
+            bail!("volume {name:?} cannot be opened: {}", self.describe_unopened(&unopened));
+        }
+        let volumes = self.open.read();
+        volumes.values().find(|local| local.name == name).cloned().with_context(|| {
+            match text::names(volumes.values().map(|local| local.name.clone())) {
+                known if known.is_empty() => {
+                    format!("there is no volume {name:?}; make it with `p2pfs volume create`, or restore it")
+                }
+                known => format!("there is no volume {name:?}; this node has {known}"),
+            }
+        })
+    }
+
+    /// Also of a volume whose database cannot be opened.
+    pub fn secret_of(&self, name: &str) -> Result<Secret> {
+        let unopened = self.unopened.lock().iter().find(|unopened| unopened.name == name).map(|unopened| unopened.id);
+        let id = unopened.map_or_else(|| self.volume_named(name).map(|local| local.maintainer.id), Ok)?;
+        let identity = load_identity(&self.dir.volumes().join(id.to_string()));
+        let identity = identity.and_then(|identity| identity.context("it is missing"));
+        Ok(identity.context("the volume's key cannot be read; use `p2pfs volume restore` with its phrase")?.secret)
+    }
+
+    pub fn create_volume(&'static self, name: &str, fixed_code: Option<Code>, owner: (u32, u32)) -> Result<Secret> {
+        ensure!(fixed_code.is_none_or(is_usable), "that code is not usable");
+        let secret = Secret::generate();
+        let key = VolumeKey::of(&secret);
+        let arrival = Arrival::begin(self, name, key.id())?;
+        let peers = self.peers_of(&self.maintainers.keep(key.id())?);
+        let volume = Volume::create(&arrival.dir.join(DATABASE), &secret, peers, self.cache.clone(), owner)?;
+        store_first(&volume, &self.group.settings()).and(volume.close())?;
+        drop(volume);
+        let epoch = Epoch { counter: 1, owner: self.group.id };
+        let lease = key.sign(Lease {
+            volume: key.id(),
+            epoch,
+            sequence: 0,
+            issued: env::wall_time(),
+            stewards: Vec::new(),
+            base: None,
+            deleted: false,
+        });
+        let identity = Identity { name: name.into(), secret: secret.clone(), fixed_code };
+        arrival.finish(&identity, &Published::new(StoredRole::Owner, lease, None))?;
+        Ok(secret)
+    }
+
+    pub fn open_volumes(&'static self) -> Result<()> {
+        let volumes = self.dir.volumes();
+        let entries = || state::entries::<String>(&volumes).with_context(|| format!("cannot read {volumes:?}"));
+        let deleted = entries()?.into_iter().filter_map(|(file, _)| file.strip_suffix(".deleted")?.parse().ok());
+        deleted.into_iter().try_for_each(|volume| self.resume_deletion(volume))?;
+        for (file, dir) in entries()? {
+            let Ok(id) = file.parse::<VolumeId>() else {
+                // A create or restore that was cut short. Nothing has been written to it.
+                if file.ends_with(disk::PARTIAL) {
+                    let _ = std::fs::remove_dir_all(&dir);
+                }
+                continue;
+            };
+            self.arriving.lock().insert(id, file.clone());
+            if let Err(error) = self.open_volume(&dir) {
+                let identity = load_identity(&dir).ok().flatten();
+                let unopened =
+                    Unopened { id, name: identity.map_or(file, |identity| identity.name), cause: format!("{error:#}") };
+                tracing::error!("volume {:?} cannot be opened: {}", unopened.name, unopened.cause);
+                self.unopened.lock().push(unopened);
+                if error.is::<DamagedDatabase>() {
+                    self.healer.admit(id);
+                }
+            }
+            self.arriving.lock().remove(&id);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn open_volume(&'static self, dir: &Path) -> Result<Arc<LocalVolume>> {
+        let missing = |file| move || format!("{:?} is missing", dir.join(file));
+        let Identity { name, secret, fixed_code } = load_identity(dir)?.with_context(missing(IDENTITY_FILE))?;
+        let published: Published =
+            state::load_mirrored(&dir.join(PUBLISHED_FILE))?.with_context(missing(PUBLISHED_FILE))?;
+        let key = VolumeKey::of(&secret);
+        let maintainer = self.maintainers.keep(key.id())?;
+        let confirmed = maintainer.ledger.confirmed()?;
+        let volume = self.open_database(&dir.join(DATABASE), &secret, &maintainer, &published)?;
+        let scrub = verify_at_open(&volume);
+        let local = Arc::new(LocalVolume {
+            name,
+            key,
+            epoch: Epoch { owner: self.group.id, ..published.epoch },
+            fixed_code,
+            volume,
+            maintainer,
+            group: self.group,
+            volumes: self,
+            dir: dir.into(),
+            opened: env::wall_time(),
+            publishing: Publishing::new(published, confirmed),
+            syncing: Arc::default(),
+            mounts: Mutex::default(),
+            collector: Mutex::default(),
+            collection_due: Default::default(),
+            following: Default::default(),
+            unsent_snapshots: Default::default(),
+            relieving: Default::default(),
+            room: Default::default(),
+            thinning: Arc::default(),
+            pin_trouble: Mutex::default(),
+            lost_writes: Mutex::default(),
+        });
+        local.fence_if_unfit();
+        self.open.write().insert(local.maintainer.id, local.clone());
+        if local.needs_healing() {
+            self.healer.admit(local.maintainer.id);
+        }
+        if self.lifetime == Lifetime::Lasting {
+            match local.volume.is_follower() {
+                true => {
+                    self.group.jobs.spawn_for(local.maintainer.id, "follow", |job| local.clone().keep_following(job))
+                }
+                false => {
+                    self.group.jobs.spawn_for(local.maintainer.id, "upload", |job| local.clone().keep_uploading(job))
+                }
+            };
+            self.group.jobs.spawn_for(local.maintainer.id, "gc", |job| local.clone().keep_collecting(job));
+            self.group.jobs.spawn_for(local.maintainer.id, "free-space", |job| local.clone().keep_relieving(job));
+            self.group.jobs.spawn_for(local.maintainer.id, "snapshots", |job| local.clone().keep_snapshots(job));
+            self.group.jobs.spawn_for(local.maintainer.id, "fetch-pinned", |job| local.clone().keep_pinned(job));
+            self.group.jobs.spawn_for(local.maintainer.id, "scrub", |job| local.clone().keep_scrubbing(scrub, job));
+        }
+        local.maintainer.resurvey();
+        Ok(local)
+    }
+
+    fn open_database(
+        &'static self,
+        dir: &Path,
+        secret: &Secret,
+        maintainer: &Arc<Maintainer>,
+        own: &Published,
+    ) -> Result<Arc<Volume>> {
+        let open = || Volume::open(dir, secret, self.peers_of(maintainer), self.cache.clone());
+        let generation = own.head.as_ref().filter(|_| own.role == StoredRole::Owner).map(|_| own.generation);
+        match own.role {
+            // It is never healed, and whatever is left of it is better than nothing.
+            StoredRole::Fenced(_) => Ok(open()?),
+            _ => Volume::verify_database(dir, generation).and_then(|()| open()).map_err(|error| match error {
+                damage @ p2pfs_fs::Error::Damaged(_) => DamagedDatabase(damage).into(),
+                error => error.into(),
+            }),
+        }
+    }
+}

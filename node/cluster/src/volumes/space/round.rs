@@ -1,0 +1,191 @@
+//! One round of freeing space on full peers. It deletes only what a head that every witness has does not need.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, Result, ensure};
+use p2pfs_fs::pack::PACK_SIZE;
+use p2pfs_fs::{PackId, PackState, PackUse, Pending, Relief};
+use p2pfs_policy::Code;
+use p2pfs_proto::head::Head;
+use p2pfs_proto::identity::NodeId;
+
+use crate::repair::maintainer::Authority;
+use crate::repair::place::Placing;
+use crate::volumes::LocalVolume;
+use crate::volumes::gc::{Collector, still_awaited};
+
+/// Less garbage than this is not worth a round while nothing waits for room.
+const MIN_GARBAGE: u64 = 1 << 20;
+/// A pack is copied if that frees at least this share of it. Padding would take back a smaller gain.
+const MIN_GAIN: u64 = 16;
+/// The files whose deletion one head carries at first. If its records do not fit, the next try takes an eighth.
+const FILES_AT_ONCE: usize = 1 << 15;
+
+impl LocalVolume {
+    /// Says whether it got anywhere, so that another round may too.
+    pub(crate) fn relieve_once(self: &Arc<Self>, collector: &mut Collector) -> Result<bool> {
+        let packs = self.volume.inventory()?.packs;
+        if !self.is_blocked() && packs.iter().map(garbage).sum::<u64>() < MIN_GARBAGE {
+            return Ok(false);
+        }
+        self.while_not_publishing(|| self.relieving.holds_head.store(true, Ordering::Release));
+        let outcome = self.relieve_under_head(collector);
+        self.relieving.holds_head.store(false, Ordering::Release);
+        outcome
+    }
+
+    fn relieve_under_head(self: &Arc<Self>, collector: &mut Collector) -> Result<bool> {
+        let relief = Relief::begin(&self.volume)?;
+        for pack in self.volume.wasteful_pending_packs()? {
+            if let Some(_claim) = self.maintainer.claim(pack).filter(|_| self.is_blocked()) {
+                self.volume.store_again(pack)?;
+            }
+        }
+        self.hear_witnesses()?;
+        let head = self.head();
+        head.iter().try_for_each(|head| relief.hold(head.root)).context("its last head cannot be read in full")?;
+
+        let mut packs = self.volume.inventory()?.packs;
+        let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
+        let unneeded: Vec<PackId> =
+            unneeded.chain(self.volume.condemned()?.into_iter().map(|(pack, _)| pack)).collect();
+        let mut freed = self.give_up(&relief, &unneeded, collector)?;
+        if let Some(head) = head.filter(|_| self.is_blocked() || !self.volume.has_room())
+            && self.publish_deletions(&relief, &head)?
+        {
+            return Ok(true);
+        }
+        packs.retain(|used| used.live_bytes > 0 && garbage(used) >= (used.bytes / MIN_GAIN).max(MIN_GARBAGE / 16));
+        packs.sort_by_key(|used| used.live_bytes * 1024 / used.bytes);
+        for used in packs.iter().take_while(|_| self.needs_room() && !self.is_retired()) {
+            if self.maintainer.reader.can_rebuild(used.pack) && self.copy_through_reserves(&relief, used)? {
+                collector.note_copied(used.live_bytes);
+                self.hear_witnesses()?;
+                freed |= self.give_up(&relief, &[used.pack], collector)?;
+            }
+        }
+        Ok(freed)
+    }
+
+    /// Fails unless every witness has the very head that was signed last, and none knows of a restore.
+    fn hear_witnesses(self: &Arc<Self>) -> Result<()> {
+        let (maintainer, group, witnesses) = (&self.maintainer, self.group, self.witnesses());
+        group.runtime.block_on(async {
+            maintainer.survey_all(false).await;
+            let surveyed = witnesses.iter().filter(|&&peer| maintainer.is_surveyed(peer));
+            // One that refuses counts as silent.
+            futures::future::join_all(surveyed.map(|&peer| self.inform(peer))).await;
+        });
+        self.ensure_working()?;
+        ensure!(!self.volumes.healer.is_running(maintainer.id), "its database is being mended");
+        self.forks().first().map_or(Ok(()), |fork| Err(anyhow::anyhow!(self.describe_awaited_fork(fork))))?;
+        let silent = witnesses.iter().copied().filter(|&peer| !self.has_latest(peer)).collect();
+        let mut awaited = still_awaited(group.presence, silent, witnesses.len());
+        if !witnesses.iter().any(|&peer| maintainer.is_surveyed(peer)) {
+            awaited = witnesses;
+        }
+        ensure!(awaited.is_empty(), "it must wait for {}; switch on", group.members.names(awaited));
+        Ok(())
+    }
+
+    /// Buries those of `packs` that nothing needs, and has the holders delete all that is buried.
+    fn give_up(self: &Arc<Self>, relief: &Relief, packs: &[PackId], collector: &mut Collector) -> Result<bool> {
+        let mut gained = false;
+        for &pack in packs {
+            if let Some(_claim) = self.maintainer.claim(pack) {
+                gained |= relief.bury(pack)?;
+            }
+        }
+        let buried: Vec<PackId> = self.volume.buried()?.into_iter().map(|(pack, _)| pack).collect();
+        // What a failed copy left behind is no gain, or the same failure would be repeated for ever.
+        let was_sent = |pack: &PackId| self.maintainer.ledger.pack(*pack).is_some_and(|it| !it.holdings.is_empty());
+        gained |= buried.iter().any(|pack| !pack.may_use_reserve() && was_sent(pack));
+        self.delete_on_peers(&buried, collector)?;
+        if !buried.is_empty() {
+            // Their answers say how much room they have now.
+            let group = self.group;
+            group
+                .runtime
+                .block_on(futures::future::join_all(self.witnesses().into_iter().map(|peer| group.ping(peer))));
+            self.maintainer.stir();
+            self.maintainer.changed();
+        }
+        Ok(gained)
+    }
+
+    /// Signs a head that is the last one less what has been deleted since, and says whether there was any such thing.
+    fn publish_deletions(self: &Arc<Self>, relief: &Relief, head: &Head) -> Result<bool> {
+        let mut most_files = FILES_AT_ONCE;
+        while most_files > 0 {
+            let Some((root, packs)) = relief.trim(head.root, most_files)? else { return Ok(false) };
+            let code = self.group_code().context("no peer offers space")?.for_metadata();
+            let (mut peers, presence) = (self.group.living_peers(), &self.group.presence);
+            peers.sort_by_key(|&peer| (std::cmp::Reverse(presence.contact(peer).free), !self.holds_or_stewards(peer)));
+            let mut placed = true;
+            for pending in packs {
+                placed = placed && self.place_in_reserves(pending, code, &peers, code.placed_at())?;
+            }
+            if placed {
+                self.volume.sync()?;
+                return self.sign_trimmed_head(root).map(|()| true);
+            }
+            relief.discard_packs()?;
+            self.delete_on_peers(&self.failed_copies()?, &mut Collector::default())?;
+            most_files /= 8;
+        }
+        anyhow::bail!("too few peers have room for the records of a deletion; switch them on, or raise `offer` there")
+    }
+
+    fn failed_copies(&self) -> Result<Vec<PackId>> {
+        Ok(self.volume.buried()?.into_iter().map(|(pack, _)| pack).filter(PackId::may_use_reserve).collect())
+    }
+
+    /// Copies what is needed of a pack into one that is kept no worse, and says whether that worked.
+    fn copy_through_reserves(self: &Arc<Self>, relief: &Relief, used: &PackUse) -> Result<bool> {
+        let maintainer = &self.maintainer;
+        let Some(old) = maintainer.ledger.pack(used.pack) else { return Ok(false) };
+        // Its own holders get their reserves back when it goes. Others must have room to spare.
+        let mut peers: Vec<NodeId> = old.holdings.iter().map(|holding| holding.holder).collect();
+        let others = maintainer.vacant(used.pack, &maintainer.candidates(PACK_SIZE.div_ceil(old.code.data)), false);
+        peers.extend(others.iter().map(|candidate| candidate.peer));
+        let needed = maintainer.estimates().of(&old).remaining.clamp(old.code.evictable_at(), old.code.fragments);
+        if peers.iter().filter(|&&peer| self.group.presence.is_online(peer)).count() < needed {
+            return Ok(false);
+        }
+        let Some(pending) = relief.repack(used.pack)? else { return Ok(false) };
+        let placed = self.place_in_reserves(pending, old.code, &peers, needed)?;
+        if !placed {
+            relief.discard_packs()?;
+            self.delete_on_peers(&self.failed_copies()?, &mut Collector::default())?;
+        }
+        Ok(placed)
+    }
+
+    /// Says whether the pack got `needed` fragments, and then counts as placed.
+    fn place_in_reserves(
+        self: &Arc<Self>,
+        pending: Pending,
+        code: Code,
+        peers: &[NodeId],
+        needed: usize,
+    ) -> Result<bool> {
+        let (maintainer, authority) = (&self.maintainer, Authority::Owner(self.clone()));
+        let Some(_claim) = maintainer.claim(pending.pack) else { return Ok(false) };
+        let Some((header, whole)) = self.begin_pack(pending, code)? else { return Ok(false) };
+        let peers: Vec<NodeId> = peers.iter().copied().filter(|&peer| maintainer.is_surveyed(peer)).collect();
+        let placing = Placing { authority: &authority, header: &header, whole: &whole, repair: false };
+        self.group.runtime.block_on(maintainer.place_in_reserves(placing, &peers));
+        let remaining =
+            maintainer.ledger.pack(pending.pack).map_or(0, |pack| maintainer.estimates().of(&pack).remaining);
+        let placed = remaining >= needed && maintainer.state(pending.pack) >= PackState::Placed;
+        if placed {
+            self.volume.mark_placed(pending.pack)?;
+        }
+        Ok(placed)
+    }
+}
+
+fn garbage(used: &PackUse) -> u64 {
+    used.bytes.saturating_sub(used.live_bytes)
+}

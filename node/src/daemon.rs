@@ -1,0 +1,148 @@
+//! A node as this process runs it: on libp2p, and with the settings of `config.toml`.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use p2pfs_cluster::env::blocking;
+use p2pfs_cluster::jobs::Job;
+use p2pfs_cluster::node::Node;
+use p2pfs_cluster::report::overview::Overview;
+use p2pfs_cluster::report::status::Status;
+use p2pfs_cluster::rpc::LAST_WORDS;
+use p2pfs_cluster::state::{Lifetime, StateDir};
+use p2pfs_net::Network;
+use p2pfs_proto::identity::{NodeId, NodeKey};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::settings::ConfigFile;
+use crate::settings::{last_good, parse_listen};
+
+const SETTINGS_POLL: Duration = Duration::from_millis(500);
+
+pub struct Daemon {
+    pub node: &'static Node,
+    /// Has the process start again, with the key that is on disk now.
+    pub restart: Notify,
+    /// Why `metrics.listen` cannot be listened on.
+    pub metrics_failure: Mutex<Option<String>>,
+    pub alerts: Alerts,
+    /// Why the settings in use are not those of `config.toml`.
+    settings_failure: Mutex<Option<String>>,
+    reloading: Mutex<()>,
+}
+
+/// What the process shares with the thread that sends alerts.
+#[derive(Default)]
+pub struct Alerts {
+    pub stopped: AtomicBool,
+    /// Why the last attempt failed, by the key of the setting.
+    pub failures: Mutex<BTreeMap<&'static str, String>>,
+}
+
+impl Alerts {
+    /// Volumes that are being closed must not pass for broken ones.
+    pub fn stop(&self) {
+        self.stopped.store(true, Ordering::Release);
+    }
+
+    pub fn failures(&self) -> Vec<String> {
+        self.failures.lock().values().cloned().collect()
+    }
+}
+
+impl Daemon {
+    pub fn start(dir: StateDir, lifetime: Lifetime) -> Result<&'static Self> {
+        let (settings, settings_failure) = last_good::settings_at_start(&dir, lifetime)?;
+        let (address, mdns) =
+            (parse_listen(&settings.listen).ok().filter(|_| lifetime == Lifetime::Lasting), settings.mdns);
+        let mut opened = None;
+        let node = Node::open(dir, lifetime, settings, |endpoint| {
+            Ok(opened.insert(Network::listen(endpoint, address, mdns)?).0)
+        })?;
+        let (network, listening) = opened.context("the node has no network")?;
+        network.attach(node.group);
+        if lifetime == Lifetime::Lasting {
+            last_good::remember_if_in_use(&node.dir, &node.settings());
+        }
+        node.start()?;
+        tokio::spawn(network.run(listening));
+        let (restart, metrics_failure, alerts, reloading) = Default::default();
+        let settings_failure = Mutex::new(settings_failure);
+        let daemon: &Self =
+            Box::leak(Box::new(Self { node, restart, metrics_failure, alerts, settings_failure, reloading }));
+        if lifetime == Lifetime::Lasting {
+            node.group.jobs.spawn("settings", |job| daemon.keep_current(job));
+            node.group.jobs.spawn("reachability", |job| network.keep_reachable(job));
+            tracing::info!("{} listens on {}", node.group.members.name(node.group.id), node.settings().listen);
+        }
+        Ok(daemon)
+    }
+
+    pub fn status(&self) -> Status {
+        self.with_failures(self.node.status())
+    }
+
+    pub fn overview(&self) -> Overview {
+        let (overview, metrics_failure) = (self.node.overview(), self.metrics_failure.lock().clone());
+        Overview { status: self.with_failures(overview.status), metrics_failure, ..overview }
+    }
+
+    /// Adds what only this process knows.
+    fn with_failures(&self, status: Status) -> Status {
+        Status {
+            settings_failure: self.settings_failure.lock().clone(),
+            alert_failures: self.alerts.failures(),
+            ..status
+        }
+    }
+
+    /// Reads `config.toml` again. On an error the old settings stay.
+    pub fn reload_settings(&self) -> Result<()> {
+        let (_reloading, dir) = (self.reloading.lock(), &self.node.dir);
+        let current = last_good::read_current(dir);
+        *self.settings_failure.lock() = current.as_ref().err().map(|error| format!("{error:#}"));
+        let (mut new, old) = (current?.1, self.node.settings());
+        // Peers must not be told of an address that nothing listens on yet.
+        new.listen.clone_from(&old.listen);
+        last_good::remember_if_in_use(dir, &new);
+        if new != *old {
+            self.node.apply_settings(new);
+            tracing::info!("took up new settings");
+        }
+        Ok(())
+    }
+
+    /// Follows edits to `config.toml`.
+    async fn keep_current(&'static self, mut job: Job) {
+        let stamp =
+            || std::fs::metadata(self.node.dir.config()).and_then(|file| Ok((file.modified()?, file.len()))).ok();
+        let mut seen = None;
+        loop {
+            job.sleep(SETTINGS_POLL).await;
+            if std::mem::replace(&mut seen, stamp()) != seen {
+                let error = blocking(|| self.reload_settings()).await.err();
+                job.record(error.map(|error| format!("keeping the old settings: {error:#}")));
+            }
+        }
+    }
+
+    /// Gives a clone a key and a name of its own, and has the process start again with them. Returns the id and name.
+    pub fn renew_identity(&'static self, name: Option<String>, own_store: bool) -> Result<(NodeId, String)> {
+        let group = self.node.group;
+        group.ensure_may_renew_identity(own_store)?;
+        let (key, mut config) = (NodeKey::generate(), ConfigFile::read(&self.node.dir.config())?);
+        let old: String = group.settings().name.chars().take(14).collect();
+        let name = name.unwrap_or_else(|| format!("{old}-{}", &key.id().to_string()[..4]));
+        config.set("name", &name)?;
+        group.renew_identity(&key, &config.settings()?)?;
+        config.save().context("the node has its new key, but not its new name")?;
+        group.runtime.spawn(async {
+            tokio::time::sleep(LAST_WORDS).await;
+            self.restart.notify_one();
+        });
+        Ok((key.id(), name))
+    }
+}
