@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
+use p2pfs_policy::Code;
 use parking_lot::Mutex;
 use reed_solomon_erasure::{Field, ReedSolomon, galois_8};
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,10 @@ pub const MAX_DATA: usize = 64;
 pub const MAX_FRAGMENTS: usize = 128;
 /// The output is summed in pieces that stay in the CPU's cache.
 const PIECE: usize = 32 << 10;
+
+pub fn is_usable(code: Code) -> bool {
+    (1..=MAX_DATA).contains(&code.data) && (code.data..=MAX_FRAGMENTS).contains(&code.fragments)
+}
 
 /// Which of a pack's fragments. The first k are the pack itself, cut in k.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -5,13 +5,9 @@ use p2pfs_fs::{PackId, PackKind, records};
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
-use crate::coding::{FragmentIndex, MAX_DATA, MAX_FRAGMENTS};
+use crate::coding::{FragmentIndex, is_usable};
 use crate::head::Epoch;
 use crate::identity::{Hash, NodeId, Signed, Statement, VolumeId};
-
-pub fn is_usable(code: Code) -> bool {
-    (1..=MAX_DATA).contains(&code.data) && (code.data..=MAX_FRAGMENTS).contains(&code.fragments)
-}
 
 /// The owner's word on what a pack is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

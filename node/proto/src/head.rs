@@ -4,7 +4,7 @@ use p2pfs_fs::{ChunkId, Foreign, Origin, Time, records};
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
-use crate::contract::is_usable;
+use crate::coding::is_usable;
 use crate::identity::{Hash, NodeId, Statement, VolumeId};
 
 const MAX_PARENTS: usize = 16;

@@ -37,7 +37,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime) -> Result<()> {
     let node = daemon.node;
     control::server::listen(daemon)?;
     if lifetime == Lifetime::Lasting {
-        node.group.jobs.spawn("trim-memory", |job| process::keep_lean(job));
+        node.group.jobs.spawn("trim-memory", process::keep_lean);
         node.group.jobs.spawn("metrics", |job| dashboard::metrics::keep_serving_metrics(daemon, job));
         alert::start(daemon)?;
         notify::ready(node)?;

@@ -281,6 +281,10 @@ impl Presence {
         self.contact(peer).online
     }
 
+    pub fn is_presumed_gone(&self, peer: NodeId) -> bool {
+        self.standing(peer).gone >= PRESUMED_GONE
+    }
+
     pub fn standing(&self, peer: NodeId) -> Standing {
         let standing = self.seen.lock().watch.standing(peer);
         if peer == self.own { Standing { online: true, downtime: 0.0, gone: 0.0, ..standing } } else { standing }

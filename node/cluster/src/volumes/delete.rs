@@ -12,7 +12,7 @@ use p2pfs_proto::wire::{Reply, Request};
 use serde::{Deserialize, Serialize};
 
 use super::Volumes;
-use super::gc::still_awaited;
+use super::gc::horizon::still_awaited;
 use crate::env::blocking;
 use crate::jobs::Job;
 use crate::report::outcomes::Deleted;
@@ -159,7 +159,7 @@ impl Volumes {
         let awaited = if silent_now.len() * 2 > members {
             silent_now
         } else {
-            still_awaited(self.group.presence, deletion.silent.clone(), members)
+            still_awaited(deletion.silent.clone(), members, |peer| self.group.presence.is_presumed_gone(peer))
         };
         if !awaited.is_empty() {
             return blocking(move || state::save(&file, &deletion)).await.map(|()| Some(awaited));

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use p2pfs_fs::{Secret, Volume, disk};
 use p2pfs_policy::Code;
-use p2pfs_proto::contract::is_usable;
+use p2pfs_proto::coding::is_usable;
 use p2pfs_proto::head::{Epoch, Lease};
 use p2pfs_proto::identity::{VolumeId, VolumeKey};
 use parking_lot::Mutex;
 
 use super::arrival::Arrival;
 use super::files::{DATABASE, IDENTITY_FILE, Identity, PUBLISHED_FILE, load_identity};
-use super::heads::publish::{Published, Publishing, StoredRole};
+use super::heads::publish::{Published, Publishing};
+use super::heads::role::StoredRole;
 use super::healing::scrub::verify_at_open;
 use super::snapshots::schedule::store_first;
 use super::{LocalVolume, Volumes};

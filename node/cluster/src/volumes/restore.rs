@@ -16,7 +16,8 @@ use tokio::time::Instant;
 
 use super::arrival::Arrival;
 use super::files::{DATABASE, Identity, PUBLISHED_FILE};
-use super::heads::publish::{Published, StoredRole};
+use super::heads::publish::Published;
+use super::heads::role::StoredRole;
 use super::snapshots::timed_name;
 use super::{LocalVolume, Volumes};
 use crate::env::blocking;

@@ -1,8 +1,11 @@
-//! Collection: compacting packs, and having the peers let go of those that nothing needs.
+//! Garbage collection: compacting packs, and having the peers let go of those that nothing needs.
 //!
 //! A pack is buried only after every witness has accepted a head that was signed since it was condemned. So the last
 //! head never needs it, and an owner that has been replaced deletes nothing: some witness would have told it.
-//! Witnesses that are presumed gone are not waited for; docs/internals/garbage-collection.md has the one case in which that matters.
+//! Witnesses that are presumed gone are not waited for; docs/internals/garbage-collection.md has the one case in which
+//! that matters.
+
+pub mod horizon;
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
@@ -17,10 +20,10 @@ use p2pfs_proto::tombstone::{MAX_BURIED, Tombstone};
 use p2pfs_proto::wire::Request;
 use tokio::time::Instant;
 
+use self::horizon::{Witness, awaited, horizon};
 use super::LocalVolume;
 use crate::env::blocking;
 use crate::jobs::Job;
-use crate::members::presence::{PRESUMED_GONE, Presence};
 use crate::progress::Reporter;
 use crate::report::outcomes::Collected;
 use crate::rpc::ask::AskError;
@@ -64,17 +67,14 @@ impl LocalVolume {
         peers
     }
 
-    /// The witnesses to wait for before a pack that was condemned in `generation` can be buried.
-    fn awaited(&self, generation: u64) -> Vec<NodeId> {
-        let witnesses = self.witnesses();
-        let silent = witnesses.iter().copied().filter(|&peer| self.generation_at(peer) < Some(generation));
-        still_awaited(self.group.presence, silent.collect(), witnesses.len())
-    }
-
-    /// The newest generation that is confirmed.
-    fn horizon(&self) -> Option<u64> {
-        let reached: BTreeSet<u64> = self.witnesses().into_iter().filter_map(|peer| self.generation_at(peer)).collect();
-        reached.into_iter().rev().find(|&generation| self.awaited(generation).is_empty())
+    /// What is known now of each witness.
+    fn testimony(&self) -> Vec<Witness> {
+        let witness = |peer| Witness {
+            peer,
+            generation: self.generation_at(peer),
+            is_gone: self.group.presence.is_presumed_gone(peer),
+        };
+        self.witnesses().into_iter().map(witness).collect()
     }
 
     pub(crate) async fn keep_collecting(self: Arc<Self>, mut job: Job) {
@@ -180,13 +180,15 @@ impl LocalVolume {
     fn bury(self: &Arc<Self>, collector: &mut Collector) -> Result<usize> {
         let (maintainer, group) = (&self.maintainer, self.group);
         let waiting = [self.volume.condemned()?, self.volume.buried()?].concat();
-        if waiting.iter().map(|(_, since)| *since).min().is_none_or(|oldest| self.horizon() < Some(oldest)) {
+        if waiting.iter().map(|(_, since)| *since).min().is_none_or(|oldest| horizon(&self.testimony()) < Some(oldest))
+        {
             return Ok(0);
         }
         // The witnesses' word may be from before this machine slept, and a restore may have come since.
         group.runtime.block_on(maintainer.survey_all(false));
         let heard = self.witnesses().into_iter().any(|peer| maintainer.is_surveyed(peer));
-        let Some(horizon) = self.horizon().filter(|_| heard && self.fenced().is_none() && self.forks().is_empty())
+        let Some(horizon) =
+            horizon(&self.testimony()).filter(|_| heard && self.fenced().is_none() && self.forks().is_empty())
         else {
             return Ok(0);
         };
@@ -334,7 +336,7 @@ impl LocalVolume {
             .iter()
             .map(|(_, since)| *since)
             .max()
-            .map_or_else(Vec::new, |since| self.awaited(since))
+            .map_or_else(Vec::new, |since| awaited(&self.testimony(), since))
             .into_iter()
             .collect();
         absent.extend(collector.untold.iter().filter(|peer| group.living_peers().contains(peer)));
@@ -352,13 +354,4 @@ impl LocalVolume {
         );
         Ok(())
     }
-}
-
-/// Which of the `silent` among so many witnesses must still be heard. Those that are presumed gone need not be, unless
-/// half are silent: then it may be this node that is cut off.
-pub fn still_awaited(presence: &Presence, mut silent: Vec<NodeId>, witnesses: usize) -> Vec<NodeId> {
-    if silent.len() * 2 < witnesses {
-        silent.retain(|&peer| presence.standing(peer).gone < PRESUMED_GONE);
-    }
-    silent
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use p2pfs_fs::{PackKind, SnapshotKind};
 use p2pfs_proto::head::{Head, Lease};
-use p2pfs_proto::identity::{NodeId, Signed};
+use p2pfs_proto::identity::Signed;
 
-use super::publish::StoredRole;
+use super::role::{Evidence, FenceCause, StoredRole, must_step_down};
 use crate::text;
 use crate::volumes::LocalVolume;
 use crate::volumes::restore::fetch_metadata;
@@ -24,11 +24,11 @@ impl LocalVolume {
         match &published.role {
             _ if self.is_retired() => Some("it has been removed from this node".into()),
             StoredRole::Owner => None,
-            // The new owner's name may have come later than its lease.
+            // The volume may have changed hands again since this node stepped down.
             StoredRole::Fenced(_) if published.lease.epoch > published.epoch && !published.lease.deleted => {
-                Some(self.restored_on(published.lease.epoch.owner))
+                Some(self.describe_fence(&FenceCause::RestoredOn(published.lease.epoch.owner)))
             }
-            StoredRole::Fenced(cause) => Some(cause.clone()),
+            StoredRole::Fenced(cause) => Some(self.describe_fence(cause)),
             StoredRole::Follower => Some("this node only follows it".into()),
         }
     }
@@ -38,8 +38,8 @@ impl LocalVolume {
         self.fenced().is_none() || !self.is_idle()
     }
 
-    fn restored_on(&self, heir: NodeId) -> String {
-        format!("it was restored on {}, which owns it now", self.group.members.name(heir))
+    fn describe_fence(&self, cause: &FenceCause) -> String {
+        cause.describe(|node| self.group.members.name(node))
     }
 
     pub(crate) fn ensure_working(&self) -> Result<()> {
@@ -61,15 +61,16 @@ impl LocalVolume {
             !head.fork && head.epoch >= own.epoch && (ahead || (own.role == StoredRole::Owner && self.has_missed(head)))
         };
         let newest = heads.clone().filter(is_newer).filter(|head| head.is_valid()).max_by_key(|head| rank(head));
-        match (&own.role, lease.map(|lease| lease.epoch).max(newest.map(|head| head.epoch))) {
+        let evidence = Evidence {
+            lease_epoch: lease.map(|lease| lease.epoch),
+            deleted: lease.is_some_and(|lease| lease.deleted),
+            head_epoch: newest.map(|head| head.epoch),
+        };
+        match (&own.role, must_step_down(own.epoch, evidence)) {
             (StoredRole::Follower, _) => newest.into_iter().for_each(|head| self.following.offer(head)),
             (StoredRole::Fenced(_), _) => {}
-            _ if lease.is_some_and(|lease| lease.deleted) => self.fence("it was deleted".into(), lease),
-            (_, Some(epoch)) if epoch > own.epoch => self.fence(self.restored_on(epoch.owner), lease),
-            _ if newest.is_some() => {
-                self.fence("peers have a newer state than this copy of the state directory".into(), lease)
-            }
-            _ => heads.for_each(|head| self.note_fork(head)),
+            (StoredRole::Owner, Some(cause)) => self.fence(cause, lease),
+            (StoredRole::Owner, None) => heads.for_each(|head| self.note_fork(head)),
         }
         // An older copy that has missed only leases has missed no data. It must count on from there.
         if let Some(newer) = lease {
@@ -93,19 +94,19 @@ impl LocalVolume {
         if published.role != StoredRole::Owner {
             self.volume.make_read_only();
         } else if self.group.clones.is_aside() {
-            self.fence("this machine was found to be a clone of its owner".into(), None);
+            self.fence(FenceCause::Cloned, None);
         } else if published.epoch.owner != self.group.id {
-            self.fence("this node is a copy of its owner, and has taken a new identity".into(), None);
+            self.fence(FenceCause::NewIdentity, None);
         }
     }
 
     /// Turns read-only. Whatever the new owner may lack goes to the peers as a fork.
-    fn fence(&self, cause: String, newer: Option<&Signed<Lease>>) {
+    fn fence(&self, cause: FenceCause, newer: Option<&Signed<Lease>>) {
         self.volume.make_read_only();
-        if !self.publishing.step_down(&cause) {
+        if !self.publishing.step_down(cause.clone()) {
             return;
         }
-        tracing::error!("{} is now read-only: {cause}", self.name);
+        tracing::error!("{} is now read-only: {}", self.name, self.describe_fence(&cause));
         self.edit_confirmed(|generations| generations.clear());
         self.volume.flush_all().unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
         let backlog = self.volume.backlog();

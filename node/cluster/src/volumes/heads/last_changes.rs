@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use p2pfs_fs::{PackId, PackState};
 
-use super::publish::StoredRole;
+use super::role::StoredRole;
 use crate::report::status::Protection;
 use crate::volumes::LocalVolume;
 use crate::volumes::status::finding::Finding;

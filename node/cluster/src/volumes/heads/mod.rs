@@ -3,3 +3,4 @@
 pub mod fence;
 pub mod last_changes;
 pub mod publish;
+pub mod role;

@@ -13,6 +13,7 @@ use p2pfs_proto::wire::{Request, Survey};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::role::{FenceCause, StoredRole};
 use crate::env::blocking;
 use crate::ledger::contracts::Confirmed;
 use crate::rpc::ask::AskError;
@@ -24,14 +25,6 @@ const RENEW_AFTER_SECONDS: u64 = 86_400;
 const MIN_STEWARDS: usize = 3;
 /// However long `repair.interval` is, the small packs of this many commits are looked at.
 const HEADS_PER_COLLECTION: u64 = 16;
-
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum StoredRole {
-    Owner,
-    /// With the reason why this node may no longer change the volume.
-    Fenced(String),
-    Follower,
-}
 
 /// What the owner has signed last. It is on disk before any peer sees it.
 #[derive(Clone, Serialize, Deserialize)]
@@ -81,11 +74,11 @@ impl Publishing {
     }
 
     /// Takes effect at once, even if the disk fails. Says whether this node was the owner until now.
-    pub fn step_down(&self, cause: &str) -> bool {
+    pub fn step_down(&self, cause: FenceCause) -> bool {
         let mut published = self.published.lock();
         let owner = published.role == StoredRole::Owner;
         if owner {
-            Arc::make_mut(&mut published).role = StoredRole::Fenced(cause.into());
+            Arc::make_mut(&mut published).role = StoredRole::Fenced(cause);
         }
         owner
     }

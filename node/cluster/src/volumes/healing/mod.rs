@@ -17,7 +17,7 @@ use p2pfs_proto::identity::VolumeId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::heads::publish::StoredRole;
+use super::heads::role::StoredRole;
 use super::status::finding::Finding;
 use super::{LocalVolume, Volumes};
 use crate::jobs::Job;

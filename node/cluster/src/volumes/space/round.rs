@@ -13,7 +13,8 @@ use p2pfs_proto::identity::NodeId;
 use crate::repair::maintainer::Authority;
 use crate::repair::place::Placing;
 use crate::volumes::LocalVolume;
-use crate::volumes::gc::{Collector, still_awaited};
+use crate::volumes::gc::Collector;
+use crate::volumes::gc::horizon::still_awaited;
 
 /// Less garbage than this is not worth a round while nothing waits for room.
 const MIN_GARBAGE: u64 = 1 << 20;
@@ -81,7 +82,7 @@ impl LocalVolume {
         ensure!(!self.volumes.healer.is_running(maintainer.id), "its database is being mended");
         self.forks().first().map_or(Ok(()), |fork| Err(anyhow::anyhow!(self.describe_awaited_fork(fork))))?;
         let silent = witnesses.iter().copied().filter(|&peer| !self.has_latest(peer)).collect();
-        let mut awaited = still_awaited(group.presence, silent, witnesses.len());
+        let mut awaited = still_awaited(silent, witnesses.len(), |peer| group.presence.is_presumed_gone(peer));
         if !witnesses.iter().any(|&peer| maintainer.is_surveyed(peer)) {
             awaited = witnesses;
         }

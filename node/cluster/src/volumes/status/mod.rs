@@ -15,7 +15,7 @@ use p2pfs_fs::PackState;
 use self::finding::{Finding, Verdict};
 use self::redundancy::Redundancy;
 use super::LocalVolume;
-use super::heads::publish::StoredRole;
+use super::heads::role::StoredRole;
 use crate::repair::sites::SiteRisk;
 use crate::report::status::{Protection, Role, VolumeStatus};
 use crate::text;

@@ -22,8 +22,8 @@ use p2pfs_cluster::members::list::Members;
 use p2pfs_cluster::rpc::link::Link;
 use tokio::sync::oneshot;
 
+use super::connections::Connections;
 use crate::address::{node_id_of, socket_address};
-use crate::connections::Connections;
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new(p2pfs_proto::wire::PROTOCOL);
 /// These limit what others open. Members and strangers are counted apart, so that neither can crowd out the other.

@@ -11,9 +11,9 @@ use p2pfs_proto::descriptor::Ways;
 use p2pfs_proto::identity::NodeId;
 use parking_lot::Mutex;
 
-use super::swarm::Command;
+use super::Network;
 use crate::address;
-use crate::network::Network;
+use crate::swarm::Command;
 
 /// How long TCP has before the other routes are tried beside it.
 const HEAD_START: Duration = Duration::from_millis(500);

@@ -1,5 +1,8 @@
 //! The handle by which the node commands the swarm.
 
+mod dial;
+mod reachable;
+
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
@@ -18,9 +21,9 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::sync::{oneshot, watch};
 
-use crate::connections::Connections;
-use crate::dial::Dialling;
-use crate::stack;
+use self::dial::Dialling;
+use crate::swarm::connections::Connections;
+use crate::swarm::stack;
 use crate::swarm::{Command, Event, Listening, Whereabouts};
 
 const QUEUED_COMMANDS: usize = 1024;

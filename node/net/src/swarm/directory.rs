@@ -13,8 +13,8 @@ use p2pfs_cluster::members::list::Members;
 use p2pfs_proto::descriptor::Descriptor;
 use p2pfs_proto::identity::{NodeId, Signed};
 
-use super::address::tcp;
 use crate::address::peer_id_of;
+use crate::address::tcp;
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/p2pfs/kad/1");
 /// Heartbeats spread every descriptor in the end, so a few copies are enough for the time until then.

@@ -22,8 +22,8 @@ use libp2p::{PeerId, Stream};
 use p2pfs_cluster::members::list::Members;
 use p2pfs_proto::identity::NodeId;
 
+use super::connections::Connections;
 use crate::address::node_id_of;
-use crate::connections::Connections;
 
 thread_local! {
     static CONTAINING: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };

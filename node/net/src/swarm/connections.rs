@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::sync::oneshot;
 
-use crate::swarm::Command;
+use super::Command;
 
 pub struct Connections {
     pub links: Arc<Links>,

@@ -1,5 +1,14 @@
 //! The one task that owns the libp2p swarm.
 
+pub mod connections;
+mod cork;
+mod directory;
+pub mod gate;
+mod metered;
+pub mod news;
+pub mod stack;
+pub mod streams;
+
 use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -18,12 +27,11 @@ use p2pfs_proto::descriptor::{Descriptor, MAX_ADDRESSES};
 use p2pfs_proto::identity::{NodeId, Signed};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::stack::{Stack, StackEvent};
-use super::streams::Opening;
-use super::{directory, news};
+use self::connections::{Connections, SwarmConnection};
+use self::stack::{Stack, StackEvent};
+use self::streams::Opening;
 use crate::address;
 use crate::address::{node_id_of, peer_id_of};
-use crate::connections::{Connections, SwarmConnection};
 
 const NEIGHBOURS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const SWEPT_EVERY: Duration = Duration::from_secs(30);

@@ -16,16 +16,17 @@ use p2pfs_cluster::members::list::Members;
 use p2pfs_cluster::rpc::traffic::Throttle;
 use p2pfs_proto::identity::NodeKey;
 
+use super::connections::Connections;
 use super::cork::Corking;
+use super::directory;
 use super::directory::Kademlia;
 use super::gate::MembersOnly;
 use super::metered::{Metered, STREAMS_OF_A_MEMBER};
+use super::news;
 use super::news::Gossip;
 use super::streams::Streams;
-use super::{directory, news};
 use crate::address;
 use crate::address::node_id_of;
-use crate::connections::Connections;
 
 /// Longer than a peer goes unpinged at the default heartbeat, so that a connection is not made anew each time.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(200);

@@ -12,9 +12,9 @@ use p2pfs_proto::descriptor::MAX_RELAYS;
 use p2pfs_proto::identity::NodeId;
 use p2pfs_proto::wire::{Reply, Request};
 
+use super::Network;
 use super::dial::resolve;
-use super::swarm::{Command, Whereabouts};
-use crate::network::Network;
+use crate::swarm::{Command, Whereabouts};
 
 /// Changes come in bursts.
 const SETTLE: Duration = Duration::from_millis(250);
