@@ -45,3 +45,26 @@ fn a_node_takes_up_a_file_in_any_encoding_and_set_keeps_its_comments() {
         }
     });
 }
+
+#[test]
+fn jobs_lists_the_background_work_with_the_last_error_of_each_job() {
+    lab(|lab| {
+        lab.group("owner", 0);
+        lab.on("owner", "volume create v");
+        let job = |name: &str| {
+            let jobs: serde_json::Value = serde_json::from_str(&lab.on("owner", "jobs --json")).unwrap();
+            jobs.as_array().unwrap().iter().find(|job| job["name"] == name).cloned()
+        };
+        assert!(job("upload").unwrap()["volume"].is_string() && job("heartbeats").unwrap()["volume"].is_null());
+        until("the job waits", || job("settings").unwrap()["state"] == "waiting");
+        assert_eq!(job("settings").unwrap()["errors"], 0);
+
+        let config = lab.path("owner/config.toml");
+        fs::write(&config, fs::read_to_string(&config).unwrap() + "ofer = 1\n").unwrap();
+        until("the error is counted", || job("settings").unwrap()["errors"] != 0);
+        until("the error is shown", || lab.on("owner", "jobs").contains("the nearest is offer"));
+
+        lab.on("owner", "volume delete v --yes");
+        until("the volume's jobs have ended", || job("upload").is_none() && job("repair").is_none());
+    });
+}

@@ -11,7 +11,7 @@ use crate::store::fragments::MAX_FRONT;
 impl Group {
     /// The peers that offer space and are not presumed gone.
     pub fn living_peers(&self) -> Vec<NodeId> {
-        let mut peers = self.members.holders_with_space();
+        let mut peers = self.members.offering_space();
         peers.retain(|&peer| peer != self.id && self.presence.standing(peer).gone < PRESUMED_GONE);
         peers
     }

@@ -21,7 +21,7 @@ impl Holder {
         loop {
             let started = Instant::now();
             let paused = job.wait(self.group.pause(|settings| settings.repair_interval)).await;
-            let mut peers = self.group.members.holders_with_space();
+            let mut peers = self.group.members.offering_space();
             peers.retain(|&peer| peer != self.group.id && self.group.presence.is_online(peer));
             if peers.is_empty() {
                 continue;

@@ -14,14 +14,13 @@ impl Mail {
         if !self.group.duties().maintains_volumes() {
             return;
         }
-        let (mean_time_off, holders_with_space) =
-            (self.group.settings().priors.mttr, self.group.members.holders_with_space());
+        let (mean_time_off, offering_space) = (self.group.settings().priors.mttr, self.group.members.offering_space());
         let concerned = if self.group.is_in_small_group() {
             self.group.members.peers()
         } else {
             self.group.duties().watched_holders()
         };
-        for peer in concerned.into_iter().filter(|peer| holders_with_space.binary_search(peer).is_ok()) {
+        for peer in concerned.into_iter().filter(|peer| offering_space.binary_search(peer).is_ok()) {
             let last_call = self.last_call(peer).map(|(age, _, answered)| (age, answered));
             if is_worth_calling(self.group.presence.standing(peer), last_call, mean_time_off) {
                 self.post(peer, Contents::Call);

@@ -229,7 +229,7 @@ impl Members {
     }
 
     /// The members that offer space, this node among them if it does.
-    pub fn holders_with_space(&self) -> Vec<NodeId> {
+    pub fn offering_space(&self) -> Vec<NodeId> {
         self.select(|it| it.offer > 0)
     }
 

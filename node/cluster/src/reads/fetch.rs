@@ -276,7 +276,7 @@ impl Reader {
         let pack = self.ledger.pack(pack);
         let mut absent = match pack.filter(|pack| pack.holdings.len() >= pack.code.fragments) {
             Some(pack) => pack.holdings.iter().map(|holding| holding.holder).collect(),
-            None => self.group.members.holders_with_space(),
+            None => self.group.members.offering_space(),
         };
         absent.retain(|&peer| !self.group.presence.is_online(peer));
         absent

@@ -34,7 +34,7 @@ impl Rebalancer {
             return;
         }
         let room = self.store.free().saturating_sub(self.promised_bytes());
-        let on = self.group.members.holders_with_space().len() as f64 * self.group.presence.group_availability();
+        let on = self.group.members.offering_space().len() as f64 * self.group.presence.group_availability();
         let picked = worst.lock().pick(self.group.id, room, on.ceil() as usize, &mut env::rng());
         let Some(complaint) = picked.filter(|_| room > 0) else { return };
         let (owner, volume) = (complaint.owner, complaint.volume);

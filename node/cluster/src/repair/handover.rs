@@ -38,7 +38,7 @@ impl Maintainer {
 
     /// Whether so many members have departed that the pack can never again have the least n that it may fall back to.
     pub fn is_wider_than_group(&self, id: PackId, pack: &Pack) -> bool {
-        let mut able = self.group.members.holders_with_space();
+        let mut able = self.group.members.offering_space();
         able.extend(pack.holdings.iter().map(|held| held.holder).filter(|&holder| self.group.members.contains(holder)));
         let able = able.into_iter().filter(|&peer| peer != self.group.id).collect::<HashSet<_>>().len();
         let least = |written| p2pfs_policy::fewer_fragments(pack.code, written, 0, 0.0, 0.5);

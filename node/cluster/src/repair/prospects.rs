@@ -18,7 +18,7 @@ impl Maintainer {
     /// The holders that fragments may go to, on or off: the volume's holders, and the makers of the offers that
     /// this node has. In a small group the density is 1, so that is all of them. Sorted.
     pub fn prospects(&self) -> Vec<NodeId> {
-        let (group, mut prospects) = (self.group, self.group.members.holders_with_space());
+        let (group, mut prospects) = (self.group, self.group.members.offering_space());
         if !group.is_in_small_group() {
             let mut known: Vec<NodeId> = self.ledger.holders().into_iter().map(|(holder, _)| holder).collect();
             if !self.has_enough_holders() {
@@ -54,15 +54,14 @@ impl Maintainer {
         let restoring = self.local_copy().is_none() && self.maintainers.volumes().is_arriving(self.id);
         let lost = || self.local_copy().is_some_and(|local| local.volume().backlog().lost_chunks > 0);
         if group.is_in_small_group() || restoring || self.reader.is_waiting() || lost() {
-            return group.members.holders_with_space();
+            return group.members.offering_space();
         }
         self.prospects().into_iter().chain(self.lease().into_iter().flat_map(|lease| lease.stewards.clone())).collect()
     }
 
     /// A few holders that are online and have not been surveyed.
     pub(super) fn strays(&self) -> Vec<NodeId> {
-        let mut strays =
-            if self.working_owner().is_some() { self.group.members.holders_with_space() } else { Vec::new() };
+        let mut strays = if self.working_owner().is_some() { self.group.members.offering_space() } else { Vec::new() };
         strays.retain(|&peer| self.group.presence.is_online(peer) && !self.is_surveyed(peer));
         strays.sample(&mut env::rng(), STRAYS_PER_ROUND).copied().collect()
     }

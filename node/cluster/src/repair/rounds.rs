@@ -115,7 +115,7 @@ impl Maintainer {
             blocking(move || local.heal()).await;
         }
         let refusing = |peer| self.group.presence.contact(peer).is_refusing();
-        (made > 0, self.group.members.holders_with_space().into_iter().any(refusing))
+        (made > 0, self.group.members.offering_space().into_iter().any(refusing))
     }
 
     /// The packs for which something can be done now, most urgent first.

@@ -270,8 +270,7 @@ impl LocalVolume {
     /// Whether a peer gets the volume's heads. In a small group every holder does.
     pub(crate) fn takes_part(&self, peer: NodeId) -> bool {
         let group = self.group;
-        self.holds_or_stewards(peer)
-            || (group.is_in_small_group() && group.members.holders_with_space().contains(&peer))
+        self.holds_or_stewards(peer) || (group.is_in_small_group() && group.members.offering_space().contains(&peer))
     }
 
     pub(crate) fn holds_or_stewards(&self, peer: NodeId) -> bool {

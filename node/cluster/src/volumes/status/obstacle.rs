@@ -9,7 +9,7 @@ impl LocalVolume {
     /// Which peers that could hold fragments are offline, full or lacking, and what to do about it.
     pub(crate) fn absences(&self) -> Option<String> {
         let (group, members) = (self.group, &self.group.members);
-        let mut peers = members.holders_with_space();
+        let mut peers = members.offering_space();
         peers.retain(|&peer| peer != group.id);
         let code = self.code();
         let fragment_len = (PACK_SIZE / code.map_or(1, |code| code.data)) as u64;
