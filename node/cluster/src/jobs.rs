@@ -1,7 +1,7 @@
 //! The one shape of all background work.
 //!
-//! A job is a named loop. It does a round of work, records the outcome, and waits for its next round. `p2pfs jobs` lists
-//! them. A node that stops lets each job finish its round, and starts no further one.
+//! A job is a named loop. It does a round of work, records the outcome, and waits for its next round. `p2pfs jobs`
+//! lists them. A node that stops lets each job finish its round, and starts no further one.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};

@@ -79,12 +79,12 @@ impl Settings {
         (self.heartbeat * 5).clamp(Duration::from_secs(2), Duration::from_secs(15))
     }
 
-    /// How long a transfer may stand still, or a peer take over its disk.
+    /// How long a transfer may stall, or a peer may wait for its disk.
     pub fn transfer_timeout(&self) -> Duration {
         (self.heartbeat * 20).clamp(Duration::from_secs(15), Duration::from_secs(60))
     }
 
-    /// A peer that is offline for longer than this, three days by default, is not just off for the weekend.
+    /// A peer that is offline for longer than this, three days by default, is not just switched off for the weekend.
     pub fn longest_sleep(&self) -> Duration {
         self.heartbeat.saturating_mul(8640)
     }

@@ -21,7 +21,8 @@ pub fn plain(text: impl AsRef<[u8]>) -> String {
     out
 }
 
-/// The same for JSON, which itself escapes only the controls below the space. It reads back unchanged.
+/// Like [`plain`], for JSON, which itself escapes only the control characters below the space. The result parses to the
+/// same value.
 pub fn plain_json(json: &str) -> String {
     let mut out = String::with_capacity(json.len());
     for character in json.chars() {

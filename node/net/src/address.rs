@@ -48,7 +48,7 @@ pub fn through(relay: NodeId) -> Option<Multiaddr> {
     Some(nowhere().with(Protocol::P2p(peer_id_of(relay)?)).with(Protocol::P2pCircuit))
 }
 
-/// Nothing for an address through a relay.
+/// Returns `None` for an address through a relay.
 pub fn socket_address(address: &Multiaddr) -> Option<SocketAddr> {
     let mut protocols = address.iter().filter(|_| route_of(address) != Route::Relay);
     let ip: IpAddr = match protocols.next()? {

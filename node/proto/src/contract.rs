@@ -9,7 +9,7 @@ use crate::coding::{FragmentIndex, is_usable};
 use crate::head::Epoch;
 use crate::identity::{Hash, NodeId, Signed, Statement, VolumeId};
 
-/// The owner's word on what a pack is.
+/// The owner's signed description of a pack.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PackHeader {
     pub volume: VolumeId,
@@ -44,7 +44,7 @@ impl Statement for PackHeader {
     }
 }
 
-/// Its maker's word on what a fragment is.
+/// The description of a fragment, signed by whoever made it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fragment {
     pub header: Signed<PackHeader>,
@@ -99,7 +99,7 @@ impl Fragment {
     }
 }
 
-/// The owner's leave for one holder to delete one fragment.
+/// The owner's permission for one holder to delete one fragment.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Revocation {
     pub fragment: FragmentName,

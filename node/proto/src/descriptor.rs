@@ -1,4 +1,4 @@
-//! A node's word about itself.
+//! A node's signed description of itself.
 
 use p2pfs_fs::records;
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ pub const MAX_ADDRESSES: usize = 8;
 pub const MAX_RELAYS: usize = 2;
 const MAX_TEXT: usize = 128;
 
-/// The greatest version holds.
+/// Of two descriptors of one node, the greater version wins.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Descriptor {
     pub node: NodeId,
@@ -18,7 +18,7 @@ pub struct Descriptor {
     pub site: String,
     pub offer: u64,
     pub ways: Ways,
-    /// It wants what it holds to be replaced.
+    /// The node is leaving, and wants the fragments that it holds to be replaced.
     pub leaving: bool,
 }
 

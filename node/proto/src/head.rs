@@ -59,7 +59,8 @@ impl Statement for Head {
     }
 }
 
-/// The owner's word that it still wants the volume kept, and who may repair it while the owner is offline.
+/// The owner's signed statement that it still wants the volume kept. It names who may repair the volume while the owner
+/// is offline.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lease {
     pub volume: VolumeId,
@@ -68,7 +69,7 @@ pub struct Lease {
     pub issued: Time,
     /// In order of succession.
     pub stewards: Vec<NodeId>,
-    /// Of the head that this epoch was restored from.
+    /// The origin of the head that this epoch was restored from.
     pub base: Option<Origin>,
     /// The volume is deleted, and its fragments are to go.
     pub deleted: bool,

@@ -1,8 +1,8 @@
-//! The member list, and the rules for whose word counts in it.
+//! The member list, and the rules for whose signatures count in it.
 //!
-//! Every member is traced back to the founder by signed admissions. A removal names what the removed node had signed
-//! until then, and nothing else that it signs counts, whoever passes it on. So it cannot admit itself or another, or
-//! remove anyone, by way of a member that has not heard yet.
+//! Every member is traced back to the founder by signed admissions. A removal lists what the removed node had signed
+//! until then, and nothing else that it signs counts, whoever passes it on. So it cannot admit itself or another node,
+//! or remove anyone, by way of a member that has not heard of the removal yet.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -16,7 +16,7 @@ use crate::identity::{Hash, NodeId, Signed, Statement};
 pub const MAX_MEMBERS: usize = 10_000;
 /// Nodes whose admission does not count are remembered, for the fragments that they may hold, up to this many.
 const MAX_VOID: usize = 1024;
-/// For one removal, and for all together.
+/// The most statements that one removal can keep valid, and the most for all removals together.
 const MAX_UPHELD: usize = 30_000;
 const MAX_UPHELD_IN_ALL: usize = 100_000;
 /// Each round of a merge follows the line of sponsors one step further.
@@ -30,7 +30,7 @@ byte_id!(
     16
 );
 
-/// A member's word that a node belongs to the group.
+/// A member's signed statement that a node belongs to the group.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Admission {
     pub group: GroupId,
@@ -40,7 +40,7 @@ pub struct Admission {
     pub generation: u64,
 }
 
-/// A member's word that a node no longer belongs.
+/// A member's signed statement that a node no longer belongs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Removal {
     pub group: GroupId,
@@ -94,14 +94,14 @@ impl Member {
         Self { admission, descriptor, removal: None, readmission: None }
     }
 
-    /// Who signed each word on its membership, and the word's hash.
+    /// The signer and the hash of each statement about this node's membership.
     pub fn words(&self) -> impl Iterator<Item = (NodeId, Hash)> {
         let admissions = [Some(&self.admission), self.readmission.as_deref()].into_iter().flatten();
         let removal = self.removal.iter().map(|removal| (removal.remover, removal.hash()));
         admissions.map(|admission| (admission.sponsor, admission.hash())).chain(removal)
     }
 
-    /// No less than its size in a message.
+    /// An upper bound on its size in a message.
     pub fn weight(&self) -> usize {
         let text: usize = self.descriptor.ways.addresses.iter().map(|address| address.len() + 2).sum();
         1200 + text + self.removal.as_ref().map_or(0, |removal| removal.upheld.len() * size_of::<Hash>())
@@ -133,7 +133,7 @@ pub fn bucket(node: NodeId) -> usize {
 }
 
 impl List {
-    /// Nothing unless `founder` is a node's valid admission of itself.
+    /// Returns `None` unless `founder` is a node's valid admission of itself.
     pub fn founded_by(founder: &Member) -> Option<Self> {
         let Member { admission, descriptor, .. } = founder;
         let (group, node) = (admission.group, admission.node);
@@ -216,7 +216,8 @@ impl List {
 
     /// Takes in whatever counts and is newer. Whom it came from makes no difference.
     pub fn merge(&mut self, news: Vec<Member>, own: NodeId) {
-        // A word is dropped while its signer seems removed, and counts after all once the readmission is in.
+        // A statement is dropped while its signer seems removed, and counts after all once the readmission has been
+        // merged.
         let mut before = None;
         for _ in 0..MAX_PASSES {
             let differs = |new: &&Member| self.members.get(&new.admission.node) != Some(new);
@@ -231,7 +232,7 @@ impl List {
     fn merge_once(&mut self, mut news: Vec<Member>, own: NodeId) {
         for _ in 0..MAX_ROUNDS {
             let mut changed = false;
-            // Removals go first, so that nothing is taken on the word of a node that the same news removes.
+            // Removals go first, so that nothing is accepted from a node that the same records remove.
             for new in &mut news {
                 if let Some(removal) =
                     new.removal.take_if(|removal| self.is_traced(removal.node) && self.removes(removal))

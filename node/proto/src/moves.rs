@@ -17,7 +17,7 @@ pub enum Rebalancing {
     Terms(Terms),
 }
 
-/// All the open contracts between one volume and one peer.
+/// All the agreed moves between one volume and one peer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
     pub volume: VolumeId,

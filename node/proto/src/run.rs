@@ -13,7 +13,7 @@ byte_id!(
     16
 );
 
-/// A running node's word on which run it is.
+/// A node's signed statement of which run it is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
     pub node: NodeId,

@@ -122,8 +122,8 @@ impl Request {
         matches!(self, Self::Join { .. } | Self::Introduce(_))
     }
 
-    /// A machine that has stood aside may read, and save what was written on it. It may not speak as a holder, or
-    /// have anything deleted.
+    /// A clone that has stood aside may read, and save what was written on it. It may not act as a holder, or have
+    /// anything deleted.
     pub fn is_open_to_a_clone(&self) -> bool {
         use Request::*;
         let lists =
@@ -191,7 +191,7 @@ pub struct Pulse {
     /// The bytes that it holds for others, and its `upload.limit`.
     pub held: u64,
     pub bandwidth: Option<u64>,
-    /// The disk with its fragments is not mounted, so it is to count as off.
+    /// The disk with its fragments is not mounted, so it counts as offline.
     pub away: bool,
     /// Its clock, in seconds since 1970. Only `doctor` uses it.
     pub clock: i64,
@@ -202,7 +202,7 @@ pub struct Pulse {
 pub struct Survey {
     pub lease: Option<Signed<Lease>>,
     pub head: Option<Signed<Head>>,
-    /// The hashes of the heads that it keeps off the newest one's line: forks, and other writers' last.
+    /// The hashes of its heads that are not ancestors of the newest one: forks, and other writers' last heads.
     pub other_heads: Vec<Hash>,
     /// The fragments that it holds itself.
     pub held: Digest,

@@ -1,8 +1,8 @@
-//! Letting the machine sleep.
+//! Failing reads early when the machine is about to suspend.
 //!
 //! A process that waits for a FUSE reply cannot be frozen, so one read that waits for peers makes a suspend fail.
-//! `p2pfs-sleep.service` makes a directory before sleep and removes it after. Every user's node can see that, so none
-//! has to be found and told.
+//! `p2pfs-sleep.service` creates a marker directory before the suspend and removes it afterwards. Every user's node can
+//! see that, so no node has to be found and notified.
 
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use p2pfs_fs::Error;
 
 const SIGN: &str = "/run/p2pfs-sleep";
 
-/// An older sign is from before the sleep. Readers wake before systemd has removed it, and should not fail for that.
+/// A marker older than this is left from before the suspend. Readers wake before systemd has removed it, and should not
+/// fail because of it.
 const SIGN_LIFE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(200);
 

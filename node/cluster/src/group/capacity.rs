@@ -40,7 +40,7 @@ impl Group {
         !self.full_peers(PACK_SIZE).is_empty()
     }
 
-    /// The planner for a small volume among so many peers, which are at these `sites`.
+    /// Returns the planner for a small volume on `peers` peers, which are spread over these `sites`.
     pub fn planner(&self, peers: usize, sites: Dispersal) -> Planner {
         let settings = self.settings();
         Planner {
@@ -52,7 +52,7 @@ impl Group {
         }
     }
 
-    /// The yearly odds of a volume that is kept at this code among so many peers.
+    /// The yearly probability of loss for a volume that is kept at this code on `peers` peers.
     pub fn loss_of_code(&self, code: Code, peers: usize) -> f64 {
         let planner = self.planner(peers, Dispersal::default());
         planner.loss_per_year(code, &planner.upkeep(self.settings().repair_policy, code.data))

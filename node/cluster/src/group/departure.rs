@@ -18,19 +18,19 @@ use crate::progress::Reporter;
 use crate::{ask, text};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// A look at the maintainers' ledgers is followed by a pause this many times as long.
+/// After asking the maintainers about their progress, a leaving node pauses this many times as long as that took.
 const REST: u32 = 4;
 const TOLD_AT_ONCE: usize = 64;
-/// A shorter start of an id could be taken for a mistyped name.
+/// An id prefix shorter than this could be confused with a mistyped name.
 const SHORTEST_ID: usize = 8;
 
 #[derive(Serialize, Deserialize)]
 pub struct Removed {
     pub name: String,
     pub id: String,
-    /// Of this node's volumes.
+    /// The fragments of this node's volumes that the removed peer held.
     pub fragments_to_replace: u64,
-    /// Peers that will hear of it later, and serve it until then.
+    /// The peers that have not heard of the removal yet, and serve the removed peer until they do.
     pub uninformed_peers: Vec<String>,
 }
 
@@ -49,7 +49,7 @@ pub struct Left {
     pub thinned_packs: u64,
 }
 
-/// What a node says of its place in the group.
+/// This node's membership, as `status` reports it.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Belonging {
     /// `member`, `leaving`, `left` or `removed`.
@@ -91,7 +91,7 @@ impl Group {
         }
     }
 
-    /// For what only a member may do.
+    /// Fails unless this node is a member and not a clone.
     pub fn ensure_in_good_standing(&self) -> Result<()> {
         ensure!(self.members.contains(self.id), "this node is out of its group; get a ticket, and run `p2pfs join`");
         self.ensure_not_aside()
@@ -99,7 +99,7 @@ impl Group {
 
     fn peer_named(&self, name: &str) -> Result<NodeId> {
         let (folded, peers) = (names::folded(name), self.members.peers());
-        // Of two peers whose names differ only in case or spacing, each is still meant by its exact name.
+        // If two names differ only in case or spacing, an exact match selects one of them.
         let exact = peers.iter().chain([&self.id]).any(|&node| self.members.given_name(node) == name);
         let is_meant = |node: &NodeId| {
             let given = self.members.given_name(*node);
@@ -119,7 +119,7 @@ impl Group {
 
     /// Returns once the peers of its circle that are online have heard.
     pub async fn remove_peer(&'static self, name: &str) -> Result<Removed> {
-        // A removal upholds only the admissions that this node knows of.
+        // A removal keeps valid only the admissions that this node knows of, so it first brings its list up to date.
         self.ping_circle().await;
         self.ensure_in_good_standing()?;
         let peer = self.peer_named(name)?;
@@ -159,9 +159,9 @@ impl Group {
         told.filter_map(std::future::ready).collect().await
     }
 
-    /// Removes a peer at its own wish. Its word alone could not end its right to sign.
+    /// Removes a peer that asks to leave. A node cannot sign its own removal, because that ends its right to sign.
     pub async fn let_go(&'static self, peer: NodeId) -> Result<Reply, Refusal> {
-        // Two that signed each other's removal would each void the other's word.
+        // If two nodes signed each other's removal, each removal would invalidate the other.
         let staying = |node| self.members.is_staying(node);
         let may_sign =
             staying(self.id) || self.members.peers().into_iter().all(|other| !staying(other) && other > self.id);
@@ -226,7 +226,7 @@ impl Group {
         }
     }
 
-    /// What is still to be waited for, and how many packs make do with a fragment less.
+    /// Returns what the leave still waits for, and the number of packs that will have one fragment fewer.
     async fn handovers(&'static self) -> (Vec<String>, u64) {
         if self.store.is_away() {
             return (vec!["the disk with its fragments (or pass --force)".into()], 0);
@@ -266,7 +266,7 @@ impl Group {
         for peer in self.members.peers().into_iter().filter(|&peer| self.presence.is_online(peer)) {
             match ask!(self, peer, Request::Leave, Reply::Removed(removal) => removal) {
                 Ok(removal) => self.take_removal(*removal).await,
-                // It may have been done, and only the answer lost.
+                // The removal may have been signed, and only the reply lost.
                 Err(_) => self.ping(peer).await,
             }
             if !self.members.contains(self.id) {

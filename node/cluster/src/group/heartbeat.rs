@@ -16,7 +16,8 @@ use crate::{ask, env};
 const PINGED_AT_ONCE: usize = 256;
 /// After a crash, the history is missing at most this many heartbeats, or a minute.
 const SAVED_EVERY: u32 = 25;
-/// For each so many peers, one that is on goes another heartbeat unpinged, which keeps an idle node's traffic level.
+/// The interval between pings to an online peer grows by one heartbeat for each this many peers. That keeps an idle
+/// node's traffic constant as the group grows.
 const PEERS_PER_HEARTBEAT: usize = 12;
 const MOST_HEARTBEATS_UNPINGED: usize = 5;
 
@@ -51,7 +52,8 @@ impl Group {
         self.watch_peers();
         let peers = self.members.peers();
         let heartbeats = peers.len().div_ceil(PEERS_PER_HEARTBEAT).min(MOST_HEARTBEATS_UNPINGED);
-        // A little short, so that whichever of two peers pinged last does so again, and the other need not.
+        // The interval is slightly short, so that whichever of two peers pinged last does so again and the other need
+        // not.
         let fresh = self.settings().heartbeat.mul_f64((heartbeats as f64 - 0.1).max(0.0));
         let is_due = |&peer: &NodeId| {
             !self.presence.is_online(peer)
@@ -79,7 +81,8 @@ impl Group {
         }
     }
 
-    /// Only for a restore, which cannot know who has the volume. All else makes do with the circle.
+    /// Pings every member. A restore needs this because it cannot know who holds the volume; other work pings only the
+    /// circle.
     pub async fn ping_all(&'static self) {
         futures::stream::iter(self.members.peers()).for_each_concurrent(PINGED_AT_ONCE, |peer| self.ping(peer)).await;
     }
@@ -139,7 +142,8 @@ impl Group {
         self.presence.set_free(peer, pulse.free);
         self.presence.set_load(peer, pulse.held, pulse.bandwidth);
         self.presence.note_pulse(peer, pulse.away, pulse.clock.saturating_sub(env::wall_time().seconds));
-        // To a node that is out of the group, a peer that reads from it is of no use.
+        // A node that has left the group cannot use its peers, even those that still read from it, so it counts them as
+        // offline.
         self.presence.note(peer, !pulse.away && self.members.contains(self.id));
     }
 

@@ -21,7 +21,7 @@ impl Group {
         blocking(|| self.change_sides()).await.unwrap_or_else(|error| tracing::warn!("{error:#}"));
     }
 
-    /// After standing aside or ceasing to. Peers learn of it when they greet this node again.
+    /// Acts on this node having stood aside, or having resumed. Peers learn of the change when they greet it again.
     fn change_sides(&'static self) -> Result<()> {
         self.members.silenced.store(self.clones.is_aside(), Ordering::Release);
         self.members_changed();

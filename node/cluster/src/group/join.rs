@@ -15,10 +15,10 @@ use crate::members::list::MAX_CHAIN;
 use crate::rpc::ask::AskError;
 use crate::text;
 
-/// The inviter may be starting at this very moment.
+/// Joining is retried, because the inviter may still be starting.
 const ATTEMPTS: u32 = 8;
 const RETRY_AFTER: Duration = Duration::from_millis(400);
-/// A newcomer needs its whole line back to the founder. This many fit a message.
+/// A new member needs the whole chain of sponsors back to the founder. This many fit in one message.
 const MAX_SPONSORS: usize = 1000;
 
 pub(super) fn disk_failed(error: anyhow::Error) -> Refusal {
@@ -49,7 +49,7 @@ impl Group {
             return Err(Refusal::UnknownTicket);
         }
         let outside = !self.members.contains(peer);
-        // The ticket by which it first came must not undo its removal.
+        // A removed node must not be able to return with the ticket that first admitted it.
         self.tickets.redeem(secret, peer, !(outside && self.members.knows(peer))).map_err(disk_failed)??;
         if outside && self.members.admit(&self.key, descriptor).map_err(disk_failed)? {
             tracing::info!("{} has joined", self.members.name(peer));
@@ -59,7 +59,7 @@ impl Group {
         if self.members.contains(peer) { Ok(self.members.chain(peer, MAX_SPONSORS)) } else { Err(Refusal::Full) }
     }
 
-    /// A node that is out of the group is shown the removal that put it out, and nothing else.
+    /// Handles a stranger's proof of membership. A removed node is shown its removal and nothing else.
     pub fn introduced(&'static self, peer: NodeId, mut chain: Vec<Member>) -> Result<Reply, Refusal> {
         chain.truncate(MAX_CHAIN);
         let own = chain.first().map(|own| own.admission.clone()).filter(|own| own.node == peer);

@@ -21,14 +21,16 @@ use crate::{ask, env};
 
 /// With less room than this a node withdraws its offer, so that samples are of peers that can take something.
 const LEAST_OFFERED: u64 = 1 << 20;
-/// An offer is updated when its free space has moved by one part in this many. Heartbeats carry the exact figure.
+/// An offer is updated when its free space has changed by this fraction (one over the constant). Heartbeats carry the
+/// exact figure.
 const FREE_SPACE_STEP: u64 = 8;
-/// A weekly table changes a little all the time.
+/// A weekly availability table changes slightly all the time, so it is sent again only this often.
 const TABLE_SENT_EVERY: Duration = Duration::from_secs(6 * 3600);
-/// A sample with too little room is drawn again after so many heartbeats, and ever more rarely while that is in vain.
+/// A sample of offers with too little room is redrawn after this many heartbeats, with exponential back-off while that
+/// does not help.
 const REDRAWN_AFTER: RangeInclusive<u32> = 8..=1024;
 const ASKED_AT_ONCE: usize = 32;
-/// A node that is stopping waits no longer for its offer to be deleted. What is left is junk, and is flushed.
+/// A stopping node waits only this long for its offer to be withdrawn. The copies that remain are flushed later.
 const WITHDRAWING: Duration = Duration::from_millis(300);
 
 struct State {
@@ -36,7 +38,7 @@ struct State {
     /// When this node's offer was last changed.
     made: Instant,
     gossiped: Option<Instant>,
-    /// The heartbeats for which the sample has been too small.
+    /// The number of heartbeats for which the sample has been too small.
     wanting: u32,
     /// The session in which each peer was last asked for a missing offer.
     met: HashMap<NodeId, u64>,
@@ -81,7 +83,7 @@ impl Group {
             if gossiped.is_none_or(|last| last.elapsed() >= heartbeat) {
                 self.offers.state.lock().gossiped = Some(Instant::now());
                 let gossip = tokio::spawn(self.gossip_totals());
-                // The first answer brings the totals that the first pull and push go by.
+                // The first reply brings the group's totals, which the first pull and push depend on.
                 if gossiped.is_none() {
                     let _ = tokio::time::timeout(self.settings().tick(), gossip).await;
                 }
@@ -193,7 +195,8 @@ impl Group {
         Ok(Reply::Offers(reply))
     }
 
-    /// Passes an offer that has just been kept on to placement, which has its maker surveyed and considers it.
+    /// Hands a newly stored offer to placement, which reconciles with the peer that made it and then considers that
+    /// peer.
     fn take_up_offer(&'static self, maker: NodeId) {
         let Some(offer) = self.offers.state.lock().offers.held().get(&maker).cloned() else { return };
         self.presence.take_report(maker, *offer.week);
@@ -205,7 +208,7 @@ impl Group {
         }
     }
 
-    /// Has the copies of this node's offer deleted, as far as there is time.
+    /// Asks peers to delete their copies of this node's offer, until a short time-out.
     pub async fn withdraw_offer(&'static self) {
         self.offers.stopping.store(true, Ordering::Release);
         let deletes = self.offers.state.lock().offers.leave();

@@ -19,16 +19,17 @@ use crate::rpc::LAST_WORDS;
 const MAX_PAGES: usize = 48;
 
 impl Group {
-    /// Fetches in the background what a peer that shows this hash may know better.
+    /// Fetches a peer's member list in the background if its hash differs from this node's.
     pub(super) fn compare_lists(&'static self, peer: NodeId, theirs: Hash) {
         let busy = || self.rpc.quotas.of(peer).pulling.try_lock().is_err();
-        // Once for each list that it shows, or two lists that cannot agree would be fetched for ever.
+        // Each distinct list is fetched once. Otherwise two lists that cannot converge would be fetched for ever.
         if theirs != self.members.hash() && !busy() && self.lists_seen.lock().insert(peer, theirs) != Some(theirs) {
             tokio::spawn(self.pull_members(peer, Some(theirs)));
         }
     }
 
-    /// Says whether it got all that the peer has. Nothing is asked if this node's list has come to `theirs` meanwhile.
+    /// Fetches and merges a peer's member list, and returns whether that succeeded. It sends nothing if this node's
+    /// hash has become `theirs` in the meantime.
     pub(super) async fn pull_members(&'static self, peer: NodeId, theirs: Option<Hash>) -> bool {
         let quota = self.rpc.quotas.of(peer);
         let _pulling = quota.pulling.lock().await;
@@ -36,7 +37,7 @@ impl Group {
             return true;
         }
         let (outline, mut news) = (self.members.outline(), Vec::<Member>::new());
-        // All pages are merged at once, since a record may rest on one in a later page.
+        // All pages are merged at once, since a record may depend on one in a later page.
         for _ in 0..MAX_PAGES {
             let request = Request::Members { outline: outline.clone(), after: news.last().map(|it| it.admission.node) };
             let Ok(page) = ask!(self, peer, request, Reply::Members(page) => page) else { return false };
@@ -81,7 +82,7 @@ impl Group {
         self.members.record(node).into_iter().for_each(|record| self.rpc.transport.announce(record.encode()));
     }
 
-    /// Takes in what another has announced. `judged` is told whether that is the current record.
+    /// Merges a broadcast member record, and calls `judged` with whether it is the current one and should be passed on.
     pub fn take_news(&'static self, news: Vec<u8>, judged: impl FnOnce(bool) + Send + 'static) {
         let (Ok(permit), Ok(record)) = (self.unverified.try_acquire(), Member::decode(&news)) else {
             return judged(false);
@@ -98,7 +99,7 @@ impl Group {
         blocking(move || self.take_or_warn(self.members.merge_removal(removal))).await;
     }
 
-    /// Those that are out of the group but still have fragments that a ledger here lists. They are only read from.
+    /// The former members that still hold fragments listed in one of this node's ledgers. They are only read from.
     pub(super) fn former_holders(&self) -> Vec<NodeId> {
         let holders = self.duties().listed_holders().into_iter();
         holders
@@ -106,7 +107,7 @@ impl Group {
             .collect()
     }
 
-    /// Has presence follow the peers and the former holders, and returns those that are new to it.
+    /// Gives presence the current peers and former holders, and returns those that are new to it.
     pub(super) fn watch_peers(&self) -> Vec<NodeId> {
         let former = self.former_holders();
         let _watching = self.watching.lock();
@@ -127,7 +128,7 @@ impl Group {
         circle.into_iter().filter(|&peer| new.contains(&peer) || has_moved(peer)).for_each(|peer| self.doubt(peer));
         self.presence.changes.send_replace(());
         self.duties().members_changed();
-        // This also ends what it has open of Kademlia and the relay.
+        // Closing a removed peer's links also ends its Kademlia and relay streams.
         for link in self.rpc.links.all() {
             let out = self.members.knows(link.peer) && !self.members.contains(link.peer);
             if out && link.was_member.swap(false, Ordering::AcqRel) {

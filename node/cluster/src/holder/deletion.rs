@@ -1,4 +1,4 @@
-//! Every case in which a holder deletes fragments at their owner's word, or for want of any.
+//! All the cases in which a holder deletes fragments: on the owner's signed order, or when the lease has long expired.
 
 use p2pfs_fs::PackId;
 use p2pfs_proto::contract::Revocation;
@@ -13,7 +13,7 @@ use crate::store::fragments::MAX_FRONT;
 
 impl Holder {
     pub fn obey_revocation(&self, peer: NodeId, revocation: &Signed<Revocation>) -> Result<(), Refusal> {
-        // From the owner alone, so that nobody can play an old revocation again.
+        // Only the owner itself may send a revocation, so that nobody can replay an old one.
         if revocation.holder != self.group.id || revocation.epoch.owner != peer || !revocation.is_valid() {
             return Err(Refusal::Invalid);
         }
@@ -33,7 +33,7 @@ impl Holder {
         if self.leases.newest_epoch(volume).max(own) > Some(tombstone.epoch) {
             return Err(Refusal::Superseded);
         }
-        // Remembering only what it has heard of bounds what a member can make it store.
+        // Tombstones are kept only for packs that this node knows, which bounds what a member can make it store.
         let (ledger, mut packs) = (self.roles().ledger(volume), tombstone.packs.clone());
         let listed = |pack| ledger.as_ref().is_some_and(|ledger| ledger.pack(pack).is_some());
         packs.retain(|&pack| listed(pack) || self.store.name(volume, pack).is_some());
@@ -44,7 +44,7 @@ impl Holder {
         packs.into_iter().filter_map(|pack| self.store.name(volume, pack)).try_for_each(|name| self.store.remove(name))
     }
 
-    /// Remembers that these packs are deleted, on disk on return, and takes them out of the volume's ledger.
+    /// Durably records that these packs are deleted, and removes them from the volume's ledger.
     pub fn note_buried(&self, volume: VolumeId, packs: &[PackId]) -> p2pfs_fs::Result<()> {
         self.ledgers.add_tombstones(volume, packs)?;
         if let Some(ledger) = self.roles().ledger(volume) {

@@ -1,4 +1,5 @@
-//! Holders passing leases and heads among themselves, so that the newest outlives its first maintainers.
+//! Holders gossip leases and heads among themselves, so that the newest ones survive the loss of the peers that first
+//! received them.
 
 use std::time::Duration;
 
@@ -46,7 +47,8 @@ impl Holder {
         }
     }
 
-    /// Takes what is newer in a peer's survey, and gives it what is newer here if it keeps the volume at all.
+    /// Stores the lease and heads in a peer's survey if they are newer, and sends it this node's if those are newer and
+    /// it holds the volume.
     pub async fn exchange_heads(
         &'static self,
         volume: VolumeId,

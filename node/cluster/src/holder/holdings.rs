@@ -60,7 +60,7 @@ impl Holdings {
                 Self::Own(store, volume) => store.list(*volume, bucket),
                 Self::Recorded(ledger, holder) => ledger.list(*holder, bucket),
             });
-            // A list that was cut short would read as lost fragments.
+            // A truncated list would look like lost fragments, so the request fails instead.
             if listed.len() > MAX_LISTED || buckets.len() > BUCKETS {
                 return Err(Refusal::Invalid);
             }

@@ -1,7 +1,8 @@
-//! Acting on an owner's orders by mail: fetching a pack from other holders, and keeping a fragment of it.
+//! Following an offline owner's orders: fetching a pack from other holders, and storing one fragment of it.
 //!
-//! Nobody sends this node a fragment. It makes the one that the owner named from a pack that matches the owner's hash,
-//! and answers for it as a steward would, so the owner checks it before relying on it.
+//! Nobody sends this node the fragment. It rebuilds the pack, checks it against the owner's hash, and makes the
+//! fragment that the owner named. It signs the fragment as a steward would, so the owner verifies it before relying on
+//! it.
 
 use std::collections::BTreeMap;
 
@@ -23,12 +24,12 @@ use crate::jobs::Job;
 use crate::store::fragments::MAX_FRONT;
 use crate::{ask, env, text};
 
-/// This node may be switched off at any time, so it reports after every so many fragments.
+/// This node may be switched off at any time, so it sends a receipt after each batch of this many fragments.
 const REPORTED_EVERY: usize = 64;
-/// Each try that downloads in vain doubles the wait, from a heartbeat up to this many.
+/// Each failed download doubles the wait, from one heartbeat up to this many.
 const MOST_HEARTBEATS_WAITED: u32 = 1024;
 
-/// How far one version of some orders has come.
+/// The progress made on one version of the orders.
 struct Progress {
     version: u64,
     /// How many contracts the last receipt had.
@@ -71,14 +72,14 @@ impl Holder {
         }
     }
 
-    /// Says whether there is nothing more to do about the letter.
+    /// Returns whether the orders are finished.
     async fn follow_orders(&'static self, letter: &Letter, progress: &mut Progress) -> bool {
         let (owner, Contents::Orders(orders)) = (letter.from, &letter.contents) else { return true };
         if progress.tried.replace(Instant::now()).is_none() && !self.group.is_in_small_group() {
             orders.sources.iter().for_each(|&source| self.group.doubt(source));
             self.group.ping(owner).await;
         }
-        // An owner in reach sends a fragment for a k-th of the traffic, and knows better what is needed now.
+        // An owner that is online can send a fragment for 1/k of the traffic, and has more recent information.
         if self.group.presence.is_online(owner) || orders.lease.epoch.owner != owner {
             return true;
         }
@@ -137,7 +138,8 @@ impl Holder {
         if sources.len() < task.data || self.store.free() <= MAX_FRONT as u64 {
             return Outcome::Postponed;
         }
-        // A source that serves a false fragment shows only in the pack's hash, so the next try takes others.
+        // A source that serves a false fragment is noticed only by the pack's hash, so the next attempt uses other
+        // sources.
         sources.shuffle(&mut env::rng());
         let mut header: Option<Signed<PackHeader>> = None;
         let mut parts: Vec<(FragmentIndex, Vec<u8>)> = Vec::new();
@@ -218,7 +220,7 @@ impl Holder {
         Some(Outcome::Stored)
     }
 
-    /// Posts a receipt, unless the last says as much. Says whether one is on its way.
+    /// Posts a receipt unless the last one is still accurate, and returns whether one is on its way.
     async fn report(&'static self, owner: NodeId, orders: &Orders, progress: &mut Progress) -> bool {
         let held = orders.tasks.iter().filter(|task| self.store.holds(orders.lease.volume, task.pack)).count();
         if progress.reported != Some(held) {
@@ -241,7 +243,7 @@ impl Holder {
         contracts.iter().for_each(|new| others.remove(new.fragment.header.pack, new.fragment.index));
         let compared = (0..=u8::MAX).zip(orders.recorded.iter().zip(&others.buckets));
         let mut differing: Vec<_> = compared.filter(|(_, (recorded, held))| recorded != held).collect();
-        // What does not fit has its chance next time.
+        // The order is random, so that buckets which do not fit now may fit in the next receipt.
         differing.shuffle(&mut env::rng());
         let (mut recounts, mut room) = (Vec::new(), MAX_RECOUNTED);
         for (bucket, (&recorded, _)) in differing {

@@ -33,7 +33,7 @@ impl Holder {
         Ok(())
     }
 
-    /// Keeps a publication, but tells one who speaks for an old epoch that it is old.
+    /// Stores a lease and a head, and fails with `Superseded` if their epoch is not the newest.
     pub fn take_current_publication(
         &'static self,
         from: NodeId,
@@ -63,8 +63,8 @@ impl Holder {
         }
     }
 
-    /// Only an owner or a steward may send a fragment, and only one that it made: a member who could pass on others'
-    /// fragments could fill the one place that a holder has for a pack with a duplicate.
+    /// Only an owner or a steward may send a fragment, and only one that it made. A holder has one slot for each pack,
+    /// and a member that could forward others' fragments could fill it with a duplicate.
     fn ensure_entitled(&self, peer: NodeId, fragment: &Signed<Fragment>) -> Result<(), Refusal> {
         let lease =
             self.leases.lease(fragment.header.volume).filter(|_| fragment.is_valid()).ok_or(Refusal::Invalid)?;

@@ -25,7 +25,8 @@ use super::index::{Index, Shape};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum ContractState {
     Stored,
-    /// A steward made the fragment, and this node has not compared it with the pack. It justifies no release.
+    /// A steward made the fragment, and this node has not verified it against the pack. No other fragment is deleted on
+    /// the strength of it.
     Unchecked,
     /// Some of its bytes are wrong. It is not counted, but its other blocks may still be needed.
     Failed,
@@ -54,9 +55,9 @@ impl Pack {
         self.holdings.iter().copied().find(|holding| holding.holder == holder)
     }
 
-    /// Whether a holding adds nothing, so that its holder could take another fragment in its place.
+    /// Whether a holding adds no redundancy, so that its holder could take another fragment in its place.
     ///
-    /// An upload that a crash cut short can leave two holders with one index. Just one of the two is spent.
+    /// An upload interrupted by a crash can leave two holders with the same index. Only one of the two counts as spent.
     pub fn is_spent(&self, holding: Holding, online: impl Fn(NodeId) -> bool) -> bool {
         let is_kept_duplicate = |other: &Holding| {
             let first = (other.state, other.holder) < (holding.state, holding.holder);
@@ -94,7 +95,7 @@ struct Ended(FragmentIndex);
 
 records!(Ended => "an ended contract");
 
-/// The generation of the newest of an epoch's heads that each peer is known to have.
+/// For each peer, the generation of the newest head of one epoch that it is known to have.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Confirmed {
     pub epoch: Option<Epoch>,
@@ -103,8 +104,8 @@ pub struct Confirmed {
 
 records!(PackRow => "a pack in a ledger", ContractRow => "a contract in a ledger", Confirmed => "a head's keepers");
 
-/// Keys are the volume and then: `h` for [`Confirmed`]; `p` and a pack, and for a contract its holder after that; or `x`,
-/// a pack and a holder for [`Ended`]. Tombstones are under `t`.
+/// Keys are the volume and then: `h` for [`Confirmed`]; `p` and a pack, and for a contract its holder after that; or
+/// `x`, a pack and a holder for [`Ended`]. Tombstones are under `t`.
 pub struct Ledger {
     ledgers: &'static Ledgers,
     db: &'static Db,
@@ -194,7 +195,8 @@ impl Ledger {
         self.ids().filter_map(|id| Some((id, self.pack(id)?)))
     }
 
-    /// Answers for any pack by asking once for each [`Shape`]. `ask` may use the ledger.
+    /// Returns a function that answers for any pack, and calls `ask` only once for each [`Shape`]. `ask` may use the
+    /// ledger.
     pub fn by_shape<T: Copy>(&self, ask: impl FnMut(&Pack) -> T) -> impl FnMut(PackId) -> Option<T> {
         let mut answer = remembering(ask);
         move |id| {
@@ -203,7 +205,7 @@ impl Ledger {
         }
     }
 
-    /// The packs, in order, whose [`Shape`] is wanted. While none is, it costs nothing for each pack.
+    /// Lists, in order, the packs whose [`Shape`] is wanted. If no shape is wanted, it does not visit the packs at all.
     pub fn packs_where(&self, wanted: impl FnMut(&Pack) -> bool) -> Vec<PackId> {
         let (mut wanted, shapes) = (remembering(wanted), self.index.lock().shapes());
         if !shapes.into_iter().any(&mut wanted) {
@@ -230,7 +232,7 @@ impl Ledger {
         Ok(self.get::<ContractRow>(&self.contract_key(pack, holder))?.map(|row| row.contract))
     }
 
-    /// A contract that is fit to pass on.
+    /// Returns the contract if its fragment is not known to be damaged or revoked.
     pub fn sound_contract(&self, pack: PackId, holder: NodeId) -> Option<Signed<Contract>> {
         let row: ContractRow = self.get(&self.contract_key(pack, holder)).ok()??;
         (row.state < ContractState::Failed).then_some(row.contract)
@@ -264,7 +266,8 @@ impl Ledger {
         self.put_pack(PackRow { header: self.header(pack)?, fragments }).map(drop)
     }
 
-    /// Adds a valid contract of this volume. What is known of the same fragment stands. Says whether it was new.
+    /// Adds a valid contract of this volume, and returns whether it was new. An existing entry for the same fragment is
+    /// kept.
     pub fn add(&self, contract: Signed<Contract>, mut state: ContractState) -> Result<bool> {
         let editing = self.editing.lock();
         let (holder, fragment) = (contract.holder, &contract.fragment);
@@ -367,7 +370,7 @@ impl Ledger {
 }
 
 fn remembering<T: Copy>(mut ask: impl FnMut(&Pack) -> T) -> impl FnMut(Shape) -> T {
-    // Each shape is kept, so that its address stays its own.
+    // The map keeps each shape alive, so that no other shape can get its address.
     let mut answers = HashMap::new();
     move |shape| answers.entry(Arc::as_ptr(&shape)).or_insert_with(|| (ask(&shape), shape)).0
 }

@@ -36,7 +36,7 @@ impl Entry {
 #[derive(Default)]
 pub struct Index {
     packs: BTreeMap<PackId, Entry>,
-    /// With the number of packs that have each.
+    /// Each shape, with the number of packs that have it.
     shapes: HashMap<Shape, usize>,
     pub holders: BTreeMap<NodeId, Digests>,
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::database::Ledgers;
 use crate::env;
 
-/// A holder that was away for longer brings back fragments that only take space.
+/// Tombstones are kept this long. A holder that was offline for longer brings back fragments that only waste space.
 const KEPT_SECONDS: i64 = 400 * 86_400;
 
 #[derive(Serialize, Deserialize)]
@@ -17,7 +17,7 @@ struct Buried(Time);
 
 records!(Buried => "a buried pack");
 
-/// In the ledgers' database, where erasing a ledger leaves them.
+/// Tombstones have a key prefix of their own, so erasing a ledger leaves them.
 fn key(volume: VolumeId, pack: &[u8]) -> Vec<u8> {
     [&volume.0[..], b"t", pack].concat()
 }
@@ -40,7 +40,8 @@ impl Ledgers {
         }
     }
 
-    /// Forgets those of at least this age in seconds. A new epoch forgets all: its owner may need what a stale one buried.
+    /// Forgets the tombstones of at least this age in seconds. A new epoch forgets all, because its owner may need
+    /// packs that a stale owner deleted.
     pub fn forget_tombstones(&self, volume: VolumeId, age: i64) -> p2pfs_fs::Result<()> {
         let (mut batch, now) = (Batch::default(), env::wall_time().seconds);
         self.db.handle()?.live().scan(&key(volume, &[]), &[], |key, value| {

@@ -1,6 +1,8 @@
-//! Asking a silent peer by mail whether it lives, so that one which keeps other hours is not taken for dead.
+//! Asking an offline peer by mail whether it still exists, so that one which is online at other hours is not presumed
+//! gone.
 //!
-//! Only the peer's own signature counts. On a third party's word, one member could keep a dead holder from being replaced.
+//! Only the peer's own signature counts. If a third party's report counted, one member could keep a dead holder from
+//! being replaced.
 
 use p2pfs_policy::is_worth_calling;
 use p2pfs_proto::identity::NodeId;
@@ -36,7 +38,7 @@ impl Mail {
         Some(((now() - call.written).abs(), call.version, answer.is_some_and(|answer| answer.version >= call.version)))
     }
 
-    /// Any letter shows that its sender was on when it was written. Each is read only once.
+    /// Any letter proves that its sender was online when it was written. Each letter is read only once.
     pub(super) fn note_sign_of_life(&self, letter: &Letter) {
         let mut age = now() - seconds(letter.written);
         // An answer is no older than its call, whatever the peer's clock says.

@@ -33,7 +33,7 @@ use crate::{ask, env};
 const HANDED_OVER_AT_ONCE: usize = 8;
 /// A peer that is online but fails to take a letter is left alone for this many heartbeats.
 const RESTING_HEARTBEATS: u32 = 10;
-/// So that a burst of events makes one round.
+/// This pause merges a burst of events into one round.
 const MIN_PAUSE: Duration = Duration::from_millis(100);
 /// The most that mail delays a stop. What is left goes at the next start.
 const LAST_POST: Duration = Duration::from_secs(3);
@@ -44,7 +44,7 @@ pub trait OnReceipt: Fn(NodeId, &Receipt) + Copy + Send + 'static {}
 impl<F: Fn(NodeId, &Receipt) + Copy + Send + 'static> OnReceipt for F {}
 
 struct Correspondent {
-    /// Who brought its last letter.
+    /// The peer that delivered its last letter.
     bearer: NodeId,
     answered: Option<Instant>,
 }
@@ -55,7 +55,8 @@ pub struct Mail {
     pub postbox: Postbox,
     /// The peers that have written since this node started.
     heard: Mutex<HashMap<NodeId, Correspondent>>,
-    /// The collected packs that each absent holder still had, by its last receipt. At most a tombstone's worth.
+    /// The deleted packs that each offline holder still had in its last receipt, up to as many as one tombstone can
+    /// list.
     pub leftovers: Mutex<HashMap<(VolumeId, NodeId), Vec<PackId>>>,
     due: Notify,
     pub orders_arrived: Notify,
@@ -103,8 +104,9 @@ impl Mail {
         posted == Ok(Posted::New)
     }
 
-    /// The target's synchro-peers. Where few machines bridge two shifts those may miss them all, so one is added that
-    /// has brought a letter from the target, or else the one that is online and whose hours best match the target's.
+    /// Chooses the peers that carry a letter: the target's synchro-peers, and one more. If few machines are online
+    /// during both parties' hours, the synchro-peers may include none of them. So it adds a peer that has delivered a
+    /// letter from the target, or else the online peer whose hours best match the target's.
     fn carriers(&self, to: NodeId) -> Vec<NodeId> {
         let living = |peer| self.group.presence.standing(peer).gone < PRESUMED_GONE;
         let mut carriers = synchro_peers(&self.group.members.peers(), to, SYNCHRO_PEERS, living);
@@ -159,7 +161,7 @@ impl Mail {
                 futures::stream::iter(due).map(|due| self.hand_over(due)).buffer_unordered(HANDED_OVER_AT_ONCE);
             while let Some(outcome) = handovers.next().await {
                 match outcome {
-                    // There may be more than one round takes on.
+                    // More letters may be due than one round handles.
                     Ok(()) => self.due.notify_one(),
                     Err(peer) => resting.extend([(peer, (self.group.presence.contact(peer).session, Instant::now()))]),
                 }
@@ -191,7 +193,7 @@ impl Mail {
         let _ = tokio::time::timeout(LAST_POST, send).await;
     }
 
-    /// What is done once a heartbeat.
+    /// The housekeeping that runs once for each heartbeat.
     fn tend_mail(&'static self) {
         self.postbox.expire(|node| self.group.members.contains(node));
         self.call_silent_peers();
@@ -221,7 +223,7 @@ impl Mail {
         let unread = self.postbox.envelopes().unread();
         for address in unread {
             if let Topic::Orders(_) = address.topic {
-                // They take long, and have a task of their own.
+                // Orders take long to follow, so another job does that.
                 self.orders_arrived.notify_one();
             } else {
                 blocking(move || self.read_letter(&address, on_receipt)).await;

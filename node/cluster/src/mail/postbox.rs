@@ -57,12 +57,12 @@ impl Postbox {
         Ok(Self { dir, mailbox: mailbox.into(), editing: Mutex::default() })
     }
 
-    /// For questions. Changes go through this type, so that they reach the disk.
+    /// Use this only to read. Changes go through the other methods, so that they reach the disk.
     pub fn envelopes(&self) -> MutexGuard<'_, Mailbox<NodeId, Topic>> {
         self.mailbox.lock()
     }
 
-    /// Keeps a letter if it is new, on disk on return.
+    /// Stores a letter durably if it is new.
     pub fn take(&self, letter: Signed<Letter>, unreached: Vec<NodeId>) -> Result<Posted, Refusal> {
         let bytes = letter.encode().len();
         if bytes > MAX_LETTER || unreached.len() > MAX_CARRIERS || !letter.is_valid() {
@@ -107,7 +107,7 @@ impl Postbox {
         let envelope = finishes(&mut envelopes).then(|| envelopes.get(address).cloned()).flatten();
         drop(envelopes);
         if let Some(envelope) = envelope {
-            // A failure is logged, and only has the letter sent or read again after a restart.
+            // A failure is logged. Its only effect is that the letter is sent or read again after a restart.
             let _ = self.save(&Filed { address: *address, envelope, letter: None });
         }
     }

@@ -1,8 +1,8 @@
-//! Two machines with one key, as after a virtual machine or a disk was cloned.
+//! Detecting two machines with one key, as after a virtual machine or a disk was cloned.
 //!
-//! Each start of a node is a run with a random id, and a link is not used until its run is known. A peer that has two
-//! runs of one node on the line passes their signed words between them. The one that has been at work for less time
-//! in all stands aside: it may still ask, but peers ask it nothing, so they never take its fragments for the other's.
+//! Each start of a node is a run with a random id, and a link is not used until its run is known. A peer that is
+//! connected to two runs of one node passes their signed statements between them. The one with less total uptime stands
+//! aside: it may still send requests, but peers send it none, so they never mistake its fragments for the other's.
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -22,11 +22,11 @@ use crate::{env, state};
 const SAVED_EVERY: Duration = Duration::from_secs(600);
 const RUNS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
-/// What outlasts a run. A copy of the state directory starts with the same, and is younger from then on.
+/// The state that survives a restart. A copy of the state directory starts with the same uptime, and then falls behind.
 #[derive(Serialize, Deserialize)]
 struct Uptime {
     node: NodeId,
-    /// The time that it has run, in all.
+    /// The node's total uptime.
     age: Duration,
     aside: bool,
 }
@@ -36,9 +36,9 @@ records!(Uptime => "the node's running time");
 struct Known {
     aside: bool,
     saved: Option<Instant>,
-    /// When another run last proved to be at work.
+    /// When another run with this key last proved that it was running.
     clone_heard: Option<Instant>,
-    /// The age that was given for each other run. Both must compare the same two figures.
+    /// The age that this run reported to each other run. Both must compare the same two figures.
     ages: LruCache<RunId, Duration>,
 }
 
@@ -103,12 +103,12 @@ impl CloneCheck {
         }
     }
 
-    /// This run's word, given a valid word of the same key. Also says whether it has stood aside just now.
+    /// Returns this run's statement in reply to a valid one of the same key, and whether this run has just stood aside.
     pub fn meet(&self, other: Option<&Run>) -> (Run, bool) {
         let mut known = self.known.lock();
         let (before, other) = (known.aside, other.filter(|other| other.node == self.node && other.id != self.run));
         let met = other.map(|other| (other.id, *known.ages.get_or_insert(other.id, || self.age())));
-        // Only a run that is at work now can know this one's id, so no old word can be played again as a clone's.
+        // Only a run that is alive now can know this run's id, so an old statement cannot be replayed as a clone's.
         if let (Some(other), Some((_, own_age))) = (other, met)
             && let Some((_, their_age)) = other.met.filter(|(met, _)| *met == self.run)
         {

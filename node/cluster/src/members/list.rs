@@ -1,4 +1,4 @@
-//! This node's copy of the member list: its file, and all that is asked of it.
+//! This node's copy of the member list, with its file and the queries on it.
 
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
@@ -16,7 +16,7 @@ use super::describe::{first_descriptor, updated_descriptor};
 use crate::settings::Settings;
 use crate::{env, state, text};
 
-/// The most sponsors that a node shows to one that has not heard of it. Further back, gossip has to tell.
+/// The most sponsors that a node shows to a peer that does not know it. Gossip supplies the earlier ones.
 pub const MAX_CHAIN: usize = 32;
 /// A page ends with the record that takes it to this weight, and the heaviest record then still fits a message.
 pub const PAGE_WEIGHT: usize = 768 << 10;
@@ -39,7 +39,7 @@ pub struct Members {
     own: NodeId,
     current: RwLock<Current>,
     editing: Mutex<()>,
-    /// Another machine speaks for this node's key, so this one signs no descriptor.
+    /// Another machine is using this node's key, so this one signs no descriptor.
     pub silenced: AtomicBool,
 }
 
@@ -78,7 +78,7 @@ impl Members {
     }
 
     pub fn merge(&self, news: Vec<Member>) -> Result<bool> {
-        // Editing copies the list, which nobody should be able to cause with old or false news.
+        // Editing copies the whole list, so old or invalid records must not trigger it.
         if !self.read(|list| news.iter().any(|new| list.may_learn_from(new))) {
             return Ok(false);
         }
@@ -98,7 +98,8 @@ impl Members {
         self.merge(Vec::from_iter(known.map(|known| Member { removal: Some(removal.into()), ..known })))
     }
 
-    /// Takes the list that an inviter gave in place of any of another group. Says whether it has this node as a member.
+    /// Merges the list that an inviter sent, replacing the list of any other group. Returns whether this node is a
+    /// member of it.
     pub fn enter(&self, group: GroupId, news: Vec<Member>) -> Result<bool> {
         self.edit(|list| {
             let founded = || news.iter().filter(|new| new.admission.group == group).find_map(List::founded_by);
@@ -177,7 +178,7 @@ impl Members {
         self.contains(node) && self.describe(node, |it| !it.leaving)
     }
 
-    /// Of a node that is out of the group by it.
+    /// Returns the removal of a node that is currently out of the group because of it.
     pub fn removal(&self, node: NodeId) -> Option<Signed<Removal>> {
         self.record(node).filter(|_| self.membership(node) == Some(Membership::Removed))?.removal.map(|it| *it)
     }

@@ -20,7 +20,7 @@ use crate::env::since_boot;
 use crate::settings::Settings;
 use crate::{env, state, text};
 
-/// A peer is presumed gone at these odds: it no longer counts towards the group's size, or as a steward.
+/// A peer is presumed gone at this probability. It then no longer counts towards the group's size, or as a steward.
 pub const PRESUMED_GONE: f64 = 0.5;
 /// The clock is read at least once in each [`Settings::tick`]. A gap of this many means a suspend or a stall.
 const STALL_TICKS: u32 = 5;
@@ -45,10 +45,11 @@ records!(History => "the history of peers", Deaths => "the count of peers' death
 #[derive(Clone, Copy, Default)]
 pub struct Contact {
     pub online: bool,
-    /// Rises each time that it comes online. What was agreed with it in an earlier session may be out of date.
+    /// This rises each time that the peer comes online. What was agreed with it in an earlier session may be out of
+    /// date.
     pub session: u64,
     pub free: u64,
-    /// The bytes that it holds for others, once it has said, and its limit in bytes a second.
+    /// The bytes that it holds for others, once it has reported them, and its upload limit in bytes a second.
     pub held: Option<u64>,
     pub bandwidth: Option<f64>,
     pub heard: Option<Instant>,
@@ -60,7 +61,7 @@ pub struct Contact {
     pub failed_stores: u32,
     /// It has lost or damaged a fragment, so it gets new ones only when nobody else can take them.
     pub careless: bool,
-    /// It answers, but counts as off because the disk with its fragments is not mounted.
+    /// It answers, but counts as offline because the disk with its fragments is not mounted.
     pub disk_away: bool,
     /// The seconds by which its clock was ahead of this node's, if it answered its last heartbeat.
     pub clock_offset: Option<i64>,
@@ -79,7 +80,7 @@ impl Contact {
 struct Seen {
     watch: Watch<NodeId>,
     contacts: HashMap<NodeId, Contact>,
-    /// On the clock that counts suspend and ignores the wall clock's jumps.
+    /// The time of the last tick, on the clock that counts suspend and never jumps.
     ticked: Duration,
     stall: Duration,
 }
@@ -94,7 +95,8 @@ pub struct Presence {
     pub changes: watch::Sender<()>,
 }
 
-/// The seconds of an absence of this node. One of over a year is far likelier a jump of its clock, and counts as none.
+/// Converts the time for which this node was absent to seconds. Over a year is far more likely a jump of its clock, and
+/// counts as zero.
 fn believable(absence: Duration) -> f64 {
     if absence.as_secs_f64() <= YEAR {
         return absence.as_secs_f64();
@@ -134,7 +136,8 @@ impl Presence {
         seen.stall = settings.tick() * STALL_TICKS;
     }
 
-    /// Brings the history up to now. Says whether this node has just been absent, and knows nobody to be online.
+    /// Brings the history up to the present. Returns whether this node has just resumed, and so knows of nobody who is
+    /// online.
     pub fn tick(&self) -> bool {
         let mut seen = self.seen.lock();
         let woke = self.advance(&mut seen);
@@ -187,7 +190,7 @@ impl Presence {
         }
     }
 
-    /// A peer that does not answer has shown by mail that it was on so many seconds ago.
+    /// Records that an offline peer has shown by mail that it was online `age` seconds ago.
     pub fn heard_of(&self, peer: NodeId, age: f64) {
         self.seen.lock().watch.heard_of(peer, age);
     }
@@ -224,7 +227,8 @@ impl Presence {
         self.note(peer, false);
     }
 
-    /// This node then counts itself as off too, so that it does not act as a steward beside the next one.
+    /// While its own disk is away, this node counts itself as offline too, so that it does not act as a steward beside
+    /// its successor.
     pub fn set_own_disk_away(&self, away: bool) {
         self.own_disk_away.store(away, Ordering::Release);
         self.changes.send_replace(());
@@ -251,7 +255,8 @@ impl Presence {
         self.update(peer, |contact| contact.slow_until = Some(Instant::now() + SLOW_FOR));
     }
 
-    /// A refusal that `wasted` a transfer doubles the rest, up to about an hour.
+    /// Passes over a peer that has refused a fragment. Each refusal that `wasted` a transfer doubles the time, up to
+    /// about an hour.
     pub fn note_refusing(&self, peer: NodeId, wasted: bool) {
         self.update(peer, |contact| {
             if !contact.is_refusing() {
@@ -295,7 +300,8 @@ impl Presence {
         self.weeks.week(node, self.standing(node).availability)
     }
 
-    /// Takes a peer's own word on its hours, which is its `week(..).report()`. It is checked against what was seen.
+    /// Stores a peer's own report of its hours, which is its `week(..).report()`. It is checked against what this node
+    /// has seen.
     pub fn take_report(&self, peer: NodeId, report: WeekReport) {
         if self.seen.lock().contacts.contains_key(&peer) {
             self.weeks.take_report(peer, report);

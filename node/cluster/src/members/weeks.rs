@@ -22,8 +22,8 @@ const WAKING: Duration = Duration::from_secs(20);
 /// A table is fitted again after an hour, or when the availability that it assumed has moved this far.
 const REFIT_SECONDS: u64 = 3600;
 const REFIT_DRIFT: f64 = 0.005;
-/// The peers' tables take 4 KiB each. They are saved one slot later for every so many, so that a large group does not
-/// wear out the disk. What a stop then loses counts as not watched.
+/// Each peer's table takes 4 KiB. The save is delayed by one slot for each this many peers, so that a large group does
+/// not wear out the disk. Slots that a stop loses count as not observed.
 const PEERS_PER_SLOT_UNSAVED: usize = 100;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -77,7 +77,7 @@ impl Weeks {
         Ok(Self { path, own, tables: tables.into() })
     }
 
-    /// Writes what is due, which is nothing more than once in a slot.
+    /// Saves the tables that are due, at most once in each slot.
     pub fn save(&self) -> Result<()> {
         let mut tables = self.tables.lock();
         let Some(slot) = tables.own.running.map(|time| time / SLOT_SECONDS) else { return Ok(()) };

@@ -1,4 +1,4 @@
-//! Answering a request that has been let in.
+//! Dispatching each admitted request to the part that answers it.
 
 use bytes::Bytes;
 use futures::FutureExt;
@@ -11,7 +11,8 @@ use crate::node::Node;
 use crate::rpc::Answer;
 
 impl Node {
-    /// Boxed, because answering may ask, and asking oneself answers.
+    /// The future is boxed because it is recursive: answering may send a request, and a request to this node itself is
+    /// answered here.
     pub(super) fn answer_request(
         &'static self,
         peer: NodeId,

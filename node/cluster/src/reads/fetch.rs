@@ -29,13 +29,14 @@ const STRIPE_BLOCKS: u32 = 16;
 const STRIPE_BYTES_AT_ONCE: usize = 8 << 20;
 /// Bounds on how long a silent holder is waited for before others are asked.
 const PATIENCE: Range<Duration> = Duration::from_millis(250)..Duration::from_secs(3);
-/// A read this long is part of a stream, and fetches whole stripes. So do shorter ones of that pack meanwhile.
+/// A read this long is part of a stream, and fetches whole stripes. Shorter reads of the same pack do so too while it
+/// lasts.
 const LONG: usize = 512 << 10;
 const PROBE_EVERY: Duration = Duration::from_millis(500);
-/// The kernel tries a failed read again at once, twice. Such tries must not each wait `read.timeout` anew.
+/// The kernel retries a failed read twice, at once. These retries must not each wait for `read.timeout`.
 const KERNEL_RETRY: Duration = Duration::from_millis(300);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(5);
-/// Tries with different sets of stewards' fragments, should one of them be false.
+/// The number of attempts with different sets of stewards' fragments, in case one of them is false.
 const TRIES: usize = 8;
 
 #[derive(Default)]
@@ -58,7 +59,7 @@ impl ReadState {
 
     pub fn note_time(&self, time: Duration) {
         let mut usual = self.usual_time.lock();
-        // It rises at once: on a link that is full, going around a holder only doubles what has to pass.
+        // The estimate rises at once, because on a saturated link a hedged request only doubles the traffic.
         *usual = time.max((*usual * 7 + time) / 8);
     }
 
@@ -90,7 +91,7 @@ impl Reader {
     pub async fn read(self: &Arc<Self>, pack: PackId, range: Range<usize>) -> p2pfs_fs::Result<Vec<u8>> {
         let (timeout, started) = (self.group.settings().read_timeout, Instant::now());
         let retry = self.state.failures.lock().get(&pack).is_some_and(|failed| failed.elapsed() < KERNEL_RETRY);
-        // The shares leave room for the kernel's retries within the time-out.
+        // These fractions leave time for the kernel's retries within the time-out.
         let deadline = started + if retry { (timeout / 20).min(KERNEL_RETRY / 2) } else { timeout * 3 / 4 };
         let (mut presence, mut ledger) = (self.group.presence.changes.subscribe(), self.changes.subscribe());
         loop {
@@ -134,7 +135,8 @@ impl Reader {
         self.read_trusted(&header, range, deadline).await
     }
 
-    /// Whether the fragment's root is known to be the true one. A failed steward's fragment may be false throughout.
+    /// Whether the fragment's hash root is known to be correct. A steward's fragment that failed a check may be
+    /// entirely false.
     fn is_trusted(&self, pack: PackId, source: &Holding) -> bool {
         let owner_s = || {
             self.ledger
@@ -250,7 +252,7 @@ impl Reader {
         self.state.are_waiting()
     }
 
-    /// Lets go of what reads have left in memory.
+    /// Frees the stripes that reads have cached in memory.
     pub fn forget_stripes(&self) {
         self.state.stripes.clear();
     }

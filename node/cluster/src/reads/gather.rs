@@ -1,4 +1,5 @@
-//! Getting a run of blocks of a pack's fragments from whichever holders answer first and truthfully.
+//! Fetching a range of blocks of a pack from whichever holders first return correct data. Requests to slow holders are
+//! hedged.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -29,7 +30,8 @@ pub struct Gathering<'a> {
     pub sources: &'a [Holding],
     /// The one data fragment that is wanted, or else all of them.
     pub only: Option<usize>,
-    /// A holder that sends nothing for this long is gone around, or for longer if replies have since become slow.
+    /// Other holders are asked when one has sent nothing for this long, or for longer if replies have since become
+    /// slow.
     pub patience: Duration,
     /// The blocks are a whole stripe, which other reads may share.
     pub shared: bool,
@@ -106,7 +108,7 @@ impl Reader {
         None
     }
 
-    /// The same blocks of each wanted data fragment.
+    /// Fetches the same blocks of each wanted data fragment.
     pub(super) async fn gather(&self, what: Gathering<'_>, blocks: Range<u32>) -> Option<Vec<Bytes>> {
         let gathered = self.gather_at_once(what, blocks.clone()).await;
         let damage = || self.ledger.pack(what.header.pack).is_some_and(|pack| pack.has(ContractState::Failed));
@@ -149,7 +151,7 @@ impl Reader {
                     untried.iter().enumerate().filter(|(_, source)| coming().all(|index| index != source.index));
                 let best = useful.min_by_key(|(_, source)| match is_slow(source) {
                     false if is_direct(source) => None,
-                    // A download has put its sources in the order of its trust.
+                    // A download has already sorted its sources by trust.
                     slow => Some(what.only.map(|_| (source.state, slow))),
                 });
                 if let Some((place, _)) = best {

@@ -1,9 +1,9 @@
-//! Telling a holder that is slow from a link that is full.
+//! Telling a slow holder from a saturated link.
 //!
-//! Waiting long proves nothing: on a full link, going around a holder only adds to what has to pass. So a holder lags
-//! only if others have been seen to do much better in two ways. One is bytes for each second, which is equal among
-//! holders that each fill an uplink. The other divides each second among the holders that are being read, and is equal
-//! among holders that share a downlink.
+//! A long wait proves nothing: on a saturated link, asking other holders only adds traffic. So a holder counts as slow
+//! only if others have done much better by two measures. One is bytes a second, which is equal among holders that each
+//! fill their own uplink. The other divides each second among the holders that are being read, and is equal among
+//! holders that share this node's downlink.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use p2pfs_proto::identity::NodeId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// A shorter wait may be a seek, or a busy moment.
+/// A shorter wait is no evidence of slowness: it may be a seek, or a busy moment.
 pub const EVIDENCE: Duration = Duration::from_millis(100);
 const REMEMBERED: Duration = Duration::from_secs(600);
 const PROBE_EVERY: Duration = Duration::from_secs(30);
@@ -94,7 +94,8 @@ impl Speeds {
         self.replace(holder, Speed { bytes, seconds, shared_seconds: blend(|speed| speed.shared_seconds) }, now);
     }
 
-    /// For a holder that lags. If the link has filled, its old speed must not make the next holder seem to lag too.
+    /// Replaces the speed of a holder that lags. If the link has become saturated, its old speed must not make the next
+    /// holder seem to lag too.
     pub fn replace(&mut self, holder: NodeId, new: Speed, now: Instant) {
         self.known.insert(holder, (new, now));
     }
@@ -134,7 +135,8 @@ mod tests {
 
     const MB: f64 = 1e6;
 
-    /// Four holders send a MB each, together, at `together` bytes a second each. Then a fifth sends `alone` for a while.
+    /// Four holders send a MB each, together, at `together` bytes a second each. Then a fifth sends `alone` for a
+    /// while.
     fn is_gone_around(together: f64, alone: f64, seconds: f64) -> bool {
         let (mut speeds, start) = (Speeds::default(), Instant::now());
         let (others, waited) = ([1, 2, 3, 4].map(|number| NodeId([number; 32])), NodeId([5; 32]));

@@ -1,7 +1,7 @@
-//! The stripes that long reads have lately fetched, or are fetching.
+//! A cache of the stripes that long reads have recently fetched, or are fetching.
 //!
-//! Going around a holder takes the same stripe of k other fragments. A read of the whole pack needs all but one of those
-//! anyway, so with each fetched once, going around costs no traffic.
+//! Reading around a holder takes the same stripe of k other fragments. A read of the whole pack needs all but one of
+//! those anyway, so with this cache it costs no extra traffic.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -15,11 +15,11 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
-/// A MiB each: what is read ahead, and a little more.
+/// Each takes 1 MiB. This is slightly more than the read-ahead.
 const STRIPES: NonZeroUsize = NonZeroUsize::new(40).unwrap();
 const KEPT: Duration = Duration::from_secs(2);
 
-/// With the stripe's first block.
+/// The last part is the stripe's first block.
 type Key = (PackId, FragmentIndex, u32);
 
 struct Recent {

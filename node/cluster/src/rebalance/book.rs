@@ -1,4 +1,4 @@
-//! The open contracts, on both sides, as they are kept on disk.
+//! The agreed moves, as both the owner and the receiving peer store them on disk.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

@@ -1,7 +1,8 @@
-//! Moving fragments to better peers. The rules are `p2pfs_policy`'s `Worst` and `Moves`; this sends, listens and saves.
+//! Moving fragments to better peers. `p2pfs_policy`'s `Worst` and `Moves` have the rules, and this module does their
+//! I/O.
 //!
-//! Each `repair.interval` an owner complains of its worst placement, every node passes the worst complaints on, and a
-//! node with room may propose to one of those owners. With no complaints, nothing is sent.
+//! In each `repair.interval` an owner gossips a complaint about its worst placement. Every node passes the worst
+//! complaints on, and a node with room may propose itself to one of those owners. With no complaints, nothing is sent.
 
 mod book;
 mod owning;

@@ -52,7 +52,8 @@ impl Rebalancer {
         }
     }
 
-    /// The packs whose turn it is. It starts anywhere, so that a machine that is often restarted reaches them all.
+    /// Returns the next packs to examine. It starts at a random pack, so that a machine that is often restarted reaches
+    /// them all.
     fn next_packs(&self, maintainer: &Maintainer) -> Vec<PackId> {
         let mut examined = self.examined.lock();
         let last = examined.entry(maintainer.id).or_insert_with(|| PackId(env::random()));

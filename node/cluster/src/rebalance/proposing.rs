@@ -50,7 +50,7 @@ impl Rebalancer {
         }
     }
 
-    /// The owner's word replaces what was agreed before. Only the answer to a proposal can start a promise.
+    /// The owner's terms replace the earlier ones. Only the reply to a proposal can start a new promise.
     pub(super) fn take_terms(&self, owner: NodeId, terms: Terms, proposed: bool) -> Result<(), Refusal> {
         let Terms { volume, packs, lifetime } = terms;
         if packs.len() > MAX_MOVES_TO_PEER || packs.iter().any(|&(_, len)| len > MAX_BODY as u64) {

@@ -18,11 +18,11 @@ use crate::ledger::contracts::{ContractState, Holding};
 /// The node's whole budget for each `repair.interval`: at the default, under 500 bytes a second.
 const BLOCKS_PER_ROUND: usize = 2;
 const AUDITED_AT_ONCE: usize = 4;
-/// A holder that answers heartbeats but not this many audits in a row has a disk that hangs.
+/// A holder that answers heartbeats, but misses this many audits in a row, is taken to have a hung disk.
 const MAX_UNANSWERED: u32 = 5;
 
 impl Maintainers {
-    /// Goes round all holders of all the volumes that it looks after, so that each is audited as often as any other.
+    /// Audits the holders of all volumes in turn, so that each is audited equally often.
     pub async fn keep_auditing(&'static self, job: Job) {
         let mut turns: Vec<(Arc<Maintainer>, NodeId)> = Vec::new();
         loop {
@@ -91,7 +91,8 @@ impl Maintainer {
         }
     }
 
-    /// Audits every fragment that one holder has, while it stays online and `go_on` allows. It calls that once for each.
+    /// Audits every fragment that one holder has, while it stays online and `go_on` allows. It calls that once for
+    /// each.
     pub async fn audit_all(&self, holder: NodeId, within_limit: bool, go_on: impl Fn() -> bool) {
         for bucket in 0..=u8::MAX {
             let audit = |(pack, holding)| async move {

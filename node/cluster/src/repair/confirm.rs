@@ -1,5 +1,5 @@
-//! Hearing from the holders before anything relies on their fragments: before a local copy or an old pack goes, and
-//! before `sync` or `check` says that all is well.
+//! Verifying with the holders that they have their fragments. This comes before a local copy or an old pack is deleted,
+//! and before `sync` or `check` reports success.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -31,7 +31,8 @@ pub struct Confirmations(Mutex<HashMap<PackId, Instant>>);
 impl Maintainer {
     /// Those of `packs` that can be rebuilt from fragments whose holders have just verified them on their disks.
     ///
-    /// Every holder that is online is asked, and one that fails stops counting. So the caller should judge the pack again.
+    /// Every holder that is online is asked, and one that fails stops counting. So the caller should judge the pack
+    /// again.
     pub async fn confirm(&self, packs: Vec<PackId>) -> Vec<PackId> {
         self.confirmations.0.lock().retain(|_, at| at.elapsed() < FRESH);
         let confirm = |pack| async move {
@@ -46,7 +47,7 @@ impl Maintainer {
         confirmed.filter_map(std::future::ready).collect().await
     }
 
-    /// Has the next confirmation of any pack ask its holders afresh.
+    /// Makes the next confirmation of any pack ask its holders again.
     pub fn forget_confirmations(&self) {
         self.confirmations.0.lock().clear();
     }
@@ -64,7 +65,8 @@ impl Maintainer {
         let (mut audits, mut sound) = (holdings.into_iter().map(audit).collect::<FuturesUnordered<_>>(), Vec::new());
         loop {
             let count = distinct(sound.iter().copied());
-            // Once the pack is known to be readable, a holder that hangs is waited for only briefly, and counts as asleep.
+            // Once the pack is known to be readable, a holder that hangs is waited for only briefly, and counts as
+            // asleep.
             let settings = self.group.settings();
             let patience = if count < pack.code.data { settings.transfer_timeout() } else { settings.answer_timeout() };
             match tokio::time::timeout(patience, audits.next()).await {
@@ -77,9 +79,9 @@ impl Maintainer {
         }
     }
 
-    /// Has each holder that is on open a few of its fragment files. If one of them fails, all of its files are audited.
+    /// Asks each online holder to open a few of its fragment files. If one of them fails, all of its files are audited.
     ///
-    /// A survey alone would not show files that vanished or were overwritten under a running holder.
+    /// Reconciliation alone would not show files that were deleted or overwritten while the holder was running.
     pub async fn spot_check(self: &Arc<Self>) {
         let holders = self.ledger.holders().into_iter().map(|(holder, _)| holder);
         let check = async |holder| {

@@ -15,7 +15,7 @@ use crate::ledger::contracts::{ContractState, Holding, Pack};
 /// The most sets of holders whose estimate one pass remembers.
 const MAX_REMEMBERED: usize = 65_536;
 
-/// One pass over some packs. It asks after each peer once, and works out each set of holders once.
+/// The caches for one pass over some packs. It looks up each peer once, and computes each set of holders once.
 pub struct Estimates {
     pub(super) group: &'static Group,
     /// A fragment on the owner's own machine would be lost with it, so it is not counted.
@@ -31,7 +31,8 @@ impl Estimates {
         *self.standings.entry(peer).or_insert_with(|| self.group.presence.standing(peer))
     }
 
-    /// The holdings that count, in no state worse than `worst`. A removed holder has no more duty to keep its own.
+    /// The holdings that count, and whose state is no worse than `worst`. A removed holder no longer has to keep its
+    /// fragments.
     pub fn counted(&self, pack: &Pack, worst: ContractState) -> Vec<Holding> {
         let counts = |holder| holder != self.owner && self.group.members.contains(holder);
         pack.holdings.iter().copied().filter(|holding| holding.state <= worst && counts(holding.holder)).collect()

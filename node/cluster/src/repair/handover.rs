@@ -95,7 +95,7 @@ impl Maintainer {
         let at_hand = distinct(lasting.iter().filter(|it| self.is_surveyed(it.holder)).map(|it| it.index));
         let owner = authority.lease().epoch.owner;
         let all_heard = || self.living_prospects().into_iter().all(|peer| self.is_surveyed(peer));
-        // To a steward, what is left of an upload that was given up looks like a pack.
+        // A steward cannot tell the remains of an abandoned upload from a pack.
         let scraps = local.is_none() && distinct(pack.holdings.iter().map(|it| it.index)) < code.data && all_heard();
         if at_hand >= code.fragments && local.is_some() {
             // The owner is about to release it.
@@ -120,7 +120,7 @@ impl Maintainer {
         if local.is_some() && all_hold && pack.has(ContractState::Unchecked) && self.reader.can_rebuild(id) {
             return Stage::Moving;
         }
-        // One peer is all that a group of two needs.
+        // A group of two needs only one holder.
         let enough = if code.data == 1 { 1 } else { code.placed_at() };
         if !fixed && all_hold && at_hand >= enough { Stage::Thinned } else { Stage::Stranded }
     }

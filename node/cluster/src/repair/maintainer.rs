@@ -38,7 +38,7 @@ pub struct Maintainer {
     pub(super) suspects: Mutex<HashSet<NodeId>>,
     /// How many audits in a row each holder has left unanswered while it was online.
     pub(super) unanswered: Mutex<HashMap<NodeId, u32>>,
-    /// Signals that something has happened which may let work go on.
+    /// Signals any event that may let waiting work continue.
     pub changes: watch::Sender<()>,
     pub(super) survey_due: Notify,
     pub(super) repair_due: Notify,
@@ -74,7 +74,7 @@ impl Authority {
     }
 }
 
-/// The sole right to work on a pack, until it is dropped.
+/// An exclusive lock on a pack, held until it is dropped.
 pub struct Claim(Arc<Maintainer>, pub PackId);
 
 impl Drop for Claim {
@@ -179,7 +179,7 @@ impl Maintainer {
         self.changes.send_replace(());
     }
 
-    /// Asks for the newest head and lease to be sent, and for packs to be judged, now.
+    /// Triggers reconciliation, which sends the newest head and lease, and a round of repair.
     pub fn stir(&self) {
         self.survey_due.notify_one();
         self.repair_due.notify_one();
@@ -198,7 +198,7 @@ impl Maintainer {
             let (name, what) =
                 (self.group.members.name(holding.holder), if damaged { "a damaged copy of" } else { "lost" });
             tracing::warn!("{}: {name} has {what} fragment {} of pack {pack}", self.name(), holding.index.0);
-            // To a follower, what the owner has collected looks the same.
+            // A follower cannot tell a lost fragment from one that the owner has deleted, so it blames nobody.
             if damaged || self.authority().is_some() {
                 self.group.presence.note_careless(holding.holder);
             }

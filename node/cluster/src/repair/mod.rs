@@ -1,7 +1,7 @@
-//! Keeping a volume's packs alive on its peers. The owner and the stewards run this same code.
+//! Keeping enough fragments of a volume's packs on its peers. The owner and the stewards run this same code.
 //!
-//! A maintainer surveys the holders to keep its ledger true, judges each pack from what is known of their presence, and
-//! repairs. It handles only ciphertext, so a steward needs no secret.
+//! A [`maintainer::Maintainer`] reconciles its ledger with the holders, estimates each pack's redundancy from their
+//! presence, and repairs. It handles only ciphertext, so a steward needs no secret.
 
 pub mod audit;
 pub mod confirm;
@@ -103,7 +103,8 @@ impl Maintainers {
         Ok(maintainer)
     }
 
-    /// Drops the maintainer of a volume in which this node has no more part, if `retire` agrees. No new one starts meanwhile.
+    /// Drops the maintainer of a volume in which this node has no more part, if `retire` agrees. No new one starts
+    /// meanwhile.
     fn remove_if_unwanted(&self, volume: VolumeId, retire: impl FnOnce() -> bool) {
         let mut maintainers = self.by_volume.lock();
         if !self.volumes().has(volume) && self.steward_s_lease(volume).is_none() && retire() {

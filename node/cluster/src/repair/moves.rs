@@ -1,5 +1,5 @@
-//! Carrying out a committed move, and letting n follow the group. The new holder has its fragment on disk before the
-//! old one is released.
+//! Carrying out a committed move, and adjusting each pack's n to the group. The new holder has its fragment on disk
+//! before the old one is released.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +18,8 @@ use crate::env::blocking;
 use crate::ledger::contracts::{ContractState, Holding, Pack};
 use crate::rpc::ask::AskError;
 
-/// Until a node has watched this long, its measures are mostly the priors, and only a smaller group lowers n.
+/// Until a node has observed its peers for this long, its estimates are mostly the priors, and only a smaller group
+/// lowers n.
 const SEASONED: Duration = Duration::from_secs(7 * 86_400);
 
 /// What became of a contract that was due.
@@ -31,8 +32,8 @@ pub enum Outcome {
 }
 
 impl Maintainer {
-    /// `commit` weighs the contract again, and says whether it is committed and on disk. A `patient` move downloads
-    /// no more than one fragment.
+    /// Moves one fragment. `commit` evaluates the move again, and returns whether it is committed and on disk. A
+    /// `patient` move downloads no more than one fragment.
     pub async fn fulfil(
         self: &Arc<Self>,
         id: PackId,
@@ -40,7 +41,7 @@ impl Maintainer {
         patient: bool,
         commit: impl FnOnce() -> bool + Send + 'static,
     ) -> Outcome {
-        // Uploads and repairs go first. A change that waits for its commit does not, as there may always be one.
+        // Uploads and repairs have priority. An uncommitted change does not, because there may always be one.
         if !self.busy.lock().is_empty() {
             return Outcome::Postponed;
         }
@@ -88,7 +89,8 @@ impl Maintainer {
         Outcome::Moved
     }
 
-    /// Gives `to` the very fragment that `old` has, since a low index is read without decoding. False if it is out of reach.
+    /// Gives `to` the same fragment that `old` has, since a low index is read without decoding. Returns false if it
+    /// cannot be fetched.
     async fn copy(
         self: &Arc<Self>,
         authority: &Authority,
@@ -126,7 +128,8 @@ impl Maintainer {
         Some(bytes.into())
     }
 
-    /// Lowers each pack's n if the group has become smaller or more reliable, and raises it over surplus that is wanted.
+    /// Lowers each pack's n if the group has become smaller or more reliable, and raises it to keep surplus fragments
+    /// that are wanted.
     pub fn resize(self: &Arc<Self>, packs: &[PackId]) -> p2pfs_fs::Result<()> {
         let (mut plans, mut estimates) = (self.plans(), self.estimates());
         let seasoned = self.group.presence.history_age() > SEASONED;

@@ -48,7 +48,7 @@ struct Written {
 #[derive(Default)]
 struct OrdersSent {
     written: HashMap<NodeId, Written>,
-    /// What the last full pass went by, and when.
+    /// The inputs of the last full pass, and its time.
     passed: Option<(Situation, Instant)>,
 }
 
@@ -134,7 +134,7 @@ impl Maintainer {
             let due = last.map_or(&[][..], |last| &last.tasks) != tasks
                 || (!buried.is_empty() && last.is_none_or(|last| last.buried != buried))
                 || (needs_head && last.is_none_or(|last| last.head != head))
-                // It lives but keeps other hours, so this is the only survey that it gets.
+                // This peer is online only at other hours, so orders are the only reconciliation that it gets.
                 || answered > last.map(|last| last.at);
             if due
                 && changing
@@ -176,8 +176,8 @@ impl Maintainer {
         AbsentHolder { peer, room, sources: Vec::new(), tasks: Vec::new() }
     }
 
-    /// Shares out the fragments that packs lack, in number or at other sites, and that no peer in reach can take.
-    /// Returns the greatest n of any pack.
+    /// Assigns to offline peers the fragments that packs lack, in number or at other sites, and that no online peer can
+    /// take. Returns the greatest n of any pack.
     fn assign_tasks(&self, local: &Arc<dyn LocalCopy>, absentees: &mut [AbsentHolder]) -> usize {
         let (mut estimates, present) = (self.estimates(), self.candidates(0));
         let (mut judged, mut widest) = (HashMap::<Pack, (usize, Vec<NodeId>)>::new(), 0);
@@ -234,7 +234,7 @@ impl Maintainer {
         indices.find(|&index| self.ledger.has_ended(id, peer, index) == Ok(false))
     }
 
-    /// Takes in what a holder says by mail. The letter may be weeks old, so it must not undo what is known since.
+    /// Applies a holder's receipt. The letter may be weeks old, so it must not undo anything that was learned since.
     pub fn take_receipt(&self, holder: NodeId, receipt: &Receipt) {
         let Some(local) = self.working_owner().filter(|_| !self.is_surveyed(holder)) else { return };
         let said = Survey { lease: Some(receipt.lease.clone()), head: receipt.head.clone(), ..Survey::default() };

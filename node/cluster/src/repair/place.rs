@@ -122,7 +122,7 @@ impl Maintainer {
                 let name = self.group.members.name(holder);
                 tracing::warn!("{}: {name} did not take a fragment: {error}", self.name());
                 presence.note_refusing(holder, matches!(error, AskError::Refused(Refusal::Disk | Refusal::Invalid)));
-                // Its answer says how much room it really has.
+                // The reply to a ping says how much room it really has.
                 self.group.doubt(holder);
             }
         }
@@ -146,7 +146,7 @@ impl Maintainer {
         self.deliver(placing.authority, header, holder, index, blocking(move || whole.fragment(index)).await).await
     }
 
-    /// The same for a fragment whose bytes and root are at hand.
+    /// Like `make_contract`, for a fragment whose bytes and root are already computed.
     pub(super) async fn deliver(
         self: &Arc<Self>,
         authority: &Authority,
@@ -182,7 +182,7 @@ impl Maintainer {
         Ok(blocking(move || maintainer.ledger.add(*contract, state)).await? || ours)
     }
 
-    /// Has a holder delete a fragment. It stops counting before the holder is told, whatever becomes of the message.
+    /// Asks a holder to delete a fragment. The fragment stops counting first, in case the message is lost.
     pub(super) async fn revoke(&self, authority: &Authority, pack: PackId, holding: Holding) -> Result<(), AskError> {
         let local = authority.as_owner().filter(|local| local.is_working_owner()).ok_or(Refusal::Superseded)?;
         let revoked = Holding { state: ContractState::Revoked, ..holding };

@@ -1,4 +1,4 @@
-//! What the planner is told of the group, and how each pack is kept as a result.
+//! The planner's inputs, and the maintenance rules that result for each pack.
 
 use std::collections::HashMap;
 
@@ -25,7 +25,8 @@ impl Plans {
         *self.upkeeps.entry(data).or_insert_with(|| self.planner.upkeep(self.policy, data))
     }
 
-    /// The code that a pack is judged by, and its upkeep. `placed` counts its contracts, also with holders that are gone.
+    /// The code that a pack is judged by, and its upkeep. `placed` counts its contracts, also with holders that are
+    /// gone.
     ///
     /// A steward knows neither the owner's targets nor an n that was raised after the pack was written. So it keeps up
     /// as many fragments as the owner placed, as far as its own targets call for them, and raises no n itself.

@@ -1,4 +1,4 @@
-//! Which peers a maintainer deals with. In a large group that is a bounded few, and not every member that is online.
+//! Which peers a maintainer deals with. In a large group that is a bounded number, and not every online member.
 
 use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_policy::{SAMPLE, SMALL_GROUP};
@@ -8,15 +8,16 @@ use rand::seq::IndexedRandom;
 use super::maintainer::Maintainer;
 use crate::env;
 
-/// With this many holders on and with room, a volume looks no further. Else it would spread over the whole group in
-/// time, and its maintainers would have to follow every member.
+/// A volume with this many online holders that have room uses no further peers. Otherwise it would spread over the
+/// whole group in time, and its maintainers would have to track every member.
 const ENOUGH_HOLDERS: usize = 2 * SMALL_GROUP;
-/// Other holders that the owner surveys each round, so that it finds in the end what no ledger has.
+/// In each round the owner also reconciles with this many other peers, so that it eventually finds fragments that no
+/// ledger lists.
 const STRAYS_PER_ROUND: usize = 2;
 
 impl Maintainer {
-    /// The holders that fragments may go to, on or off: the volume's holders, and the makers of the offers that
-    /// this node has. In a small group the density is 1, so that is all of them. Sorted.
+    /// The peers that fragments may go to, online or not: the volume's holders, and the peers whose offers this node
+    /// has. In a small group that is every peer with space. The list is sorted.
     pub fn prospects(&self) -> Vec<NodeId> {
         let (group, mut prospects) = (self.group, self.group.members.offering_space());
         if !group.is_in_small_group() {
@@ -36,7 +37,8 @@ impl Maintainer {
         contacts.filter(|contact| contact.online && contact.free > PACK_SIZE as u64).count() >= ENOUGH_HOLDERS
     }
 
-    /// Whether a peer's proposal may be weighed. Anyone may hear a complaint, so this too could spread a volume thin.
+    /// Whether a peer's proposal may be considered. Any peer may hear a complaint, so proposals too could spread a
+    /// volume over the whole group.
     pub fn welcomes(&self, peer: NodeId) -> bool {
         self.ledger.digests(peer).whole.count > 0 || !self.has_enough_holders()
     }
@@ -47,8 +49,8 @@ impl Maintainer {
         self.authority().is_some() && self.candidates(PACK_SIZE / 4).len() <= fixed.max(SAMPLE as usize / 2)
     }
 
-    /// The holders to survey, besides the holders and the owner. A restore, and a maintainer that cannot find some
-    /// data, must ask them all.
+    /// The peers to reconcile with, besides the holders and the owner. A restore must ask every peer with space, and so
+    /// must a maintainer that cannot find some data.
     pub(super) fn worth_surveying(&self) -> Vec<NodeId> {
         let group = self.group;
         let restoring = self.local_copy().is_none() && self.maintainers.volumes().is_arriving(self.id);
@@ -59,7 +61,7 @@ impl Maintainer {
         self.prospects().into_iter().chain(self.lease().into_iter().flat_map(|lease| lease.stewards.clone())).collect()
     }
 
-    /// A few holders that are online and have not been surveyed.
+    /// Picks a few online peers with space that have not been reconciled with.
     pub(super) fn strays(&self) -> Vec<NodeId> {
         let mut strays = if self.working_owner().is_some() { self.group.members.offering_space() } else { Vec::new() };
         strays.retain(|&peer| self.group.presence.is_online(peer) && !self.is_surveyed(peer));

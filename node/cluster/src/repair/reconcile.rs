@@ -1,7 +1,9 @@
-//! Reconciling a ledger with the holders, and with other maintainers' ledgers.
+//! Reconciling a ledger with the holders, and with other maintainers' ledgers. One such exchange with a peer is a
+//! survey.
 //!
 //! Both sides compare digests, then buckets, then lists, so an idle volume costs one small message for each peer.
-//! Reconciling never revokes. A holder is believed about what it lacks; another maintainer can only add.
+//! Reconciliation never deletes a fragment. A holder is believed about what it lacks; another maintainer can only add
+//! contracts.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -49,7 +51,7 @@ impl Maintainer {
         contact.online && self.surveys(peer).session.load(Ordering::Acquire) == contact.session + 1
     }
 
-    /// Has every peer surveyed again, for a node whose part in the volume has changed.
+    /// Makes every peer due for a new survey. It is called when this node's role in the volume has changed.
     pub fn resurvey(&self) {
         self.surveys.lock().values().for_each(|surveys| surveys.session.store(0, Ordering::Release));
         self.stir();
@@ -81,7 +83,7 @@ impl Maintainer {
                 local.renew_lease().await;
             }
             let (mut sources, watched) = (self.sources(), self.maintainers.watched_holders());
-            // In a large group only those with a part are surveyed each round.
+            // In a large group, only the peers involved in the volume are surveyed in each round.
             let small = self.group.is_in_small_group();
             sources.extend(if due && !small { self.strays() } else { Vec::new() });
             let mut unfinished = false;
@@ -166,7 +168,8 @@ impl Maintainer {
         self.surveys(peer).disowns.store(!survey.owns, Ordering::Release);
         match self.local_copy() {
             Some(local) => {
-                // A peer that was offline during a restore, or that a fenced owner has met, may have a head that we lack.
+                // A peer that was offline during a restore, or that a fenced owner has met, may have a head that we
+                // lack.
                 let (surveys, mut heads) = (self.surveys(peer), Vec::from_iter(survey.head.clone()));
                 if !self.is_surveyed(peer) || *surveys.other_heads.lock() != survey.other_heads {
                     let all = ask!(self.group, peer, Request::Heads(self.id), Reply::Heads(heads) => heads)?;
@@ -186,7 +189,8 @@ impl Maintainer {
             if theirs == ours || reconciled.get(&holder) == Some(&(theirs, ours)) || !self.group.members.knows(holder) {
                 continue;
             }
-            // A holder that is on speaks for itself, in its own survey. One that we do not know as a holder gets none.
+            // An online holder reports its own fragments in its own survey. A peer that is not known as a holder gets
+            // no survey.
             let online = sources.binary_search(&holder).is_ok();
             let settled = match (holder == peer, online) {
                 (true, _) => self.reconcile(holder, peer).await?,
@@ -195,7 +199,7 @@ impl Maintainer {
                     ours.count == 0 && self.is_surveyed(holder) && self.reconcile(holder, holder).await.unwrap_or(false)
                 }
             };
-            // Only a pass that changed nothing shows that the difference is there to stay.
+            // Only a pass that changed nothing proves that the difference is permanent.
             if settled && self.ledger.digests(holder).whole == ours {
                 reconciled.insert(holder, (theirs, ours));
             }
@@ -215,7 +219,8 @@ impl Maintainer {
         let largest = theirs.iter().map(|digest| digest.count).max().unwrap_or(0);
         let mut smooth = true;
         for buckets in differing.chunks((MAX_LISTED as u64 / 4 / largest.max(1)).max(1) as usize) {
-            // Taken first: a fragment that is stored while the list is on its way must not seem lost.
+            // The ledger is read first, so that a fragment which is stored while the list is in transit does not seem
+            // lost.
             let known: HashMap<_, _> =
                 buckets.iter().flat_map(|&bucket| self.ledger.holdings_of(holder, bucket)).collect();
             let request = Request::List { volume, holder, buckets: buckets.to_vec() };
@@ -234,7 +239,7 @@ impl Maintainer {
             };
             let new = listed.into_iter().filter(is_new).map(|(pack, _)| pack);
             let (buried, new): (Vec<PackId>, Vec<PackId>) = new.partition(|&pack| self.ledger.is_buried(pack));
-            // This is how a holder or a steward that was off hears of a collection.
+            // This is how a holder or a steward that was offline learns of garbage collection.
             if let Some(local) = self.working_owner().filter(|_| !buried.is_empty()) {
                 local.send_tombstones(source, &buried).await?;
                 smooth = false;
@@ -253,7 +258,7 @@ impl Maintainer {
     }
 
     pub(super) fn note_forgotten(&self, holder: NodeId, fragments: usize) {
-        // To a steward, what the owner has trimmed looks the same.
+        // A steward cannot tell a lost fragment from one that the owner has released.
         if fragments > 0 && self.working_owner().is_some() {
             let lost = text::count(fragments, "fragment");
             tracing::warn!("{}: {} has lost {lost}", self.name(), self.group.members.name(holder));

@@ -1,4 +1,4 @@
-//! Judging every pack, and acting on the verdicts: the most endangered first.
+//! A round of repair: it assesses every pack, and repairs the most endangered first.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -35,7 +35,8 @@ const RETRY_AFTER: Duration = Duration::from_secs(11);
 /// What one pack needs.
 #[derive(Clone, Copy, Debug, Default)]
 struct Needs {
-    /// New fragments worth a download, and worth making if the pack is at hand. Both include growth and headroom.
+    /// The number of new fragments that justify a download, and the number worth making if the pack is cached. Both
+    /// include growth and headroom.
     replace: usize,
     replace_if_cached: usize,
     /// Stewards' fragments wait for the owner's check.
@@ -103,7 +104,7 @@ impl Maintainer {
             tracing::info!("{}: made {}", self.name(), text::count(made, "new fragment"));
         }
         for (pack, holding) in releases {
-            // Repairs may have taken long, and a release must rest on what is true now.
+            // Repairs may have taken long, so each release is decided again on current information.
             let still = |now: Pack| self.release(&now, &mut self.estimates()) == Some(holding);
             if let Some(_claim) = self.claim(pack).filter(|_| self.ledger.pack(pack).is_some_and(still))
                 && let Err(error) = self.revoke(authority, pack, holding).await
@@ -135,7 +136,8 @@ impl Maintainer {
             }
             let mut needs = *judged.entry(pack).or_insert_with_key(|pack| self.judge(pack, local, &mut estimates));
             if local.is_none() && self.ledger.pack(id).is_some_and(|pack| pack.holdings.is_empty()) {
-                // The owner collected it while this steward was offline. Were the write to fail, it would only stay listed.
+                // The owner collected it while this steward was offline. Were the write to fail, it would only stay
+                // listed.
                 let _ = self.ledger.remove(id);
                 continue;
             }
@@ -180,7 +182,7 @@ impl Maintainer {
         let checked = local.is_none() || !pack.has(ContractState::Unchecked);
         let whole = checked && holders.iter().filter(|holder| holder.online).count() >= pack.code.fragments;
         let forget = pack.holdings.iter().filter(|_| whole).find(long_gone).copied();
-        // However lazy the policy, what a departing holder has is replaced while it can still be fetched.
+        // Whatever the policy, a departing holder's fragments are replaced while they can still be fetched.
         let departing = pack.holdings.iter().filter(|held| !self.group.members.is_staying(held.holder)).count();
         let missing = || pack.code.fragments.saturating_sub(Estimate::of(pack.code.data, &holders).remaining);
         let replace = if departing > 0 { verdict.replace.max(departing.min(missing())) } else { verdict.replace };
@@ -193,13 +195,14 @@ impl Maintainer {
         needs
     }
 
-    /// How many more fragments of a pack are worth a repair task. Each repair task is a download, so headroom would save none.
+    /// How many more fragments of a pack are worth a repair task. Each repair task is a download, so headroom would
+    /// save none.
     pub(super) fn lacking(&self, pack: &Pack, local: &Arc<dyn LocalCopy>, estimates: &mut Estimates) -> usize {
         let upkeep = self.plans_in(estimates).upkeep(pack.code.data).without_headroom();
         self.judge_by((pack.code, upkeep), pack, Some(local), estimates).replace
     }
 
-    /// A fragment that its holder can be told to delete now. Only checked fragments on peers that are on justify it.
+    /// Picks a fragment that its holder can delete now. Only verified fragments on online peers count towards that.
     fn release(&self, pack: &Pack, estimates: &mut Estimates) -> Option<Holding> {
         let mut checked = estimates.lasting(pack, ContractState::Stored);
         checked.retain(|holding| self.is_surveyed(holding.holder));
@@ -224,7 +227,8 @@ impl Maintainer {
         else {
             return 0;
         };
-        // Holders may have come back since the verdict. A sampled verdict is a draw, and drawing twice would skew it.
+        // Holders may have returned since the assessment. A sampled assessment is a random draw, and drawing twice
+        // would bias it.
         let sampled = matches!(self.group.settings().repair_policy, p2pfs_policy::RepairPolicy::Sampled(_));
         let mut needs = if sampled { judged } else { self.judge(&pack, authority.as_owner(), &mut self.estimates()) };
         if self.vacant(id, &self.candidates(header.fragment_len()), authority.as_owner().is_some()).is_empty() {

@@ -17,17 +17,17 @@ use crate::members::presence::PRESUMED_GONE;
 use crate::store::fragments::MAX_FRONT;
 use crate::text;
 
-/// Where the peers that could hold a volume are. With fewer than two named sites, nobody is at any.
+/// The sites of the peers that could hold a volume. Sites are ignored unless at least two are named.
 pub struct Sites {
     group: &'static Group,
-    /// Empty if sites have no say.
+    /// It is empty if sites are ignored.
     living: BTreeMap<NodeId, Option<Site>>,
 }
 
-/// A pack that the loss of some site would take with it.
+/// A pack that would be lost with some one site.
 #[derive(Clone, Copy)]
 struct Exposed {
-    /// The peers that are not presumed gone could end that.
+    /// The peers that are not presumed gone are enough to end that.
     curable: bool,
     /// The fragments that would help, and that peers could take now.
     remedy: usize,
@@ -105,7 +105,7 @@ impl Estimates {
 }
 
 impl Maintainer {
-    /// The peers that fragments may go to, on or off, unless they are presumed gone.
+    /// The peers that fragments may go to, online or not, unless they are presumed gone.
     pub(super) fn living_prospects(&self) -> Vec<NodeId> {
         let (owner, mut peers) = (self.lease().map(|lease| lease.epoch.owner), self.prospects());
         peers.retain(|&peer| Some(peer) != owner && self.group.presence.standing(peer).gone < PRESUMED_GONE);
@@ -134,7 +134,7 @@ impl Maintainer {
                 &vacant.iter().filter(|&&peer| wanted(peer)).map(|&peer| sites.of(peer)).collect::<Vec<_>>(),
             )
         };
-        // A code that the user fixed gets no more than its n for good.
+        // A code that the user fixed never keeps more than its n fragments.
         let curable = remedy(&|_| true).1 && local.fixed_code().is_none_or(|_| sites.census().allows(pack.code));
         let ready = |peer| curable && self.is_surveyed(peer) && !self.group.presence.contact(peer).is_refusing();
         Some(Exposed { curable, remedy: remedy(&ready).0.len() })

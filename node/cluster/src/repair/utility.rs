@@ -1,4 +1,4 @@
-//! What the utility is told of the peers, and the choice of holders that follows.
+//! Scoring placements by their utility, and choosing the holders of new fragments by that score.
 
 use p2pfs_fs::PackId;
 use p2pfs_policy::{Candidate, Load, Placements, Profile, Shape, Utility, shortlist};
@@ -49,7 +49,7 @@ impl Scorer<'_> {
     /// Up to `count` of the `vacant` peers, for new fragments of a pack.
     pub fn choose(&self, header: &PackHeader, vacant: &[Candidate<NodeId>], count: usize) -> Vec<NodeId> {
         let mut holders = self.maintainer.ledger.pack(header.pack).map(|pack| self.living(&pack)).unwrap_or_default();
-        // One whose fragment is spent is vacant, and must not count twice.
+        // A peer whose fragment is spent is also a candidate, and must not count twice.
         holders.retain(|&holder| vacant.iter().all(|candidate| candidate.peer != holder));
         let among = |candidates: &[_], holders: &[NodeId], count| {
             let listed = shortlist(candidates, |peer| self.sites.of(peer), shape(header), count, &mut env::rng());
@@ -112,7 +112,8 @@ impl Placements<NodeId, PackId> for Scorer<'_> {
     fn profile(&self, peer: NodeId) -> Profile {
         let (mut load, told) = self.maintainer.load(peer);
         if !told {
-            // Nothing should move to or from a peer for want of news.
+            // A peer that has not reported its load is taken to be average, so that nothing moves to or from it for
+            // that reason.
             (load.held, load.free) = (self.utility.fair_share(&load) as u64, u64::MAX);
         }
         Profile { week: self.maintainer.group.presence.week(peer), site: self.sites.of(peer), load }

@@ -9,7 +9,7 @@ use super::status::VolumeStatus;
 pub struct Restored {
     pub name: String,
     pub head_time: String,
-    /// The names that are not directories.
+    /// The number of names that are not directories.
     pub files: u64,
     pub follows: bool,
     pub silent_peers: Vec<String>,
@@ -76,7 +76,7 @@ pub struct ScheduleReport {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Collected {
     pub collected_packs: usize,
-    /// On all peers together.
+    /// The total over all peers.
     pub freed_bytes: u64,
     pub copied_bytes: u64,
     /// Garbage that an earlier owner's unsent changes may need.

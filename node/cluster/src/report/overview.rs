@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::status::{Peer, Status};
 use crate::rpc::timeline::Series;
 
-/// Only so many peers come with their week: those likeliest to be gone.
+/// Only this many peers come with their weekly table: those most likely to be gone.
 pub const MAX_WEEKS: usize = 48;
 
 #[derive(Serialize, Deserialize)]
@@ -58,6 +58,6 @@ pub struct Neighbour {
     pub addresses: Vec<String>,
     /// The seconds by which its clock is ahead, if it answers.
     pub clock_offset: Option<i64>,
-    /// The odds that it is on in each hour, from Monday 00:00 UTC.
+    /// The probability that it is online in each hour, from Monday 00:00 UTC.
     pub week: Option<Vec<f32>>,
 }

@@ -10,7 +10,7 @@ const ROUNDING: f64 = 1e-9;
 pub struct GroupPlan {
     pub data: usize,
     pub fragments: usize,
-    /// Of a pack with that code.
+    /// The availability of a pack with that code.
     pub availability: f64,
     pub peers: usize,
     pub peer_availability: f64,
@@ -22,7 +22,7 @@ pub struct GroupPlan {
 
 #[derive(Serialize, Deserialize)]
 pub struct PlannedLoss {
-    /// Of a volume with that code.
+    /// The yearly probability of loss for a volume with that code.
     pub loss_per_year: f64,
     pub loss_target: f64,
     pub loss_per_year_with_one_more_peer: f64,

@@ -20,7 +20,7 @@ pub struct Peer {
     pub free_bytes: Option<u64>,
     /// It has lost or damaged a fragment since this node started.
     pub failed_a_check: bool,
-    /// It answers, but counts as off because the disk with its fragments is not mounted.
+    /// It answers, but counts as offline because the disk with its fragments is not mounted.
     pub disk_away: bool,
     pub leaving: bool,
     /// How requests reach it now, and at which address unless that is through a relay.
@@ -103,7 +103,7 @@ pub struct VolumeStatus {
     /// The yearly odds that the peers lose any of it. There are none while nothing is on peers.
     pub loss_per_year: Option<f64>,
     pub unplaced_bytes: u64,
-    /// A restore would lack some change, if only of a name.
+    /// A restore would lack some change, even if that is only a rename.
     pub unsent_changes: bool,
     pub packs: usize,
     pub min_estimate: usize,
@@ -116,7 +116,7 @@ pub struct VolumeStatus {
     pub details: Vec<String>,
     /// The details in one line.
     pub advice: String,
-    /// For new packs of file data.
+    /// The code for new packs of file data.
     pub code: Option<Code>,
     /// The share of the time that its worst pack can be fetched from peers, judged on a sample.
     pub availability: Option<f64>,

@@ -24,7 +24,7 @@ impl Rpc {
         });
     }
 
-    /// A stranger has no share.
+    /// A stranger has no quota of its own.
     async fn serve_request(&'static self, link: &Arc<Link>, quota: Option<&Quota>, stream: Stream) -> io::Result<()> {
         let (settings, peer) = (self.settings.get(), link.peer);
         let (budgets, timeout, max_message, max_body) = match quota {

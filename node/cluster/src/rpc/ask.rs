@@ -79,7 +79,7 @@ impl Rpc {
         let (settings, peer) = (self.settings.get(), link.peer);
         let timeout = if request.is_quick() { settings.answer_timeout() } else { settings.transfer_timeout() };
         let quota = (body.len() > SMALL).then(|| self.quotas.of(peer));
-        // Taking turns is only for speed, so bodies that stand still do not hold up the rest for long.
+        // Taking turns is only an optimisation, so a stalled body holds up the others for a limited time.
         let turn = quota.as_ref().map(|quota| tokio::time::timeout(settings.answer_timeout(), quota.writing.acquire()));
         let writing = OptionFuture::from(turn).await;
         let stream = tokio::time::timeout(timeout, link.open()).await.map_err(io::Error::from)?;

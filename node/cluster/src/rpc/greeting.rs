@@ -47,21 +47,22 @@ impl Rpc {
         }
     }
 
-    /// A link to the run that speaks for the peer.
+    /// Returns a link to the run that represents the peer.
     pub async fn greeted_link(&'static self, peer: NodeId, ways: &Ways) -> Result<Arc<Link>, AskError> {
         let link = self.link_in_time(peer, ways).await?;
         self.identify(&link).await?;
         if !link.is_aside() {
             return Ok(link);
         }
-        // Or each try would leave one more open.
+        // Close it, or each retry leaks a connection.
         if link.dialled {
             link.close().await;
         }
         self.links.best(peer).filter(|other| other.run().is_some()).ok_or(AskError::Unreachable)
     }
 
-    /// Finds out which run is at the other end, and settles who speaks for the peer if another link has another.
+    /// Finds out which run is at the other end. If another link leads to a different run, it decides which one
+    /// represents the peer.
     pub async fn identify(&'static self, link: &Arc<Link>) -> Result<(), AskError> {
         if link.run.lock().is_some() {
             return Ok(());
@@ -77,7 +78,8 @@ impl Rpc {
             match other.run() {
                 _ if link.run.lock().is_some() => return Ok(()),
                 Some(first) if first.id != run.id && !run.aside => run = self.confront(&other, link, run).await?,
-                // If the peer has moved, a reservation on the old link would swallow those who come through us.
+                // If the peer has moved, a relay reservation on the old link would lose the traffic that comes through
+                // this node.
                 Some(_)
                     if !run.aside && link.remote.zip(other.remote).is_some_and(|(new, old)| new.ip() != old.ip()) =>
                 {
@@ -101,7 +103,8 @@ impl Rpc {
         })
     }
 
-    /// Passes each run's word to the other, and returns the last from `new`. Mostly the old run has simply ended.
+    /// Passes each run's statement to the other, and returns the last one from `new`. Usually the old run has simply
+    /// ended.
     async fn confront(
         &'static self,
         old: &Arc<Link>,
@@ -121,7 +124,7 @@ impl Rpc {
         Ok(run)
     }
 
-    /// Tells the run that speaks for a peer that the one on `aside` is still at work.
+    /// Tells the run that represents a peer that its clone on `aside` is still running.
     pub async fn remind_of_clone(&'static self, aside: &Arc<Link>) -> Option<()> {
         let quota = self.quotas.of(aside.peer);
         let _greeting = quota.greeting.try_lock().ok()?;
@@ -130,7 +133,7 @@ impl Rpc {
         self.greet(&speaker, Some(&proof)).await.ok().map(drop)
     }
 
-    /// For a peer that takes this node for a stranger.
+    /// Proves this node's membership to a peer that does not know it.
     pub async fn introduce_self(&'static self, link: &Arc<Link>) -> Result<(), AskError> {
         match self.ask_on(link, &Request::Introduce(self.members.chain(self.id, MAX_CHAIN)), &[]).await?.0 {
             Reply::Done => Ok(()),

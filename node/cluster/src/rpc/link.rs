@@ -33,7 +33,7 @@ pub struct Link {
     /// Its peer has been a member while it was open, and so may have more than requests going on it.
     pub was_member: AtomicBool,
     closing: AtomicBool,
-    /// What the other end has said of itself unasked.
+    /// The run that the other end announced in its own greeting.
     pub greeting: Mutex<Option<Signed<Run>>>,
     /// Which run of the peer is at the other end, once it has been compared with those on the peer's other links.
     pub run: Mutex<Option<Signed<Run>>>,

@@ -1,4 +1,4 @@
-//! What is kept for each peer so that none can take up the whole node, and the limits on all of them together.
+//! Quotas that keep any one peer from using up the node, and the limits on all peers together.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,11 +11,11 @@ use tokio::time::Instant;
 
 /// Messages up to this size, such as heartbeats, never wait for room.
 pub const SMALL: usize = 8 << 10;
-/// Half of what a member serves for one peer, since requests that were given up may still be at work there.
+/// This is half of what a member serves for one peer, since abandoned requests may still be running there.
 const ASKED_AT_ONCE: usize = 64;
 const INCOMING_MIB: usize = 36;
 
-/// Requests beyond `requests` are dropped unread. For the rest, they wait.
+/// Requests beyond the limit of `requests` are dropped unread. The other limits make them wait.
 pub struct Budgets {
     pub requests: Semaphore,
     pub incoming_kib: Semaphore,
@@ -39,13 +39,15 @@ pub struct Quota {
     pub answering: Semaphore,
     pub answering_quickly: Semaphore,
     pub asking: Semaphore,
-    /// The bodies on their way to it. One that had to wait for room there would time out on a slow link.
+    /// Limits the request bodies in transit to it. A body that had to wait for room there would time out on a slow
+    /// link.
     pub sending_kib: Semaphore,
-    /// The bodies that are being written. If all went together, they would then all wait for its disk together.
+    /// Limits the bodies that are being written. If all were sent together, they would then all wait for its disk
+    /// together.
     pub writing: Semaphore,
     /// When pulses were last exchanged with it, whoever asked.
     pub pinged: Mutex<Option<Instant>>,
-    /// The run that spoke for it last. Held while the runs on its links are compared.
+    /// The run that last represented it. The lock is held while the runs on its links are compared.
     pub greeting: tokio::sync::Mutex<Option<RunId>>,
     /// Held while its member list is fetched.
     pub pulling: tokio::sync::Mutex<()>,

@@ -20,7 +20,7 @@ pub struct Traffic {
     pub repair_limit: Limit,
 }
 
-/// Holds all that a node sends to `upload.limit`.
+/// Limits all that a node sends to `upload.limit`.
 pub struct Throttle(Mutex<Budget>, Instant);
 
 impl Default for Throttle {
@@ -39,7 +39,7 @@ impl Throttle {
     pub fn take(&self, wanted: usize) -> (usize, Duration) {
         let mut budget = self.0.lock();
         let Some(rate) = budget.rate() else { return (wanted, Duration::ZERO) };
-        // So little that each of many streams moves before it times out.
+        // A grant is small enough that each of many streams makes progress before it times out.
         let granted = wanted.min(((rate / 16.0) as usize).clamp(256, 16 << 10));
         let wait = budget.spend(granted as u64, self.1.elapsed().as_secs_f64());
         (granted, Duration::try_from_secs_f64(wait).unwrap_or_default())

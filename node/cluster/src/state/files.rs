@@ -69,12 +69,12 @@ fn mirror_of(path: &Path) -> PathBuf {
     path.with_added_extension("mirror")
 }
 
-/// Saves what cannot be had again in two files. The mirror goes first, so it is never the older one.
+/// Saves irreplaceable data in two files. The mirror is written first, so it is never the older one.
 pub fn save_mirrored<T: Record>(path: &Path, value: &T) -> Result<()> {
     save(&mirror_of(path), value).and_then(|()| save(path, value))
 }
 
-/// Loads a file, or its mirror if it is damaged or missing, and mends whichever of them is not as the other.
+/// Loads a file, or its mirror if the file is damaged or missing, and rewrites whichever copy is wrong.
 pub fn load_mirrored<T: Record>(path: &Path) -> Result<Option<T>> {
     let (mirror, bytes) = (mirror_of(path), read(path)?);
     let mend = |path: &Path, value: &T| save(path, value).unwrap_or_else(|error| tracing::warn!("{error:#}"));

@@ -1,6 +1,6 @@
-//! Fragments held for others, each a plain file with its contract at the front.
+//! The fragments held for others. Each is a plain file that starts with its contract.
 //!
-//! The files are the only record. An index of their names is built at the start, so nothing can disagree with them.
+//! The files are the only record. An index of their names is built at startup, so nothing can disagree with them.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
@@ -30,7 +30,7 @@ use super::root::is_shortage;
 use crate::state;
 use crate::state::StateDir;
 
-/// The most that a file's front takes: a contract and 256 hashes.
+/// The greatest size of a file's header: a contract and 256 hashes.
 pub const MAX_FRONT: usize = 10 << 10;
 /// Shorter reads gain from the kernel's cache and its reading ahead.
 const DIRECT_BLOCKS: usize = 8;
@@ -44,8 +44,8 @@ struct Held {
 
 records!(Held => "a fragment file");
 
-/// The room that only packs which free space may use: a pack that is being compacted, and the records of a deletion.
-/// A small store gives up at most a quarter of itself, and so compacts only packs that are mostly garbage.
+/// The space reserved for packs whose purpose is to free space: a pack that is being compacted, and the records of a
+/// deletion. A small store reserves at most a quarter of itself, and so compacts only packs that are mostly garbage.
 fn reserve(capacity: u64) -> u64 {
     let ample = (PACK_SIZE as u64 * 3 / 2) + capacity / 200;
     ample.min((capacity / 8).max((capacity / 4).min(PACK_SIZE as u64 * 9 / 16)))
@@ -142,12 +142,12 @@ impl Store {
         self.index.lock().used
     }
 
-    /// What it can still take: within the offer, and leaving both the store and the disk their reserves.
+    /// The bytes that the store can still accept, within the offer and without using its own reserve or the disk's.
     pub fn free(&self) -> u64 {
         self.index.lock().free(false)
     }
 
-    /// The same for a fragment of this pack.
+    /// Like `free`, for a fragment of this pack, which may be allowed to use the reserve.
     pub fn free_for(&self, pack: PackId) -> u64 {
         self.index.lock().free(pack.may_use_reserve())
     }
@@ -156,7 +156,7 @@ impl Store {
         self.index.lock().closed = closed;
     }
 
-    /// Those of which it holds anything.
+    /// The volumes of which it holds any fragment.
     pub fn volumes(&self) -> Vec<VolumeId> {
         self.index.lock().by_volume.iter().filter(|(_, files)| !files.packs.is_empty()).map(|(&id, _)| id).collect()
     }
@@ -190,7 +190,8 @@ impl Store {
         })
     }
 
-    /// The same for one who brings a fragment of the pack. A file whose front is damaged makes way for it.
+    /// Like `contract`, for a peer that offers a fragment of the pack. A file with a damaged header is deleted to make
+    /// way.
     pub fn contract_or_vacancy(&self, volume: VolumeId, pack: PackId) -> Result<Option<Signed<Contract>>, Refusal> {
         match (self.contract(volume, pack), self.name(volume, pack)) {
             (Err(Refusal::Missing), _) => Ok(None),
@@ -241,7 +242,7 @@ impl Store {
         Ok(())
     }
 
-    /// The file, its front, and where the fragment starts in it.
+    /// Returns the file, its header, and the offset at which the fragment starts.
     fn open_file(&self, name: FragmentName) -> Result<(File, Held, u64), Refusal> {
         let root = self.enter()?;
         let file = File::open(root.path.join(file_name(name))).map_err(|error| {

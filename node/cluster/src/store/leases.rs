@@ -14,11 +14,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{env, state};
 
-/// So that one member cannot crowd out the others.
+/// This limit keeps one member from crowding out the others.
 const MAX_VOLUMES_FROM_ONE_MEMBER: usize = 256;
 /// Older heads serve a restore that cannot reach the newest one's packs.
 const RECENT_HEADS: usize = 8;
-/// Also kept are so many forks, and last heads of other epochs and writers: each may be all that is left of some changes.
+/// This many forks, and last heads of other epochs and writers, are kept too. Each may be the only record of some
+/// changes.
 const OTHER_HEADS: usize = 16;
 const YEAR: i64 = 365 * 86_400;
 /// A wrong clock must not expire a lease, so this node must also have run this long without hearing a renewal.
@@ -108,7 +109,7 @@ impl Leases {
         self.lease(volume).map(|lease| lease.epoch).max(self.head(volume).map(|head| head.epoch))
     }
 
-    /// Keeps whatever of these is new, on disk on return. Says whether the lease was.
+    /// Durably stores whichever of the lease and the head is new, and returns whether the lease was.
     pub fn take(&self, from: NodeId, lease: Signed<Lease>, head: Option<Signed<Head>>) -> Result<bool, Refusal> {
         let volume = lease.volume;
         let known = |kept: &Kept| {

@@ -1,7 +1,7 @@
-//! Following `store.path` as it changes, and its disk as it comes and goes.
+//! Following changes to `store.path`, and its disk being unmounted and mounted again.
 //!
-//! While the disk is away the store takes nothing and says nothing of what it holds, and heartbeats have peers count
-//! this node as off. So they wait as they would for a sleeping machine, and repair only if it stays away.
+//! While the disk is away, the store accepts nothing and lists nothing, and heartbeats tell peers to count this node as
+//! offline. So they wait as they would for a sleeping machine, and repair only if it stays away.
 
 use std::path::{Path, PathBuf};
 
@@ -41,7 +41,7 @@ pub(super) enum Move {
 /// What an administrator should know of the store.
 #[derive(Clone, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Trouble {
-    /// Peers count this node as off.
+    /// Peers count this node as offline.
     pub away: bool,
     pub cause: String,
     pub fix: String,
@@ -75,7 +75,7 @@ impl Store {
         let wanted = settings.store_path.clone().unwrap_or_else(|| self.dir.fragments());
         self.index.lock().offer = settings.offer;
         if self.root_and_wanted().1 != wanted {
-            // Not in the middle of a change of directory, which counts on no write starting.
+            // This waits for any change of directory in progress, which relies on no write starting.
             let settling = self.settling.lock();
             let mut index = self.index.lock();
             (index.location.wanted, index.location.moving) = (wanted, None);
@@ -144,7 +144,7 @@ impl Store {
         })
     }
 
-    /// After an error on a file: refuses if the whole disk has gone, and the file is not to blame.
+    /// Call this after an error on a file. It fails if the whole disk has gone, in which case the file is not to blame.
     pub(super) fn ensure_alive(&self) -> Result<(), Refusal> {
         let root = self.index.lock().location.root.clone();
         root.distrust_cache();
@@ -180,7 +180,7 @@ impl Store {
             return present.and_then(|()| self.record(Root { next: None, ..root }));
         }
         let new = root.successor(&wanted);
-        // If the mark that was put in the new directory shows in the old, they are one, and there is nothing to move.
+        // If the marker that was written to the new directory appears in the old one, they are the same directory.
         let are_one = || new.found_at(root.path()).open().is_ok();
         if let Err(absence) = present {
             let moved = Some(root.found_at(&wanted)).filter(|moved| moved.open().is_ok());

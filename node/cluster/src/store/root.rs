@@ -1,7 +1,7 @@
-//! The directory that holds the fragments, and telling it from the empty one that an unmounted disk leaves behind.
+//! The directory that holds the fragments, and how it is told from the empty mount point of an unmounted disk.
 //!
-//! A directory that `store.path` names bears a mark, which the state directory remembers. Without the mark, it is not
-//! the store.
+//! The directory that `store.path` names contains a marker file, which the state directory records. A directory without
+//! that marker is not the store.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -45,7 +45,7 @@ pub enum Claim {
     Again,
     /// No mark of another node.
     Vacant,
-    /// Also a mark that cannot be read.
+    /// Anything but another node's readable mark, and so also a mark that cannot be read.
     Whatever,
 }
 

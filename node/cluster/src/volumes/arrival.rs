@@ -74,7 +74,7 @@ impl Arrival {
         Ok((self.volumes.open_volume(&dir)?, aside))
     }
 
-    /// Takes the place of the copy that this node has, in one step. That is kept aside, unless peers have all of it.
+    /// Atomically replaces the copy that this node has. The old copy is kept aside, unless the peers have all of it.
     fn replace(&self, dir: &Path) -> Result<Option<PathBuf>> {
         let old = self.volumes.get(self.id);
         old.iter().try_for_each(|old| old.ensure_unmounted())?;

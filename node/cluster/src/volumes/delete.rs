@@ -1,6 +1,8 @@
-//! `volume delete`: the local copy goes at once, and the peers' fragments once every witness has confirmed the owner.
+//! `volume delete` removes the local copy at once, and the peers' fragments once every witness has confirmed that this
+//! node is the owner.
 //!
-//! The order to the peers is a last lease that says so. Holders pass it on like any other, to those that were offline.
+//! The order to the peers is a final lease that is marked as deleted. Holders gossip it like any other lease, so it
+//! reaches those that were offline.
 
 use std::path::PathBuf;
 
@@ -121,7 +123,7 @@ impl Volumes {
         }
     }
 
-    /// Returns the witnesses that it waits for, or `None` if the volume turns out to be another's.
+    /// Returns the witnesses that it still waits for, or `None` if another machine turns out to own the volume.
     async fn pursue_deletion(&'static self, volume: VolumeId) -> Result<Option<Vec<NodeId>>> {
         let (_pursuing, file) = (self.deleting.lock().await, self.deletion_file(volume));
         let Some(mut deletion) = state::load::<Deletion>(&file)? else { return Ok(None) };

@@ -15,7 +15,8 @@ pub const PUBLISHED_FILE: &str = "published";
 
 pub const DATABASE: &str = "db";
 
-/// What never changes. It is kept apart from the database, which can be rebuilt with it.
+/// The part of a volume that never changes. It is stored apart from the database, which can be rebuilt from it and the
+/// peers.
 #[derive(Serialize, Deserialize)]
 pub struct Identity {
     pub name: String,

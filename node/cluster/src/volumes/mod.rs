@@ -122,9 +122,9 @@ pub struct LocalVolume {
     dir: PathBuf,
     opened: Time,
     publishing: Publishing,
-    /// Each running `sync` holds a clone.
+    /// Each running `sync` holds a reference, so the count shows whether any runs.
     syncing: Arc<()>,
-    /// By snapshot. `None` is the volume itself.
+    /// The mounts by snapshot name. `None` is the volume itself.
     mounts: Mutex<BTreeMap<Option<String>, Mounted>>,
     collector: Mutex<Collector>,
     collection_due: tokio::sync::Notify,

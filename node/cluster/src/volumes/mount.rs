@@ -1,6 +1,7 @@
-//! The node's side of a mount. A volume is served once, since two would each cache without the other's knowledge.
+//! The node's side of a mount. A volume is served only once, since two mounts would have incoherent kernel caches.
 //!
-//! A sandboxed node's mount table may lack its own mounts, so whether one lives is asked of its descriptor.
+//! A sandboxed node's mount table may lack its own mounts, so it asks the /dev/fuse descriptor whether a mount is
+//! alive.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;

@@ -58,7 +58,7 @@ impl Volumes {
         })
     }
 
-    /// Also of a volume whose database cannot be opened.
+    /// Returns a volume's secret, even if its database cannot be opened.
     pub fn secret_of(&self, name: &str) -> Result<Secret> {
         let unopened = self.unopened.lock().iter().find(|unopened| unopened.name == name).map(|unopened| unopened.id);
         let id = unopened.map_or_else(|| self.volume_named(name).map(|local| local.maintainer.id), Ok)?;

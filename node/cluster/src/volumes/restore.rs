@@ -262,7 +262,7 @@ impl Volumes {
         }
     }
 
-    /// Asks every member for heads. Those that were found before stay, so a peer that goes off takes none with it.
+    /// Asks every member for heads. Heads that were found earlier are kept, even if their peer has gone offline.
     pub(crate) async fn find_heads(&'static self, volume: VolumeId, found: &mut Found) {
         self.group.ping_all().await;
         let ask = |peer| async move {
@@ -351,7 +351,7 @@ impl LocalVolume {
         Ok(())
     }
 
-    /// Tells every member that is on of the new epoch, the former owner among them.
+    /// Tells every online member of the new epoch, including the former owner.
     async fn announce(self: &Arc<Self>) {
         let group = self.group;
         self.renew_lease().await;

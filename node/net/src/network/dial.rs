@@ -20,7 +20,8 @@ const HEAD_START: Duration = Duration::from_millis(500);
 const FIRST_REST: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(600);
 
-/// Spaces out what costs kilobytes and has been in vain. A peer that comes back dials us, so little is lost by it.
+/// Exponential back-off for attempts that cost kilobytes and have failed. A peer that returns dials this node, so
+/// little time is lost.
 #[derive(Default)]
 struct Rest(Option<(Instant, Duration)>);
 
@@ -38,7 +39,7 @@ impl Rest {
 pub struct Dialling {
     /// Held by the one caller that dials for all. It has the time of the last failure.
     turn: tokio::sync::Mutex<Option<Instant>>,
-    /// The ways that were tried last, and the rest from QUIC and Kademlia since they failed.
+    /// The addresses that were tried last, and the back-off of QUIC and Kademlia since they failed.
     tried: Mutex<(Ways, Rest)>,
     improving: Mutex<Rest>,
 }
@@ -116,7 +117,7 @@ impl Network {
         relays.sort_by_key(|&relay| self.links.best(relay).is_none());
         for relay in relays {
             let direct = Ways { addresses: self.members.addresses(relay), relays: Vec::new() };
-            // Greeted, so that it knows this node for a member.
+            // The relay is greeted first, so that it knows that this node is a member.
             let Ok(link) = self.group().rpc.greeted_link(relay, &direct).await else { continue };
             let circuit = address::through(relay).filter(|_| link.route != Route::Relay);
             if self.dial(peer, Route::Relay, Vec::from_iter(circuit)).await {

@@ -94,7 +94,7 @@ impl Network {
         let _ = self.commands.send(command).await;
     }
 
-    /// For what can be done without, should the swarm be swamped.
+    /// Sends a command that may be dropped if the swarm's queue is full.
     pub(crate) fn suggest(&self, command: Command) {
         let _ = self.commands.try_send(command);
     }

@@ -19,7 +19,7 @@ use crate::swarm::{Command, Whereabouts};
 /// Changes come in bursts.
 const SETTLE: Duration = Duration::from_millis(250);
 const PROBED_AT_ONCE: usize = 8;
-/// In heartbeats: how long a probe's outcome stands.
+/// How many heartbeats a probe's outcome stays valid.
 const PROBE_LASTS: u32 = 120;
 const DIAL_BACK_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -74,7 +74,8 @@ impl Network {
         }
     }
 
-    /// A peer that this node can dial, and that cannot dial back, is outside whatever this node is behind.
+    /// Reserves relays. A peer that this node can dial, and that cannot dial back, is outside this node's NAT or
+    /// firewall.
     async fn find_relays(&'static self, port: u16, now: &Whereabouts, probes: &mut HashMap<NodeId, Instant>) {
         let wanted = MAX_RELAYS.saturating_sub(now.relays.len());
         let lasts = self.group().settings().heartbeat.saturating_mul(PROBE_LASTS);

@@ -1,4 +1,4 @@
-//! Keeps one of libp2p's own protocols from strangers.
+//! Restricts one of libp2p's own protocols to members.
 //!
 //! A stranger becomes a member on the connection by which it joins, so this is decided for each stream.
 
@@ -46,8 +46,9 @@ impl<B> MembersOnly<B> {
         Self { inner, members, background: None }
     }
 
-    /// For a protocol with lasting streams on every link. They then keep no link open, and start only after the
-    /// greeting: until then the peer may take this node for a stranger, and its one refusal would hold for good.
+    /// Use this for a protocol with long-lived streams on every link. Its streams then keep no link open, and start
+    /// only after the greeting. Until then the peer may take this node for a stranger, and a single refusal would be
+    /// permanent.
     pub fn in_the_background(self, connections: Arc<Connections>) -> Self {
         Self { background: Some(connections), ..self }
     }

@@ -17,7 +17,7 @@ use tokio::time::Sleep;
 /// Streams that the other end may have open at once. More are reset unread, so their data is never kept.
 pub const STREAMS_OF_A_MEMBER: usize = 320;
 const STREAMS_OF_A_STRANGER: usize = 8;
-/// A stream's first bytes are paid for by others' waiting, so that heartbeats do not queue behind fragments.
+/// A stream's first bytes are sent at once and charged to later ones, so that heartbeats do not queue behind fragments.
 const PROMPT: usize = 4 << 10;
 
 pub struct Metered {

@@ -267,7 +267,7 @@ impl Listening {
         event.into_iter().for_each(handle);
     }
 
-    /// A stranger has had its time to join, and must not keep the place of another.
+    /// Closes the connections of strangers that have had their time to join, so that they do not use up the limit.
     fn sweep(&mut self) {
         self.tally.sweep(&mut self.swarm.behaviour_mut().gossip);
         for (id, link) in self.connections.matching(|link| !link.dialled) {

@@ -123,7 +123,8 @@ pub fn build(
 }
 
 fn find_neighbours(own: PeerId) -> Option<mdns::tokio::Behaviour> {
-    // Every node answers each query, and an answer restarts every node's timer. With equal timers, all would ask at once.
+    // Every node answers each query, and an answer restarts every node's timer. With equal timers, all would ask at
+    // once.
     let query_interval = Duration::from_secs(rand::random_range(MDNS_QUERY_SECONDS));
     let config = mdns::Config { query_interval, ttl: Duration::from_secs(MDNS_QUERY_SECONDS.end), enable_ipv6: false };
     let mdns = mdns::tokio::Behaviour::new(config, own);

@@ -1,4 +1,5 @@
-//! Fetching what comes under a pin later: from a followed owner, by a move, a link or a rollback, or once peers are back.
+//! Fetching what comes under a pin later: from a followed owner, by a move, a link or a rollback, or once peers are
+//! back.
 
 use std::sync::Arc;
 use std::time::Duration;

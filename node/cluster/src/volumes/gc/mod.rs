@@ -1,9 +1,9 @@
-//! Garbage collection: compacting packs, and having the peers let go of those that nothing needs.
+//! Garbage collection: compacting packs, and deleting unused ones from the peers.
 //!
-//! A pack is buried only after every witness has accepted a head that was signed since it was condemned. So the last
-//! head never needs it, and an owner that has been replaced deletes nothing: some witness would have told it.
-//! Witnesses that are presumed gone are not waited for; docs/internals/garbage-collection.md has the one case in which
-//! that matters.
+//! An unused pack is first marked ("condemned"), and later gets a tombstone ("buried"). That happens only after every
+//! witness has accepted a head that was signed since the mark. So the last head never needs the pack, and an owner that
+//! has been replaced deletes nothing, because some witness would have told it. Witnesses that are presumed gone are not
+//! waited for; docs/internals/garbage-collection.md has the one case in which that matters.
 
 pub mod horizon;
 
@@ -31,7 +31,7 @@ use crate::{ask, text};
 
 /// Compaction waits for uploads once this much is queued.
 const MAX_QUEUED: u64 = 128 << 20;
-/// Compacting makes a little garbage of its own, in metadata. `gc` goes after that this many times.
+/// Compaction makes a little metadata garbage of its own, so `gc` makes this many passes.
 const PASSES: usize = 3;
 const STALLED: Duration = Duration::from_secs(30);
 const FORK_POLL: Duration = Duration::from_secs(3);
@@ -119,7 +119,7 @@ impl LocalVolume {
         let settled = collector.group.get_or_insert((living, Instant::now())).1.elapsed() >= GROUP_SETTLES;
         let packs = self.volume.inventory()?.packs;
         let mut chosen = self.worth_compacting(&packs, false, settled).into_iter().peekable();
-        // Somebody's own changes go first.
+        // The user's own changes are uploaded first.
         while let Some(used) = chosen.next_if(|_| !self.is_crowded() && Arc::strong_count(&self.syncing) == 1) {
             self.group.runtime.block_on(self.group.rpc.traffic.repair_limit.spend(used.live_bytes as usize));
             self.volume.compact(used.pack)?;
@@ -143,7 +143,7 @@ impl LocalVolume {
     fn worth_compacting(&self, packs: &[PackUse], thorough: bool, recode: bool) -> Vec<PackUse> {
         let (maintainer, living) = (&self.maintainer, self.group.living_peers().len());
         if self.is_short_of_room() {
-            // New packs would be thinner than these, so only relief copies any.
+            // New packs would have less redundancy than these, so only the job that frees space copies any.
             return Vec::new();
         }
         let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
@@ -184,7 +184,7 @@ impl LocalVolume {
         {
             return Ok(0);
         }
-        // The witnesses' word may be from before this machine slept, and a restore may have come since.
+        // The witnesses' confirmations may be from before this machine slept, and a restore may have happened since.
         group.runtime.block_on(maintainer.survey_all(false));
         let heard = self.witnesses().into_iter().any(|peer| maintainer.is_surveyed(peer));
         let Some(horizon) =

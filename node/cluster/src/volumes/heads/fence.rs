@@ -1,4 +1,5 @@
-//! What an owner does about leases and heads that it did not sign: it steps down, or it keeps them as snapshots.
+//! What an owner does about leases and heads that it did not sign: it steps down and becomes read-only, or it keeps
+//! them as snapshots.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -49,7 +50,7 @@ impl LocalVolume {
         }
     }
 
-    /// Takes in what a peer has of the volume.
+    /// Reacts to the lease and the heads that a peer has for the volume.
     pub fn heed(&self, lease: Option<&Signed<Lease>>, heads: &[Signed<Head>]) {
         let (id, own) = (self.maintainer.id, self.published());
         let lease =
@@ -72,7 +73,8 @@ impl LocalVolume {
             (StoredRole::Owner, Some(cause)) => self.fence(cause, lease),
             (StoredRole::Owner, None) => heads.for_each(|head| self.note_fork(head)),
         }
-        // An older copy that has missed only leases has missed no data. It must count on from there.
+        // An older copy that has missed only leases has missed no data. It continues from the newer lease's sequence
+        // number.
         if let Some(newer) = lease {
             self.publish_or_warn(|published| {
                 if newer.position() > published.lease.position() {
@@ -82,7 +84,8 @@ impl LocalVolume {
         }
     }
 
-    /// Whether this is an old copy, however many heads it has signed since. A head from after its start is a clone's.
+    /// Whether this state directory is an old copy, however many heads it has signed since. A head from after this
+    /// process started belongs to a clone.
     fn has_missed(&self, head: &Head) -> bool {
         let awaited = self.forks().iter().any(|fork| fork.origin.writer == head.origin.writer);
         head.time < self.opened && !awaited && self.volume.explains(head.origin) == Ok(false)
@@ -111,7 +114,7 @@ impl LocalVolume {
         self.volume.flush_all().unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
         let backlog = self.volume.backlog();
         self.publish_or_warn(|published| {
-            // A database that lost its tail uses generations again.
+            // A database that lost the end of its WAL reuses generation numbers.
             published.generation =
                 published.generation.min(backlog.chores_generation.saturating_sub(backlog.uncommitted.into()));
             if let Some(head) =
@@ -120,7 +123,7 @@ impl LocalVolume {
                 *head = self.key.sign(Head { fork: true, ..(**head).clone() });
             }
         });
-        // A copy of the running machine has the same name as a writer, and would take this one's heads for its own.
+        // A copy of the running machine has the same writer id, and would take this node's heads for its own.
         let has_clone = newer.is_none_or(|newer| newer.epoch == self.epoch)
             && self.head().is_some_and(|head| self.volume.is_writer_of(head.origin));
         self.collection_due.notify_one();

@@ -17,7 +17,8 @@ impl LocalVolume {
         self.is_safe() && published.head.as_ref().is_some_and(|head| !head.fork || published.fork_sent)
     }
 
-    /// Whether there is a fork to see to. Once it is whole, the new owner may delete it, and it must not come back.
+    /// Whether a fork still has to be sent. Once it is complete the new owner may delete it, so it must not be sent
+    /// again.
     pub(crate) fn is_sending_fork(&self) -> bool {
         matches!(self.published().role, StoredRole::Fenced(_)) && !self.lease().deleted && !self.has_sent_all()
     }

@@ -1,4 +1,4 @@
-//! The owner's word to its peers: heads and leases. And which peers have them.
+//! Signing heads and leases, sending them, and tracking which peers have them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -31,9 +31,9 @@ const HEADS_PER_COLLECTION: u64 = 16;
 pub struct Published {
     pub role: StoredRole,
     pub epoch: Epoch,
-    /// Of a node that is not the owner, the newest that it has seen.
+    /// On a node that is not the owner, this is the newest lease that it has seen.
     pub lease: Signed<Lease>,
-    /// Of a follower, the one that it shows.
+    /// On a follower, this is the head that it shows.
     pub head: Option<Signed<Head>>,
     /// The generation of the commit that the head names.
     pub generation: u64,
@@ -131,7 +131,7 @@ impl LocalVolume {
         self.publishing.retired.load(Ordering::Acquire)
     }
 
-    /// Signs nothing more, once `last` has succeeded with what was signed last.
+    /// Runs `last` on the final published state and, if it succeeds, signs nothing more.
     pub(crate) fn retire_after(&self, last: impl FnOnce(&Published) -> Result<()>) -> Result<()> {
         let _saving = self.publishing.saving.lock();
         last(&self.published())?;
@@ -147,7 +147,7 @@ impl LocalVolume {
             if self.volumes.healer.is_running(self.maintainer.id) || self.volume.explains(commit.origin()) != Ok(true) {
                 return;
             }
-            // Relief may have buried packs that a commit from before it needs.
+            // Freeing space on full peers may have deleted packs that an earlier commit needs.
             let is_current = self.volume.last_commit().is_ok_and(|last| last == Some((commit, true)));
             if self.relieving.holds_head() || !is_current {
                 return;
@@ -172,7 +172,7 @@ impl LocalVolume {
         })
     }
 
-    /// Signs a head that differs from the last one only by having less. It claims no later changes than that did.
+    /// Signs a head that differs from the last one only by deletions. It claims no later changes than that one did.
     pub(crate) fn sign_trimmed_head(&self, root: ChunkId) -> Result<()> {
         self.publish(|published| {
             let may_sign = published.role == StoredRole::Owner && !self.volumes.healer.is_running(self.maintainer.id);
@@ -267,7 +267,7 @@ impl LocalVolume {
         });
     }
 
-    /// Whether a peer gets the volume's heads. In a small group every holder does.
+    /// Whether a peer gets the volume's heads. In a small group, every peer that offers space does.
     pub(crate) fn takes_part(&self, peer: NodeId) -> bool {
         let group = self.group;
         self.holds_or_stewards(peer) || (group.is_in_small_group() && group.members.offering_space().contains(&peer))

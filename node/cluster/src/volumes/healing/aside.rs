@@ -15,7 +15,8 @@ use crate::{env, state, text};
 
 const PREFIX: &str = "damaged-";
 const NOTE_FILE: &str = "note";
-/// Of those that may hold lost changes. One that is known to hold none is kept only until the next healing.
+/// This limit is for those that may hold lost changes. One that is known to hold none is kept only until the next
+/// healing.
 const MAX_KEPT: usize = 4;
 
 #[derive(Serialize, Deserialize)]

@@ -26,7 +26,7 @@ use crate::state::Lifetime;
 use crate::text;
 
 const POLL: Duration = Duration::from_millis(200);
-/// A failed attempt doubles the wait for the next, up to the longest. A peer that comes on ends the wait.
+/// A failed attempt doubles the wait for the next, up to the longest. A peer that comes online ends the wait.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 /// How long a command waits for an attempt that is under way.
@@ -52,7 +52,7 @@ impl Case {
 }
 
 impl Healer {
-    /// Has the volume healed, as one that could not be opened.
+    /// Queues a volume for healing.
     pub fn admit(&self, volume: VolumeId) {
         self.0.lock().entry(volume).or_default();
     }
@@ -61,7 +61,7 @@ impl Healer {
         self.0.lock().remove(&volume);
     }
 
-    /// While this holds no head is signed, since the new database is built on the last one.
+    /// No head is signed while this is true, since the new database is built on the last one.
     pub fn is_running(&self, volume: VolumeId) -> bool {
         self.0.lock().get(&volume).is_some_and(|case| case.running)
     }

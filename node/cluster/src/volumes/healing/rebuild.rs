@@ -122,8 +122,8 @@ impl Volumes {
         Ok(Claim(self, volume))
     }
 
-    /// The newest head, unless the peers show that this node is no longer the owner. None has ever been signed if there
-    /// is none.
+    /// Returns the newest head, or `None` if none was ever signed. It fails if the peers show that this node is no
+    /// longer the owner.
     async fn head_to_heal_from(&'static self, volume: VolumeId, own: &Published) -> Result<Option<Signed<Head>>> {
         let mut found = Found::default();
         found.add(volume, Some(own.lease.clone()), own.head.clone());

@@ -1,7 +1,8 @@
 //! Giving up automatic snapshots when the peers are full, and saying what snapshots still hold.
 //!
 //! One automatic snapshot is never given up, so that overwriting every file cannot push out the way back: the newest
-//! that is over a day old, or in a younger volume the last from before much was lost. Only the user can delete that one.
+//! that is over a day old, or in a younger volume the last from before much was lost. Only the user can delete that
+//! one.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -1,8 +1,8 @@
-//! Telling unsent work from an unsent automatic snapshot.
+//! Telling unsent user changes from an unsent automatic snapshot.
 //!
-//! A snapshot follows a change by a minute, or at the next start. If the peers have all the files by then and are now
-//! off, nothing that anybody wrote is at risk, and `status` must not say that it is. Only the running node knows this, so
-//! after a restart such a snapshot counts as any other change.
+//! A snapshot is taken a minute after a change, or at the next start. If the peers have all the files by then and are
+//! now offline, nothing that anybody wrote is at risk, and `status` must not say that it is. Only the running node
+//! knows this, so after a restart such a snapshot counts like any other change.
 
 use anyhow::Result;
 use parking_lot::Mutex;

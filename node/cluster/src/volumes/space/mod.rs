@@ -128,7 +128,7 @@ impl LocalVolume {
         let (news, last) = (self.has_news(pressure), *self.relieving.last.lock());
         // Peers come back and snapshots age, so it also tries again without news. Nobody waits for such an attempt.
         let repeated = last.filter(|last| !news && Instant::now() > last.expires && self.fenced().is_none());
-        // Whoever has the collector is `gc`, which does the same, or ends soon.
+        // If the collector is locked, either `gc` is doing the same work or a background round is about to end.
         let Some(mut collector) = self.collector.try_lock().filter(|_| news || repeated.is_some()) else {
             return false;
         };
@@ -145,7 +145,7 @@ impl LocalVolume {
         true
     }
 
-    /// The same for `gc`. Says whether it freed anything.
+    /// Frees space on behalf of `gc`, and returns whether it freed anything.
     pub(crate) fn relieve_now(self: &Arc<Self>, collector: &mut Collector) -> Result<bool> {
         if self.is_short_of_room() { self.relieve(collector, false, &mut self.situation()) } else { Ok(false) }
     }
@@ -160,8 +160,8 @@ impl LocalVolume {
             let starves = || writer_waits && !self.volume.has_room();
             let progress = match self.needs_room().then(|| self.relieve_once(collector)) {
                 Some(Ok(progress)) => progress || ((starves() || self.is_blocked()) && self.thin_for_room(false)?),
-                // Peers are offline, and only snapshots that were never sent take room in the cache. One goes at a time,
-                // since the cache needs a moment to show what that has freed.
+                // Peers are offline, and only snapshots that were never sent take room in the cache. One goes at a
+                // time, since the cache needs a moment to show what that has freed.
                 _ if !freed && starves() && self.thin_for_room(true)? => return Ok(true),
                 failed => failed.transpose()?.unwrap_or(false),
             };

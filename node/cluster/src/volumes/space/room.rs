@@ -105,8 +105,8 @@ impl LocalVolume {
         }
     }
 
-    /// The yearly odds of data with this code, if they miss the target for want of the peers that it leaves out.
-    /// Whoever fixed a volume's code has accepted its odds.
+    /// Returns the yearly probability of loss with this code, if it misses the target because of the peers that it
+    /// leaves out. A user who fixed a volume's code has accepted its risk.
     fn odds_if_too_thin(&self, code: Code) -> Option<f64> {
         let group = self.group;
         let judge = || {

@@ -248,7 +248,7 @@ impl LocalVolume {
             true => "too few holders are on to restore it elsewhere now, but this machine has it all",
             false => "files that are not on this machine cannot be read now, as too few holders are on",
         };
-        // A node that hears from nobody judges nobody gone, so the estimates alone would never report this.
+        // A node that hears from nobody presumes nobody gone, so the estimates alone would never report this.
         let finding = match redundancy.stranded {
             true => Finding::new(Protection::AtRisk, "depends on holders that have long been silent", detail),
             false => Finding::remark(detail),

@@ -107,8 +107,8 @@ impl LocalVolume {
         peers
     }
 
-    /// Whether the pack lacks only fragments that sleeping peers will take, or that peers are catching up on after their
-    /// sleep. `kept` are its holders that are online or asleep.
+    /// Whether the pack lacks only fragments that sleeping peers will take, or that peers are catching up on after
+    /// their sleep. `kept` are its holders that are online or asleep.
     fn is_only_delayed(&self, pack: &Pack, kept: &[NodeId], sleepers: &[NodeId], awake: &[NodeId]) -> bool {
         let is_intact = pack.holdings.iter().all(|it| it.state == ContractState::Revoked || kept.contains(&it.holder));
         let catching_up = awake.iter().filter(|peer| is_intact && !kept.contains(peer)).count();

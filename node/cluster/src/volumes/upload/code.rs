@@ -8,7 +8,8 @@ use p2pfs_policy::Code;
 
 use crate::volumes::LocalVolume;
 
-/// With fewer on than this, a code is chosen as if these were: whole copies, of which any two may be lost.
+/// With fewer peers online than this, the code is chosen as if this many were: whole copies, of which any two may be
+/// lost.
 const FEW_PEERS: usize = 3;
 
 impl LocalVolume {
@@ -17,7 +18,8 @@ impl LocalVolume {
         self.code_for(PackKind::Data, PACK_SIZE)
     }
 
-    /// The code for a pack of this length. It suits the peers that are online and have room, so that it is safe at once.
+    /// The code for a pack of this length. It suits the peers that are online and have room, so that it is safe at
+    /// once.
     pub fn code_for(&self, kind: PackKind, len: usize) -> Option<Code> {
         let of_kind = |code: Code| if kind == PackKind::Metadata { code.for_metadata() } else { code };
         let (living, mut fragment_len) = (self.group.living_peers().len(), 0);

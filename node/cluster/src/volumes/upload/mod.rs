@@ -28,13 +28,14 @@ use crate::repair::place::Placing;
 
 /// Each takes a pack's worth of memory, and its parity.
 const UPLOADS_AT_ONCE: usize = 4;
-/// The pending packs that are looked at. Peers that are on at different times each get their part of these.
+/// The number of pending packs that are considered. Peers that are online at different times each get their fragments
+/// of these.
 const LOOKED_AT: usize = 4096;
 /// The volume has no way to say that it has changed, so it is asked this often.
 const POLL: Duration = Duration::from_millis(200);
 /// How many times `commit.interval` uploads wait for a stream to end.
 const YIELDED_INTERVALS: u32 = 2;
-/// A pack's code is for good, so while peers are coming on it waits this long for the rest.
+/// A pack's code is permanent, so while peers are coming online the pack waits this long for the rest.
 const SETTLE: Duration = Duration::from_secs(2);
 /// Long enough for a peer to restart.
 const RECODE_AFTER: Duration = Duration::from_secs(20);
@@ -159,13 +160,13 @@ impl LocalVolume {
 
         let pending = if room > 0 && on > 0 { self.volume.pending_packs(LOOKED_AT)? } else { Vec::new() };
         let mut candidates = std::collections::HashMap::new();
-        // Relief places its own packs.
+        // The job that frees space on full peers places its own packs.
         for pending in pending.into_iter().filter(|it| !(it.pack.may_use_reserve() && self.relieving.holds_head())) {
             let code_now = || self.code_for(pending.kind, pending.len as usize);
             let known = maintainer.ledger.pack(pending.pack).map(|pack| pack.code);
             let Some(code) = known.or_else(code_now) else { break };
             if maintainer.ledger.header(pending.pack).is_ok_and(|header| header.epoch.owner != self.group.id) {
-                // Begun under this node's former identity, it would be refused.
+                // Holders would refuse a pack that was begun under this node's former identity.
                 self.volume.store_again(pending.pack)?;
                 continue;
             }
@@ -183,7 +184,8 @@ impl LocalVolume {
                 && let Some(now) = code_now().filter(|now| now.placed_at() < code.placed_at())
                 && maintainer.candidates((pending.len as usize).div_ceil(now.data)).len() >= now.placed_at()
             {
-                // Too many peers have gone offline or filled up since its code was chosen, and every later head would wait for it.
+                // Too many peers have gone offline or filled up since its code was chosen, and every later head would
+                // wait for it.
                 work.soon = true;
                 let all_on = || {
                     self.group
