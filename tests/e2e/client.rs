@@ -1,4 +1,5 @@
-//! A libp2p client that says what a test tells it to, written from docs/formats.md and not with the node's code.
+//! A libp2p client that says what a test tells it to. It is written from docs/internals/formats.md, and not with
+//! the node's code.
 
 use std::io;
 use std::net::SocketAddr;

@@ -8,7 +8,8 @@
 //! 3. [`shortlist`] and [`Utility::choose`] say where the new fragments go, and [`fresh_indices`] which ones they are.
 //!
 //! A [`Planner`] chooses codes and their [`Upkeep`] from the watch's [`Churn`], and [`Odds`] says what they risk.
-//! [`Worst`] and [`Moves`] later move fragments to better peers. `docs/repair.md` and `docs/placement.md` explain.
+//! [`Worst`] and [`Moves`] later move fragments to better peers.
+//! `docs/internals/repair.md` and `docs/internals/placement.md` explain.
 
 mod attendance;
 mod budget;
