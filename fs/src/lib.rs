@@ -2,89 +2,44 @@
 //!
 //! [`Volume`] has a plain method for each file operation, and [`fuse`] only translates. Nothing here touches the
 //! network: what the volume needs from other machines it asks of [`Peers`].
+//!
+//! Each folder imports only from those that come before it in this table.
+//!
+//! | folder | job |
+//! |---|---|
+//! | `base` | identifiers, errors, keys, the record envelope, plain file I/O and threads |
+//! | `db` | RocksDB, the journal, the key layout, records and transactions |
+//! | `cache` | chunks on this disk: segments, fetching, pins, eviction and back-pressure |
+//! | `tree` | reading the live tree or a committed one, and keeping it readable while it is in use |
+//! | `io` | reading, writing, prefetching and rechunking |
+//! | `posix` | names, attributes, ACLs, extended attributes and ranges of files |
+//! | `packs` | filling, indexing, compacting and collecting packs |
+//! | `history` | building the Merkle tree, commits, snapshots, restore, diff and rollback |
+//! | `healing` | finding local damage, and salvaging unsent changes |
+//! | `volume` | the public facade over the parts, and the background threads |
+//! | `fuse` | the adapter between the kernel and a volume |
 
-mod acl;
-mod assemble;
-mod attributes;
+mod base;
 mod cache;
-mod caller;
-mod check;
-mod chunker;
-mod collect;
-mod commit;
-mod crypto;
 pub mod db;
-mod diff;
-pub mod direct;
-pub mod disk;
-mod error;
-mod evict;
-mod extents;
-mod fetch;
-mod follow;
-mod frozen;
 pub mod fuse;
 mod healing;
-mod holds;
-mod ids;
-mod journal;
-mod lane;
-mod layout;
-mod lineage;
-mod namespace;
-mod neighbours;
-mod pace;
-pub mod pack;
-mod packing;
-mod peers;
-mod pins;
-mod pool;
-mod properties;
-mod ranges;
-mod read;
-mod rechunk;
-mod reclaim;
-pub mod record;
-mod relief;
-mod restore;
-mod rollback;
-mod rows;
-mod secret;
-mod segments;
-mod shelves;
-mod slice;
-mod snapshot_space;
-mod snapshots;
+mod history;
+mod io;
+mod packs;
+mod posix;
 mod tree;
-mod txn;
-mod upkeep;
-mod usage;
 mod volume;
-mod walk;
-mod write;
-mod xattr;
 
-pub use attributes::{Attributes, Changes, Space};
-pub use cache::Cache;
-pub use caller::Caller;
-pub use check::{CheckReport, Problem};
-pub use collect::{Inventory, PackUse};
-pub use diff::Change;
-pub use error::{Error, Result};
-pub use evict::Evicted;
-pub use healing::{Replacement, Salvaged, Scrub, Stale};
-pub use ids::{ChunkId, Ino, PackId};
-pub use lineage::Foreign;
-pub use namespace::{Listed, NewFile, Rename};
-pub use peers::{Fetched, PackState, Peers};
-pub use ranges::{Allocate, Seek};
-pub use relief::Relief;
-pub use restore::Restore;
-pub use rollback::{MAX_ROLLBACK_ROWS, RolledBack};
-pub use rows::{Commit, FileKind, Inode, Origin, PackKind, Pending, Snapshot, SnapshotKind, Time};
-pub use secret::{PhraseError, Secret};
-pub use slice::Slice;
-pub use snapshot_space::SnapshotBytes;
-pub use volume::{Backlog, Volume};
-pub use walk::FileChunk;
-pub use xattr::SetXattr;
+pub use base::{
+    ChunkId, Error, Fetched, Ino, PackId, PackKind, PackState, Peers, PhraseError, Result, Secret, Slice, Time, direct,
+    disk, record,
+};
+pub use cache::{Cache, Evicted, Space};
+pub use db::{Commit, FileKind, Inode, Origin, Pending, Snapshot, SnapshotKind};
+pub use healing::{CheckReport, Problem, Salvaged, Scrub, Stale};
+pub use history::{Change, Foreign, MAX_ROLLBACK_ROWS, RolledBack, SnapshotBytes};
+pub use packs::{Inventory, PackUse, format as pack};
+pub use posix::{Allocate, Attributes, Caller, Changes, NewFile, Rename, Seek, SetXattr};
+pub use tree::{FileChunk, Listed};
+pub use volume::{Backlog, Relief, Replacement, Restore, Volume};

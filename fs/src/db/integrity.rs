@@ -12,10 +12,12 @@ use parking_lot::Mutex;
 use rocksdb::{DB, DBRecoveryMode, ErrorKind};
 use serde::{Deserialize, Serialize};
 
-use super::{Db, options};
-use crate::journal::Journal;
-use crate::record::Record;
-use crate::{Error, Result, disk, records};
+use super::database::Db;
+use super::journal::Journal;
+use super::options::options;
+use crate::base::record::Record;
+use crate::base::{Error, Result, disk};
+use crate::records;
 
 const CHECKSUM: usize = 16;
 

@@ -18,13 +18,13 @@ use fuser::{
 };
 use parking_lot::Mutex;
 
-use super::listening::Listeners;
+use super::polling::Pollers;
 use super::translate::{allocation, attr, caller, errno, file_type, generation, kind_of_mode, time};
 use super::{AccessTimes, HEALTH_XATTR, Health};
-use crate::attributes::BLOCK;
-use crate::lane::Lane;
-use crate::namespace::MAX_NAME;
-use crate::{Attributes, Changes, Error, FileKind, Ino, NewFile, Rename, Result, Seek, SetXattr, Volume};
+use crate::base::{Error, Ino, Result, WorkQueue};
+use crate::db::FileKind;
+use crate::posix::{Attributes, BLOCK, Changes, MAX_NAME, NewFile, Rename, Seek, SetXattr};
+use crate::volume::Volume;
 
 /// Every change passes through this kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
@@ -74,9 +74,9 @@ pub struct Adapter {
     follows: bool,
     times: Arc<Mutex<AccessTimes>>,
     health: Arc<Health>,
-    waiting_for_room: Lane,
-    reporting: Lane,
-    listeners: Listeners,
+    waiting_for_room: WorkQueue,
+    reporting: WorkQueue,
+    pollers: Pollers,
 }
 
 impl Adapter {
@@ -85,11 +85,12 @@ impl Adapter {
         root: Ino,
         times: Arc<Mutex<AccessTimes>>,
         health: Health,
-        listeners: Listeners,
+        pollers: Pollers,
     ) -> io::Result<Self> {
-        let (waiting_for_room, reporting) = (Lane::new("room", MAX_WAITING)?, Lane::new("health", MAX_WAITING)?);
+        let (waiting_for_room, reporting) =
+            (WorkQueue::new("room", MAX_WAITING)?, WorkQueue::new("health", MAX_WAITING)?);
         let follows = volume.is_follower();
-        Ok(Self { volume, root, follows, times, health: Arc::new(health), waiting_for_room, reporting, listeners })
+        Ok(Self { volume, root, follows, times, health: Arc::new(health), waiting_for_room, reporting, pollers })
     }
 
     fn ino(&self, ino: INodeNo) -> Ino {
@@ -157,7 +158,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         if name == "." || name == ".." {
             // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
             let found = self.volume.hold_by_number(self.ino(parent), name == "..");
@@ -180,12 +181,12 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.attributes(self.ino(ino)), found => reply.attr(&self.ttl(found.ino), &attr(&found)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.attributes(self.ino(ino)), found => {
             let (attr, none) = (attr(&found), StatxAttributes::empty());
             reply.statx(&self.ttl(found.ino), &StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none });
@@ -211,7 +212,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         // A request that sets nothing is all that we hear of `chown(-1, -1)`, or of `fallocate` on a setuid file.
         let empty = mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
         let changes = Changes {
@@ -256,13 +257,13 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         let new = new_file(FileKind::Directory, mode, umask, owner);
         self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         let new = NewFile { target: target.as_os_str().as_bytes(), ..new_file(FileKind::Symlink, 0o777, 0, owner) };
         self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
@@ -279,7 +280,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         let made = self.volume.make(self.ino(parent), name.as_bytes(), new_file(FileKind::Regular, mode, umask, owner));
         answer!(reply, made, made => {
             reply.created(&TTL, &self.hold(&made), generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
@@ -305,17 +306,17 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         self.entry(self.volume.link(self.ino(ino), self.ino(parent), name.as_bytes()), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.unlink(self.ino(parent), name.as_bytes()));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.remove_directory(self.ino(parent), name.as_bytes()));
     }
 
@@ -330,7 +331,7 @@ impl Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         let replace = !flags.contains(RenameFlags::RENAME_NOREPLACE);
         let how = match whiteout {
             Some(Owner { uid, gid }) => Rename::Whiteout { uid, gid, replace },
@@ -365,7 +366,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.listeners.turn(size as usize >= LONG);
+        let _turn = self.pollers.turn(size as usize >= LONG);
         if flags.0 & libc::O_NOATIME == 0 {
             self.note_access(ino);
         }
@@ -389,7 +390,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.listeners.turn(data.len() >= LONG);
+        let _turn = self.pollers.turn(data.len() >= LONG);
         let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), caller(request));
         let write = move |data: &[u8], room: Result<()>| {
             let mut unanswered = Some(reply);
@@ -401,8 +402,8 @@ impl Filesystem for Adapter {
                 // Pages of a mapping may be written after the last close, so no flush need follow them.
                 match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
                     true => volume.write(ino, offset, data).and_then(|()| volume.flush(ino)).map(|()| taken()),
-                    false if opened.0 & libc::O_APPEND != 0 => volume.append_telling(ino, offset, data, taken),
-                    false => volume.write_telling(ino, offset, data, taken),
+                    false if opened.0 & libc::O_APPEND != 0 => volume.append_with_ack(ino, offset, data, taken),
+                    false => volume.write_with_ack(ino, offset, data, taken),
                 }
             });
             if let (Some(reply), Err(error)) = (unanswered, written) {
@@ -417,7 +418,7 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.flush(self.ino(ino)));
     }
 
@@ -431,22 +432,22 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         reply.ok();
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.fsync(self.ino(ino)));
     }
 
     fn fsyncdir(&self, _: &Request, dir: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.fsync(self.ino(dir)));
     }
 
     fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectory) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         self.note_access(dir);
         let listed = self.volume.list(self.ino(dir), cookie, |entry| {
             Ok(!reply.add(INodeNo(entry.ino.0), entry.cookie, file_type(entry.kind), OsStr::from_bytes(entry.name)))
@@ -455,7 +456,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectoryPlus) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         self.note_access(dir);
         let mut added = false;
         let listed = self.volume.list(self.ino(dir), cookie, |entry| {
@@ -496,7 +497,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         let how = match flags {
             _ if name == HEALTH_XATTR => return reply.error(Errno::EPERM),
             libc::XATTR_CREATE => SetXattr::Create,
@@ -507,7 +508,7 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         if name == HEALTH_XATTR {
             let (health, ino) = (self.health.clone(), self.ino(ino));
             return self.reporting.run(move || sized(health(ino), size, reply));
@@ -516,7 +517,7 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let _turn = self.listeners.turn(false);
+        let _turn = self.pollers.turn(false);
         let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let names = self.volume.xattr_names(self.ino(ino));
         let list = names.map(|names| names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])));
@@ -542,7 +543,7 @@ impl Filesystem for Adapter {
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
-        let _turn = self.listeners.turn(true);
+        let _turn = self.pollers.turn(true);
         answer!(reply, allocation(mode).and_then(|how| self.volume.allocate(self.ino(ino), offset, len, how)));
     }
 
@@ -569,7 +570,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.listeners.turn(true);
+        let _turn = self.pollers.turn(true);
         let copied =
             self.volume.copy_range((self.ino(from), from_offset), (self.ino(to), to_offset), len.min(MAX_COPY));
         answer!(reply, copied, copied => reply.written(copied as u32));

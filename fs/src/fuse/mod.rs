@@ -1,20 +1,20 @@
 //! Serving a volume to the kernel.
 
 mod adapter;
-mod listening;
+mod polling;
 mod translate;
 
 use std::ffi::OsStr;
-use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
-use std::thread;
+use std::{io, thread};
 
 use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
 use serde::{Deserialize, Serialize};
 
-use crate::{Ino, Result, Slice, Volume, pool};
+use crate::base::{Ino, Result, Slice, pool};
+use crate::volume::Volume;
 
 /// The attribute that gives a file's health. It is never listed, so that `rsync -X` does not copy it.
 pub const HEALTH_XATTR: &str = "user.p2pfs.health";
@@ -53,8 +53,8 @@ impl Mount {
         config.n_threads = Some(threads);
         config.clone_fd = false;
         let times = Arc::new(parking_lot::Mutex::new(times));
-        let listeners = listening::Listeners::new(device.try_clone()?, threads);
-        let adapter = adapter::Adapter::new(volume.clone(), root, times.clone(), health, listeners)?;
+        let pollers = polling::Pollers::new(device.try_clone()?, threads);
+        let adapter = adapter::Adapter::new(volume.clone(), root, times.clone(), health, pollers)?;
         // The kernel decides who may enter, by `allow_other` and the permissions.
         let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
         let notifier = session.notifier();

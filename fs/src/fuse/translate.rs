@@ -2,7 +2,9 @@
 
 use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Request, TimeOrNow};
 
-use crate::{Allocate, Attributes, Caller, Error, FileKind, Result, Time};
+use crate::base::{Error, Result, Time};
+use crate::db::FileKind;
+use crate::posix::{Allocate, Attributes, Caller};
 
 /// What `stat` suggests for I/O. Each write is a round trip, so small buffers are costly.
 const IO_SIZE: u32 = 128 << 10;

@@ -3,17 +3,20 @@
 //! The next `fsync` of each such file fails, as it does on a local filesystem, and the kernel is told to forget them.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
-use crate::db::{Reopened, go_on};
-use crate::layout::{self, Part};
-use crate::rows::Counters;
-use crate::{Error, Ino, Inode, Result, Volume};
+use parking_lot::Mutex;
+
+use crate::base::{Error, Ino, Result};
+use crate::db::layout::{self, Part};
+use crate::db::{Counters, Inode, Reopened, Store, go_on};
+use crate::tree::{KernelRefs, Trees};
 
 /// The most names of the root directory that the kernel is told to forget.
 const MAX_NAMES: usize = 1 << 20;
 
 #[derive(Default)]
-pub(crate) struct LostWrites {
+struct Losses {
     /// Those whose next `fsync` fails. Each loss adds at most as many as there are cached inodes.
     files: HashSet<Ino>,
     stale: Option<Stale>,
@@ -30,34 +33,45 @@ pub struct Stale {
 }
 
 /// What programs have been shown.
-pub(super) struct Shown {
+pub(crate) struct Shown {
     inodes: Vec<(Ino, Inode)>,
     names: HashSet<Vec<u8>>,
     counters: Counters,
 }
 
-impl Volume {
+pub(crate) struct LostWrites {
+    store: Arc<Store>,
+    kernel_refs: Arc<KernelRefs>,
+    trees: Arc<Trees>,
+    losses: Mutex<Losses>,
+}
+
+impl LostWrites {
+    pub fn new(store: &Arc<Store>, kernel_refs: &Arc<KernelRefs>, trees: &Arc<Trees>) -> Self {
+        Self { store: store.clone(), kernel_refs: kernel_refs.clone(), trees: trees.clone(), losses: Mutex::default() }
+    }
+
     /// Opens a failed database again if that is possible now, and says whether it did.
-    pub(crate) fn revive(&self) -> Result<bool> {
-        let mut stored = self.write_lock.lock();
+    pub fn revive(&self) -> Result<bool> {
+        let mut stored = self.store.lock_writes();
         let before = self.shown(&stored);
-        match self.db.reopen_if_failed() {
-            Some(Reopened::Whole) => self.reload(&mut stored)?,
+        match self.store.db().reopen_if_failed() {
+            Some(Reopened::Whole) => self.store.reload(&mut stored)?,
             Some(Reopened::Shortened) => self.reload_after_loss(&mut stored, before)?,
             None => return Ok(false),
         }
         Ok(true)
     }
 
-    pub(super) fn shown(&self, counters: &Counters) -> Shown {
-        let inodes = self.inodes.lock().iter().map(|(ino, inode)| (*ino, inode.clone())).collect();
+    pub fn shown(&self, counters: &Counters) -> Shown {
+        let inodes = self.store.cached_inodes();
         Shown { inodes, names: self.root_names(), counters: *counters }
     }
 
     /// As many as can be read.
     fn root_names(&self) -> HashSet<Vec<u8>> {
         let (prefix, mut names) = (layout::row(Ino::ROOT, Part::Entry, &[]), HashSet::new());
-        let _ = self.db.handle().and_then(|db| {
+        let _ = self.store.handle().and_then(|db| {
             db.live().scan(&prefix, &[], |key, _| {
                 names.insert(key[prefix.len()..].to_vec());
                 Ok(go_on(names.len() < MAX_NAMES))
@@ -66,19 +80,19 @@ impl Volume {
         names
     }
 
-    pub(super) fn reload_after_loss(&self, stored: &mut Counters, before: Shown) -> Result<()> {
-        self.reload(stored)?;
+    pub fn reload_after_loss(&self, stored: &mut Counters, before: Shown) -> Result<()> {
+        self.store.reload(stored)?;
         // The kernel still has the numbers of lost files, so no new file may get one.
         stored.last_ino = stored.last_ino.max(before.counters.last_ino);
-        let db = self.db.handle()?;
+        let db = self.store.handle()?;
         let is_lost = |(ino, shown): &(Ino, Inode)| match db.live().get::<Inode>(&layout::inode(*ino)) {
             Ok(Some(now)) => (now.size, now.changed, now.links) != (shown.size, shown.changed, shown.links),
-            _ => shown.links > 0 || self.is_held(*ino),
+            _ => shown.links > 0 || self.kernel_refs.is_held(*ino),
         };
         let files: Vec<Ino> = before.inodes.iter().filter(|shown| is_lost(shown)).map(|(ino, _)| *ino).collect();
-        if !files.is_empty() || self.is_follower() {
-            let (names, inodes) = (self.root_names(), self.held.lock().keys().copied().chain([Ino::ROOT]).collect());
-            let mut lost = self.lost_writes.lock();
+        if !files.is_empty() || self.trees.is_follower() {
+            let (names, inodes) = (self.root_names(), self.kernel_refs.known_inodes());
+            let mut lost = self.losses.lock();
             let stale = lost.stale.get_or_insert_default();
             stale.names.extend(before.names.into_iter().chain(names));
             (stale.inodes, stale.lost_files) = (inodes, stale.lost_files + files.len());
@@ -88,8 +102,8 @@ impl Volume {
     }
 
     /// Fails once for a file that has lost a write.
-    pub(crate) fn report_lost_writes(&self, ino: Ino) -> Result<()> {
-        match self.lost_writes.lock().files.remove(&ino) {
+    pub fn report_lost_writes(&self, ino: Ino) -> Result<()> {
+        match self.losses.lock().files.remove(&ino) {
             true => Err(Error::Disk(format!("the local disk has lost recent writes to inode {}", ino.0))),
             false => Ok(()),
         }
@@ -97,6 +111,6 @@ impl Volume {
 
     /// What the kernel must be told to forget, if writes have been lost since the last call.
     pub fn take_stale(&self) -> Option<Stale> {
-        self.lost_writes.lock().stale.take()
+        self.losses.lock().stale.take()
     }
 }

@@ -1,122 +1,18 @@
-//! Finding damage on the local disk, and replacing a damaged database with one that is built from the peers.
+//! Finding damage on the local disk, and saving what can be saved from it.
 //!
-//! The node fetches the newest head into a [`Restore`], as for any restore. That becomes a [`Replacement`], which takes
-//! over whatever unsent changes can still be read from the damaged database, and then takes its place.
+//! `check` and `scrub` look for damage. `lost_writes` tells programs and the kernel about writes that the disk has lost.
+//! `salvage` copies unsent changes out of a damaged database, into one that was built again from the peers.
 
+mod check;
 mod lost_writes;
 mod salvage;
-mod salvage_files;
-mod salvage_names;
 mod scrub;
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
-
+pub(crate) use self::check::Checker;
+pub use self::check::{CheckReport, Problem};
 pub(crate) use self::lost_writes::LostWrites;
 pub use self::lost_writes::Stale;
 pub use self::salvage::Salvaged;
+pub(crate) use self::salvage::{SalvageTarget, salvage_into};
 pub use self::scrub::Scrub;
-use crate::db::Db;
-use crate::follow::Followed;
-use crate::journal::DAMAGED_JOURNAL;
-use crate::rows::Counters;
-use crate::{ChunkId, Error, FileKind, Foreign, Ino, NewFile, Restore, Result, Volume, layout};
-
-/// How long a swap waits for a moment at which nothing reads the database.
-const SWAP_PATIENCE: Duration = Duration::from_secs(60);
-
-/// A database that is ready to take the place of a damaged one.
-pub struct Replacement {
-    volume: Arc<Volume>,
-    /// The head that it was built from, and the name of the snapshot that keeps that state.
-    base: Option<(Foreign, String)>,
-}
-
-impl Replacement {
-    /// For an owner. Without a `base`, nothing has ever reached the peers. Should unsent changes be saved only in part,
-    /// the base is kept as the snapshot `name`, which must be free.
-    pub fn of_owner(restore: Restore, base: Option<Foreign>, name: &str) -> Result<Self> {
-        let volume = restore.volume().clone();
-        if let Some(base) = base {
-            restore.finish(base, name, |_| {})?;
-        } else {
-            let mut root = NewFile::new(FileKind::Directory, 0o755, 0, 0).inode(Ino::ROOT);
-            (root.links, root.changed) = (2, Default::default());
-            let mut txn = volume.txn()?;
-            txn.add_inode(Ino::ROOT, root);
-            txn.commit()?;
-        }
-        Ok(Self { volume, base: base.map(|base| (base, name.into())) })
-    }
-
-    pub fn of_follower(restore: Restore, root: ChunkId) -> Result<Self> {
-        let volume = restore.volume().clone();
-        restore.finish_as_follower(root).map(|()| Self { volume, base: None })
-    }
-
-    /// Takes over what only the database at `damaged` has, and closes. Its directory can then be moved.
-    ///
-    /// The damaged database must be closed, and is not changed. `scratch` is a free name on the same filesystem.
-    pub fn salvage(self, damaged: &Path, scratch: &Path) -> Result<Salvaged> {
-        let salvaged = salvage::run(&self, damaged, scratch).and_then(|salvaged| {
-            if let Some((_, name)) = self.base.as_ref().filter(|_| salvaged.complete || salvaged.files == 0) {
-                self.volume.delete_snapshot(name)?;
-                self.volume.release_deleted_snapshots()?;
-            }
-            self.volume.close().map(|()| salvaged)
-        });
-        self.volume.shut();
-        let _ = std::fs::remove_dir_all(scratch);
-        salvaged
-    }
-}
-
-impl Volume {
-    /// Looks at the database in `dir` without changing it, and fails if it must not be opened for writing: if it has
-    /// lost synced writes, or is behind the `published` generation. Committing it would undo what the peers have.
-    pub fn verify_database(dir: &Path, published: Option<u64>) -> Result<()> {
-        let db = Db::inspect(dir)?;
-        let counters = db.handle()?.live().get::<Counters>(layout::COUNTERS)?;
-        // A commit starts the next generation before its head is signed.
-        match counters.filter(|counters| Some(counters.generation) > published) {
-            Some(_) => Ok(()),
-            None => Err(Error::damaged("the local database (it is older than what the peers have)")),
-        }
-    }
-
-    /// The first damage that has been found in the database since it was opened or replaced.
-    pub fn damage(&self) -> Option<Error> {
-        self.db.damage()
-    }
-
-    /// Where a journal that could not be replayed in full is kept, until the user deletes it.
-    pub fn damaged_journal(&self) -> Option<PathBuf> {
-        Some(self.db.path().join(DAMAGED_JOURNAL)).filter(|path| path.exists())
-    }
-
-    /// Closes the database, lets `swap` put another into its directory, and goes on with that. Calls wait meanwhile.
-    pub fn replace_database<E: From<Error>>(&self, swap: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
-        let (started, mut swap) = (Instant::now(), Some(swap));
-        // Writes that cannot be stored stay in memory, and go into the new database.
-        let _ = self.flush_all();
-        while started.elapsed() < SWAP_PATIENCE && !self.upkeep.is_stopping() {
-            let packing = self.packing.lock();
-            let mut stored = self.write_lock.lock();
-            let before = self.shown(&stored);
-            let swap_once = || swap.take().map_or(Ok(()), |swap| self.segments.replace(swap));
-            if let Some(swapped) = self.db.replace(swap_once) {
-                let reloaded = self.reload_after_loss(&mut stored, before);
-                if let Ok(Some(root)) = self.db.handle().and_then(|db| db.live().get(layout::FOLLOWED)) {
-                    *self.followed.write() = Some(Followed::new(root));
-                }
-                self.healed.fetch_add(1, Ordering::AcqRel);
-                return swapped.and(reloaded.map_err(E::from));
-            }
-            drop((stored, packing));
-            std::thread::sleep(SWAP_PATIENCE / 60);
-        }
-        Err(Error::Disk("a long command keeps the database in use".into()).into())
-    }
-}
+pub(crate) use self::scrub::Scrubber;

@@ -1,9 +1,8 @@
 //! Scrubbing: reading the database and the cached chunks a little at a time, to find decay before a program does.
 
-use crate::cache::CHUNKS_PER_STEP;
-use crate::db::successor;
-use crate::rows::ChunkRow;
-use crate::{ChunkId, Error, Result, Volume, layout};
+use crate::base::{ChunkId, Error, Keys, Peers, Result};
+use crate::cache::{CHUNKS_PER_STEP, ChunkCache, Segments};
+use crate::db::{ChunkRow, Store, layout, successor};
 
 /// How far a pass has come. Rows go first, since their damage spoils the most.
 #[derive(Clone, Debug)]
@@ -38,14 +37,22 @@ impl Scrub {
     }
 }
 
-impl Volume {
+pub(crate) struct Scrubber<'a> {
+    pub store: &'a Store,
+    pub keys: &'a Keys,
+    pub peers: &'a dyn Peers,
+    pub segments: &'a Segments,
+    pub cache: &'a ChunkCache,
+}
+
+impl Scrubber<'_> {
     /// Verifies about `bytes` more, of rows or of chunks. A damaged chunk is dropped, so that it is fetched again.
-    /// Other damage is an error, and shows in [`Volume::damage`].
+    /// Other damage is an error, and shows in `Volume::damage`.
     pub fn scrub(&self, Scrub(position): &mut Scrub, bytes: usize) -> Result<()> {
         match position {
             Position::Rows(from) => {
                 let began = layout::chunk(ChunkId(rand::random()));
-                *position = match self.db.handle()?.live().verify(from, bytes)? {
+                *position = match self.store.handle()?.live().verify(from, bytes)? {
                     Some(next) => Position::Rows(next),
                     None => Position::Chunks { from: began.clone(), began, wrapped: false },
                 };
@@ -64,7 +71,7 @@ impl Volume {
     fn scrub_chunks(&self, from: &[u8], mut bytes: usize) -> Result<Option<Vec<u8>>> {
         let mut from = from.to_vec();
         while bytes > 0 {
-            let db = self.db.handle()?;
+            let db = self.store.handle()?;
             let view = db.snapshot();
             let page = view.page::<ChunkRow>(layout::CHUNKS, &from, CHUNKS_PER_STEP)?;
             let Some((last, _)) = page.last() else { return Ok(None) };
@@ -72,14 +79,14 @@ impl Volume {
             for (key, row) in &page {
                 bytes = bytes.saturating_sub(key.len() + row.cached.map_or(0, |cached| cached.len as usize));
                 let (id, Some(cached)) = (ChunkId(layout::tail(key)?), row.cached) else { continue };
-                match self.read_sealed(&view, cached).and_then(|sealed| self.keys.open_in_place(&id.0, sealed)) {
-                    Err(damage @ Error::Damaged(_)) => self.drop_damaged(id, cached.slot, &damage),
+                match self.cache.read_sealed(&view, cached).and_then(|sealed| self.keys.open_in_place(&id.0, sealed)) {
+                    Err(damage @ Error::Damaged(_)) => self.cache.drop_damaged(id, cached.slot, &damage),
                     // A bad sector takes only this chunk. A segment that is gone or cut short takes the database.
                     Err(error) => match self.segments.ensure_whole(&view) {
                         Ok(()) if row.location.is_some_and(|at| self.peers.may_evict(at.pack)) => {
-                            self.drop_damaged(id, cached.slot, &error)
+                            self.cache.drop_damaged(id, cached.slot, &error)
                         }
-                        whole => return Err(self.db.note_damage(whole.err().unwrap_or(error))),
+                        whole => return Err(self.store.db().note_damage(whole.err().unwrap_or(error))),
                     },
                     Ok(_) => {}
                 }

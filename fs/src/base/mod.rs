@@ -1,0 +1,31 @@
+//! What every other folder builds on: identifiers, errors, keys, the record envelope, plain file I/O and threads.
+//!
+//! Nothing here knows the database or holds a volume's state.
+
+mod crypto;
+pub mod direct;
+pub mod disk;
+mod error;
+mod ids;
+mod kinds;
+mod peers;
+pub(crate) mod pool;
+pub mod record;
+mod secret;
+mod signals;
+mod slice;
+mod time;
+mod work_queue;
+
+pub(crate) use self::crypto::{Keys, SEAL_OVERHEAD};
+pub use self::error::{Error, Result};
+pub use self::ids::{ChunkId, Ino, PackId};
+pub(crate) use self::ids::{MAX_SNAPSHOT_RANGES, SegmentId, Slot};
+pub(crate) use self::kinds::ChunkKind;
+pub use self::kinds::PackKind;
+pub use self::peers::{Fetched, PackState, Peers};
+pub use self::secret::{PhraseError, Secret};
+pub(crate) use self::signals::Signals;
+pub use self::slice::Slice;
+pub use self::time::Time;
+pub(crate) use self::work_queue::WorkQueue;

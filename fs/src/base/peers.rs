@@ -1,0 +1,57 @@
+//! All that a volume asks of the world outside this machine.
+
+use std::ops::Range;
+
+use super::error::Result;
+use super::ids::PackId;
+
+/// How well the peers keep a pack, worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PackState {
+    /// Too few fragments are thought to exist to read it. So is a pack that has not been sent.
+    Lost,
+    Readable,
+    Placed,
+    /// Safe enough that the local copy may go.
+    Evictable,
+}
+
+/// Receives a range of a pack.
+pub type Fetched = Box<dyn FnOnce(Result<Vec<u8>>) + Send>;
+
+pub trait Peers: Send + Sync {
+    /// Fetches a range of a pack without blocking, and calls `done` in bounded time on a thread that may block.
+    fn fetch(&self, pack: PackId, range: Range<u32>, done: Fetched);
+
+    fn state(&self, pack: PackId) -> PackState;
+
+    /// Whether the peers that are on now hold enough to read this range.
+    fn can_reach(&self, pack: PackId, range: Range<u32>) -> bool;
+
+    /// Tells the node that a writer waits for room in the cache, and asks whether uploads can make some.
+    fn hurry(&self) -> bool;
+
+    /// How much more file data the peers have room for.
+    fn room(&self) -> u64;
+
+    /// How much placed data must stay in the cache, because the peers that have room cannot keep it safely enough.
+    fn bytes_kept_here(&self) -> u64 {
+        0
+    }
+
+    /// Tells the node that a write is about to be refused, and asks whether it will first give something up for room.
+    fn make_room(&self) -> bool {
+        false
+    }
+
+    /// Whether the local copy of a pack may go, by what is known now.
+    fn may_evict(&self, pack: PackId) -> bool {
+        self.state(pack) == PackState::Evictable
+    }
+
+    /// Asks the holders of these packs to prove that they have them, and returns the packs for which enough did.
+    /// It waits for the network, so the caller holds no lock.
+    fn confirm(&self, packs: Vec<PackId>) -> Vec<PackId> {
+        packs
+    }
+}

@@ -1,0 +1,40 @@
+//! The threads that hash, compress and encrypt: one for each core, shared by all volumes.
+
+use std::sync::LazyLock;
+use std::thread;
+
+use crossbeam_channel::Sender;
+
+use super::slice::Slice;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Jobs that may wait for each thread. A full queue holds up the writer, which bounds memory.
+const QUEUED_PER_THREAD: usize = 4;
+
+static JOBS: LazyLock<Sender<Job>> = LazyLock::new(|| {
+    let threads = cores();
+    let (sender, receiver) = crossbeam_channel::bounded::<Job>(threads * QUEUED_PER_THREAD);
+    for _ in 0..threads {
+        let receiver = receiver.clone();
+        let started = thread::Builder::new().name("seal".into()).spawn(move || {
+            Slice::Long.apply();
+            receiver.iter().for_each(|job| job());
+        });
+        if let Err(error) = started {
+            tracing::warn!("cannot start a sealing thread: {error}");
+        }
+    }
+    sender
+});
+
+pub(crate) fn cores() -> usize {
+    thread::available_parallelism().map_or(1, usize::from)
+}
+
+pub(crate) fn run(job: impl FnOnce() + Send + 'static) {
+    // Sending fails only if no thread could be started.
+    if let Err(unsent) = JOBS.send(Box::new(job)) {
+        unsent.into_inner()();
+    }
+}

@@ -1,0 +1,150 @@
+//! Back-pressure: whether the cache and the disk can take more, and how long a writer waits if not.
+//!
+//! A full cache is not yet an error, because uploads and eviction may free some of it. A writer therefore waits while
+//! either makes progress, and gets ENOSPC only when both have stalled.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::limit::Cache;
+use crate::base::{Error, Peers, Result, Signals, Time};
+use crate::db::Store;
+
+/// A writer gets ENOSPC after this long with no upload under way and nothing freed.
+pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(3);
+/// And after this long whatever the uploads do, since a waiting FUSE call cannot be interrupted.
+const MAX_WAIT: Duration = Duration::from_secs(600);
+const POLL: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub files: u64,
+}
+
+pub(crate) struct Capacity {
+    store: Arc<Store>,
+    peers: Arc<dyn Peers>,
+    signals: Arc<Signals>,
+    limit: Arc<Cache>,
+    /// Bytes that writes have put in memory and that are not yet in the database.
+    buffered: AtomicU64,
+    /// When a write last failed for lack of space.
+    refused: Mutex<Option<Time>>,
+}
+
+impl Capacity {
+    pub fn new(store: &Arc<Store>, peers: &Arc<dyn Peers>, signals: &Arc<Signals>, limit: &Arc<Cache>) -> Self {
+        Self {
+            store: store.clone(),
+            peers: peers.clone(),
+            signals: signals.clone(),
+            limit: limit.clone(),
+            buffered: AtomicU64::default(),
+            refused: Mutex::default(),
+        }
+    }
+
+    pub fn limit(&self) -> u64 {
+        self.limit.limit()
+    }
+
+    pub fn used(&self) -> u64 {
+        self.limit.used()
+    }
+
+    pub fn is_tight(&self) -> bool {
+        self.limit.is_tight()
+    }
+
+    pub fn buffered_bytes(&self) -> u64 {
+        self.buffered.load(Ordering::Relaxed)
+    }
+
+    /// Counts bytes that a write has put in memory, and returns how many were buffered before.
+    pub fn add_buffered(&self, bytes: u64) -> u64 {
+        self.buffered.fetch_add(bytes, Ordering::Relaxed)
+    }
+
+    pub fn remove_buffered(&self, bytes: u64) {
+        self.buffered.fetch_sub(bytes, Ordering::Relaxed);
+    }
+
+    /// Whether a write can go ahead without waiting.
+    pub fn has_room(&self) -> bool {
+        self.used() < self.limit() && self.disk_has_room()
+    }
+
+    pub fn disk_has_room(&self) -> bool {
+        !self.store.db().has_failed() && self.store.db().disk().is_ok_and(|disk| disk.room() > self.buffered_bytes())
+    }
+
+    /// Readers never wait for room, so what they fetch may overshoot a little.
+    pub(super) fn has_room_for_fetched(&self) -> bool {
+        if self.is_tight() {
+            self.signals.wake();
+        }
+        self.used() < self.limit().saturating_add(self.limit() / 8) && self.disk_has_room()
+    }
+
+    /// Names and attributes may use half of the reserve, and removals all of it, so a full disk can be cleared.
+    pub fn ensure_room_for_metadata(&self) -> Result<()> {
+        let disk = self.store.db().disk()?;
+        if disk.free < disk.reserve() / 2 { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
+    /// Waits for room, for a write that arrived at `since`, as long as uploads or eviction may make some.
+    pub fn wait_for_room(&self, since: Instant) -> Result<()> {
+        let (mut hope, mut rounds) = (since, self.signals.fruitless_rounds());
+        while !self.has_room() {
+            self.store.ensure_writable()?;
+            self.signals.wake();
+            if self.peers.hurry() {
+                (hope, rounds) = (Instant::now(), self.signals.fruitless_rounds());
+            }
+            // The second round to end from now is the first that saw all that this writer's program has deleted.
+            let mut stalled = hope.elapsed() > STALL_TIMEOUT && self.signals.fruitless_rounds() >= rounds + 2;
+            if stalled && self.peers.make_room() {
+                (hope, rounds, stalled) = (Instant::now(), self.signals.fruitless_rounds(), false);
+            }
+            if stalled || since.elapsed() > MAX_WAIT || self.signals.is_stopping() {
+                return Err(Error::NoSpace);
+            }
+            self.limit.wait_until_freed(POLL);
+        }
+        Ok(())
+    }
+
+    /// The same for a program's write, whose refusal is remembered.
+    pub fn wait_for_room_to_write(&self, since: Instant) -> Result<()> {
+        let waited = self.wait_for_room(since);
+        if waited == Err(Error::NoSpace) {
+            *self.refused.lock() = Some(Time::now());
+        }
+        waited
+    }
+
+    /// When a write was last refused for want of room, if there has been no room since.
+    pub fn refusing_writes_since(&self) -> Option<Time> {
+        let mut refused = self.refused.lock();
+        refused.take_if(|_| self.has_room());
+        *refused
+    }
+
+    /// Free space is what the peers have room for, and what the cache can keep until they do.
+    pub fn space(&self) -> Result<Space> {
+        let counters = self.store.counters();
+        let local = self.limit().min(self.store.db().disk()?.room() + counters.cached_bytes);
+        let staying = counters.queued_bytes + counters.pending_bytes + self.peers.bytes_kept_here();
+        let free_bytes = local.saturating_add(self.peers.room()).saturating_sub(staying);
+        Ok(Space {
+            used_bytes: counters.data_bytes,
+            free_bytes: if self.refusing_writes_since().is_some() { 0 } else { free_bytes },
+            files: counters.files,
+        })
+    }
+}

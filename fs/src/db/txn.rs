@@ -1,0 +1,347 @@
+//! One atomic change to a volume's database.
+//!
+//! Callers set inodes, rows and chunk rows. The queues, counters and markers that follow from those are worked out
+//! here, from what each was before and is after, so that they cannot drift apart.
+
+use std::collections::hash_map::Entry as MapEntry;
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::Ordering;
+
+use parking_lot::MutexGuard;
+
+use super::Batch;
+use super::layout::{self, Key};
+use super::records::{Cached, ChunkRow, Counters, Inode, Live, Mark, SegmentAddress, Span};
+use super::store::Store;
+use super::view::{Handle, View};
+use crate::base::record::Record;
+use crate::base::{ChunkId, ChunkKind, Error, Ino, PackId, Result, SegmentId, Slot};
+
+/// A sealed chunk for the cache, and where a segment has it already.
+#[derive(Clone, Copy)]
+pub(crate) struct Sealed<'a> {
+    pub bytes: &'a [u8],
+    pub place: Option<SegmentAddress>,
+}
+
+impl<'a> From<&'a [u8]> for Sealed<'a> {
+    fn from(bytes: &'a [u8]) -> Self {
+        Self { bytes, place: None }
+    }
+}
+
+struct Edit<T> {
+    before: Option<T>,
+    after: Option<T>,
+}
+
+/// Holds the volume's write lock. Dropping it without [`Txn::commit`] changes nothing.
+pub(crate) struct Txn<'a> {
+    store: &'a Store,
+    stored: MutexGuard<'a, Counters>,
+    db: Handle<'a>,
+    batch: Batch,
+    pub counters: Counters,
+    inodes: HashMap<Ino, Edit<Inode>>,
+    chunks: HashMap<ChunkId, Edit<ChunkRow>>,
+    freed_bytes: u64,
+    loosened: HashSet<SegmentId>,
+    /// A chunk has left a failing pack for the queue.
+    pub healed: bool,
+    /// Files or snapshots have let go of some data.
+    pub released: bool,
+    /// Whether changed rows are noted for the next commit. A restore's rows are already in one.
+    pub tracked: bool,
+}
+
+impl Store {
+    pub fn txn(&self) -> Result<Txn<'_>> {
+        self.txn_for(0)
+    }
+
+    /// A transaction that will hold about `bytes` of chunks.
+    pub fn txn_for(&self, bytes: usize) -> Result<Txn<'_>> {
+        let stored = self.write_lock.lock();
+        Ok(Txn {
+            store: self,
+            counters: *stored,
+            stored,
+            db: self.db.handle()?,
+            batch: Batch::with_capacity_bytes(bytes + bytes / 64 + 1024),
+            inodes: HashMap::new(),
+            chunks: HashMap::new(),
+            freed_bytes: 0,
+            loosened: HashSet::new(),
+            healed: false,
+            released: false,
+            tracked: true,
+        })
+    }
+
+    /// Refuses changes to a read-only volume, and to anything in a snapshot.
+    pub fn ensure_changeable(&self, ino: Ino) -> Result<()> {
+        self.gate.pass();
+        if ino.is_shelved() { Err(Error::ReadOnly) } else { self.ensure_writable() }
+    }
+
+    /// A transaction on a user's behalf.
+    pub fn change(&self) -> Result<Txn<'_>> {
+        self.gate.pass();
+        self.ensure_writable()?;
+        self.txn()
+    }
+}
+
+impl Txn<'_> {
+    /// The database as it was before this transaction.
+    pub fn view(&self) -> View<'_> {
+        self.db.live()
+    }
+
+    pub fn put(&mut self, key: &[u8], value: &impl Record) {
+        self.batch.put(key, value.encode());
+    }
+
+    pub fn put_encoded(&mut self, key: &[u8], value: &[u8]) {
+        self.batch.put(key, value);
+    }
+
+    pub fn delete(&mut self, key: &[u8]) {
+        self.batch.delete(key);
+    }
+
+    pub fn delete_range(&mut self, from: &[u8], to: &[u8]) {
+        self.batch.delete_range(from, to);
+    }
+
+    pub fn put_row(&mut self, key: &[u8], value: &impl Record) {
+        self.put(key, value);
+        self.note_change(key);
+    }
+
+    pub fn delete_row(&mut self, key: &[u8]) {
+        self.delete(key);
+        self.note_change(key);
+    }
+
+    fn note_change(&mut self, key: &[u8]) {
+        if self.tracked {
+            self.put(&layout::change(0, self.counters.generation, &key[layout::ROWS.len()..]), &Mark);
+            self.counters.changed = true;
+            if layout::parse_row(key).is_ok_and(|(ino, ..)| ino != Ino::CATALOGUE) {
+                self.counters.edited = self.counters.generation;
+            }
+        }
+    }
+
+    fn inode_edit(&mut self, ino: Ino) -> Result<&mut Edit<Inode>> {
+        Ok(match self.inodes.entry(ino) {
+            MapEntry::Occupied(edit) => edit.into_mut(),
+            MapEntry::Vacant(_) if ino.is_shelved() => return Err(Error::ReadOnly),
+            MapEntry::Vacant(place) => {
+                let before = Some(self.store.inode(ino)?);
+                place.insert(Edit { after: before.clone(), before })
+            }
+        })
+    }
+
+    pub fn inode(&mut self, ino: Ino) -> Result<&mut Inode> {
+        self.inode_edit(ino)?.after.as_mut().ok_or(Error::NotFound)
+    }
+
+    pub fn add_inode(&mut self, ino: Ino, inode: Inode) {
+        self.counters.last_ino = self.counters.last_ino.max(ino.0);
+        self.inodes.insert(ino, Edit { before: None, after: Some(inode) });
+    }
+
+    pub fn delete_inode(&mut self, ino: Ino) -> Result<()> {
+        self.inode_edit(ino)?.after = None;
+        Ok(())
+    }
+
+    /// The chunk's row, or `None` for an unknown chunk. Set it to `None` to forget the chunk.
+    pub fn chunk(&mut self, id: ChunkId) -> Result<&mut Option<ChunkRow>> {
+        Ok(match self.chunks.entry(id) {
+            MapEntry::Occupied(edit) => &mut edit.into_mut().after,
+            MapEntry::Vacant(place) => {
+                let before = self.db.live().get(&layout::chunk(id))?;
+                &mut place.insert(Edit { after: before.clone(), before }).after
+            }
+        })
+    }
+
+    pub fn reference(&mut self, id: ChunkId, change: i64) -> Result<()> {
+        let row = self.chunk(id)?.as_mut().ok_or_else(|| Error::damaged("the chunk index"))?;
+        row.references = row.references.saturating_add_signed(change);
+        Ok(())
+    }
+
+    /// Changes how many snapshots, or nodes that they hold, refer to a chunk.
+    pub fn hold(&mut self, id: ChunkId, kind: ChunkKind, change: i64) -> Result<()> {
+        let row = self.chunk(id)?.get_or_insert_with(|| ChunkRow::new(kind));
+        row.holds = row.holds.saturating_add_signed(change);
+        Ok(())
+    }
+
+    /// Whether this transaction filled the slot, so that the view does not show it.
+    pub fn is_new(&self, slot: Slot) -> bool {
+        slot.0 >= self.stored.next_slot
+    }
+
+    /// Puts a chunk into the cache, in place of any copy from before this transaction.
+    pub fn cache(&mut self, id: ChunkId, kind: ChunkKind, sealed: Sealed<'_>) -> Result<&mut ChunkRow> {
+        let slot = Slot(self.counters.next_slot);
+        self.counters.next_slot += 1;
+        let place = sealed.place.filter(|&place| self.store.listener.has_segment(place.segment));
+        if place.is_none() {
+            self.batch.put(layout::value(slot), sealed.bytes);
+        }
+        let row = self.chunk(id)?.get_or_insert_with(|| ChunkRow::new(kind));
+        row.cached = Some(Cached { slot, len: sealed.bytes.len() as u32, place });
+        Ok(row)
+    }
+
+    pub fn commit(mut self) -> Result<()> {
+        // RocksDB takes a large batch faster if its keys come in order.
+        let (mut inodes, mut chunks) = (Vec::from_iter(self.inodes.drain()), Vec::from_iter(self.chunks.drain()));
+        inodes.sort_unstable_by_key(|(ino, _)| *ino);
+        chunks.sort_unstable_by_key(|(id, _)| id.0);
+        for (ino, edit) in inodes.iter().filter(|(_, edit)| edit.before != edit.after) {
+            self.write_inode(*ino, edit);
+        }
+        let mut live = HashMap::new();
+        for (id, edit) in chunks {
+            if edit.before != edit.after {
+                self.write_chunk(id, &edit, &mut live);
+            }
+        }
+        for (pack, change) in live.into_iter().filter(|(_, change)| *change != 0) {
+            let key = layout::live(pack);
+            let before = self.view().get(&key)?.map_or(0, |Live(bytes)| bytes);
+            match before.saturating_add_signed(change) {
+                0 => self.delete(&key),
+                bytes => self.put(&key, &Live(bytes)),
+            }
+        }
+        if self.counters != *self.stored {
+            self.batch.put(layout::COUNTERS, self.counters.encode());
+        }
+        if self.batch.is_empty() {
+            return Ok(());
+        }
+        self.store.db.write(self.batch)?;
+        *self.stored = self.counters;
+        self.loosened.into_iter().for_each(|segment| self.store.listener.segment_freed(segment, self.db.sequence()));
+        self.store.publish(self.counters, self.freed_bytes, inodes.into_iter().map(|(ino, edit)| (ino, edit.after)));
+        self.store.released.fetch_add(self.released.into(), Ordering::AcqRel);
+        self.store.healed.fetch_add(self.healed.into(), Ordering::AcqRel);
+        Ok(())
+    }
+
+    fn write_inode(&mut self, ino: Ino, Edit { before, after }: &Edit<Inode>) {
+        let key = layout::inode(ino);
+        let was_changed = (self.counters.changed, self.counters.edited);
+        match after {
+            Some(inode) => self.put_row(&key, inode),
+            None => self.delete_row(&key),
+        }
+        // A read must not cause an upload, so a new access time waits for some other change.
+        if let (Some(before), Some(after)) = (before, after)
+            && *after == (Inode { accessed: after.accessed, ..before.clone() })
+        {
+            (self.counters.changed, self.counters.edited) = was_changed;
+        }
+        let sizes = |inode: &Option<Inode>| inode.as_ref().map_or((0, 0), |inode| (1, inode.data_bytes));
+        shift(&mut self.counters.files, sizes(before).0, sizes(after).0);
+        shift(&mut self.counters.data_bytes, sizes(before).1, sizes(after).1);
+        let marker = |inode: &Option<Inode>| inode.as_ref()?.is_unfinished().then(|| layout::unfinished(ino));
+        self.move_key(marker(before), marker(after), &Mark);
+    }
+
+    fn write_chunk(&mut self, id: ChunkId, edit: &Edit<ChunkRow>, live: &mut HashMap<PackId, i64>) {
+        match edit.after.as_ref().filter(|row| row.is_needed() || !is_nowhere(row)) {
+            Some(row) => self.put(&layout::chunk(id), row),
+            None => self.delete(&layout::chunk(id)),
+        }
+        let in_a_file =
+            |row: &Option<ChunkRow>| row.as_ref().is_some_and(|it| it.kind == ChunkKind::Data && it.references > 0);
+        self.released |= in_a_file(&edit.before) && !in_a_file(&edit.after);
+        let (before, after) = (Derived::of(edit.before.as_ref()), Derived::of(edit.after.as_ref()));
+        if let Some(old) = before.cached.filter(|_| before.cached != after.cached) {
+            if let Some(place) = old.place {
+                self.loosened.insert(place.segment);
+            } else {
+                self.delete(&layout::value(old.slot));
+                self.freed_bytes += u64::from(old.len);
+            }
+        }
+        self.move_key(before.span, after.span, &Span(after.cached.map_or(0, |cached| cached.len)));
+        self.move_key(before.slot, after.slot, &id);
+        self.move_key(before.queued, after.queued, &id);
+        self.move_key(before.garbage, after.garbage, &id);
+        let unsettled = |row: &Option<ChunkRow>| {
+            let row = row.as_ref().filter(|row| row.kind == ChunkKind::Node && row.spread != (row.holds > 0))?;
+            Some(layout::unsettled(id, row.holds > 0))
+        };
+        self.move_key(unsettled(&edit.before), unsettled(&edit.after), &Mark);
+        shift(&mut self.counters.cached_bytes, before.cached_bytes, after.cached_bytes);
+        shift(&mut self.counters.queued_bytes, before.queued_bytes, after.queued_bytes);
+        shift(&mut self.counters.lost_chunks, before.lost.into(), after.lost.into());
+        for (share, sign) in [(before.live, -1), (after.live, 1)] {
+            if let Some((pack, bytes)) = share {
+                *live.entry(pack).or_default() += sign * i64::from(bytes);
+            }
+        }
+    }
+
+    fn move_key(&mut self, before: Option<Key>, after: Option<Key>, value: &impl Record) {
+        if before != after {
+            before.inspect(|key| self.delete(key));
+            after.inspect(|key| self.put(key, value));
+        }
+    }
+}
+
+fn shift(total: &mut u64, before: u64, after: u64) {
+    *total = total.saturating_add(after).saturating_sub(before);
+}
+
+fn is_nowhere(row: &ChunkRow) -> bool {
+    row.cached.is_none() && row.locations().next().is_none()
+}
+
+/// What a chunk's row implies for the other keys and the counters.
+#[derive(Default)]
+struct Derived {
+    cached: Option<Cached>,
+    span: Option<Key>,
+    slot: Option<Key>,
+    queued: Option<Key>,
+    garbage: Option<Key>,
+    cached_bytes: u64,
+    queued_bytes: u64,
+    lost: bool,
+    live: Option<(PackId, u32)>,
+}
+
+impl Derived {
+    fn of(row: Option<&ChunkRow>) -> Self {
+        let Some(row) = row else { return Self::default() };
+        let needed = row.is_needed();
+        let data = row.cached.filter(|_| row.kind == ChunkKind::Data);
+        let queued = row.cached.filter(|_| row.location.is_none());
+        let bytes = |cached: Option<Cached>| cached.map_or(0, |cached| cached.len.into());
+        Self {
+            cached: row.cached,
+            span: row.cached.and_then(|cached| cached.place).map(layout::span),
+            slot: data.map(|cached| layout::slot(cached.slot)),
+            queued: queued.map(|cached| layout::queued(row.kind.pack_kind(), cached.slot)),
+            garbage: row.cached.filter(|_| !needed).map(|cached| layout::garbage(cached.slot)),
+            cached_bytes: bytes(data),
+            queued_bytes: bytes(queued.filter(|_| needed)),
+            // A table of contents is also in the pack that it lists.
+            lost: (row.references > 0 || row.holds > 0) && is_nowhere(row) && row.kind != ChunkKind::Contents,
+            live: row.location.filter(|_| needed).map(|location| (location.pack, location.len)),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! The read path.
+//!
+//! A read whose chunks are cached is answered on the caller's thread. Otherwise it waits for the missing ones without
+//! holding a thread, and once a file's reads prove sequential, what lies ahead is fetched too.
+
+use std::ops::Range;
+use std::sync::{Arc, mpsc};
+
+use parking_lot::Mutex;
+
+use super::read_ahead::{MAX_AHEAD, ReadAhead};
+use super::small_files::SmallFilePrefetch;
+use super::throughput::Throughput;
+use super::write::Writers;
+use crate::base::{ChunkId, Error, Ino, Result};
+use crate::cache::{Capacity, ChunkCache, Fetcher, Waiter};
+use crate::db::extents::{self, EXTENTS_PER_STEP, Extent, ensure_regular};
+use crate::db::{ChunkRow, Source, Store, chunk_row};
+use crate::tree::Trees;
+
+pub(crate) struct Readers {
+    pub(super) store: Arc<Store>,
+    pub(super) capacity: Arc<Capacity>,
+    cache: Arc<ChunkCache>,
+    pub(super) fetcher: Arc<Fetcher>,
+    trees: Arc<Trees>,
+    throughput: Arc<Throughput>,
+    writers: Arc<Writers>,
+    read_ahead: ReadAhead,
+    pub(super) small_files: SmallFilePrefetch,
+}
+
+/// The part of a chunk that a read wants, and where it goes.
+#[derive(Clone, Copy)]
+pub(crate) struct Piece {
+    pub id: ChunkId,
+    skip: usize,
+    len: usize,
+    at: usize,
+}
+
+impl Piece {
+    /// For a buffer that starts at the file's `offset`.
+    pub fn of(extent: &Extent, offset: u64) -> Option<Self> {
+        let Source::Chunk { id, skip } = extent.source else { return None };
+        Some(Self { id, skip: skip as usize, len: extent.len() as usize, at: (extent.start - offset) as usize })
+    }
+
+    pub fn copy(&self, plain: &[u8], buffer: &mut [u8]) -> Result<()> {
+        let bytes = plain.get(self.skip..self.skip + self.len).ok_or_else(|| Error::damaged("an extent"))?;
+        buffer[self.at..self.at + self.len].copy_from_slice(bytes);
+        Ok(())
+    }
+}
+
+/// A read with the cached pieces filled in.
+struct Partial {
+    buffer: Vec<u8>,
+    missing: Vec<(Piece, ChunkRow)>,
+    /// It reaches the end of the file.
+    last: bool,
+}
+
+impl Readers {
+    pub fn new(
+        store: &Arc<Store>,
+        capacity: &Arc<Capacity>,
+        cache: &Arc<ChunkCache>,
+        fetcher: &Arc<Fetcher>,
+        trees: &Arc<Trees>,
+        throughput: &Arc<Throughput>,
+        writers: &Arc<Writers>,
+    ) -> Self {
+        Self {
+            store: store.clone(),
+            capacity: capacity.clone(),
+            cache: cache.clone(),
+            fetcher: fetcher.clone(),
+            trees: trees.clone(),
+            throughput: throughput.clone(),
+            writers: writers.clone(),
+            read_ahead: ReadAhead::default(),
+            small_files: SmallFilePrefetch::default(),
+        }
+    }
+
+    /// Reads up to `len` bytes. Calls `done` before returning if they are cached, else later on another thread.
+    pub fn read_then(&self, ino: Ino, offset: u64, len: usize, done: impl FnOnce(Result<Vec<u8>>) + Send + 'static) {
+        let Partial { buffer, missing, last } = match self.read_cached(ino, offset, len) {
+            Ok(partial) => partial,
+            Err(error) => return done(Err(error)),
+        };
+        let (range, missed) = (offset..offset + buffer.len() as u64, !missing.is_empty());
+        let small_file = missing.first().filter(|_| last && missing.len() == 1).and_then(|(_, row)| row.location);
+        if missed {
+            let waiting = Arc::new(Mutex::new(Some((buffer, missing.len(), done))));
+            let wanted = missing.into_iter().map(|(piece, row)| {
+                let waiting = waiting.clone();
+                let waiter: Waiter = Box::new(move |plain| {
+                    let mut waiting = waiting.lock();
+                    let Some((buffer, left, _)) = waiting.as_mut() else { return };
+                    let copied = plain.and_then(|plain| piece.copy(&plain, buffer));
+                    *left -= 1;
+                    if (*left == 0 || copied.is_err())
+                        && let Some((buffer, _, done)) = waiting.take()
+                    {
+                        done(copied.map(|()| buffer));
+                    }
+                });
+                (piece.id, row, Some(waiter))
+            });
+            self.fetcher.fetch(wanted.collect());
+        } else {
+            self.throughput.note(buffer.len());
+            done(Ok(buffer));
+        }
+        let fetched = match self.read_ahead.window(ino, range, missed, MAX_AHEAD.min(self.capacity.limit() / 4)) {
+            Some(ahead) => self.prefetch(ino, ahead),
+            None => small_file.map_or(Ok(()), |missed| self.prefetch_small_files(missed)),
+        };
+        if let Err(error) = fetched {
+            tracing::debug!("cannot read ahead: {error}");
+        }
+    }
+
+    /// Reads up to `len` bytes, waiting for peers if need be.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let (sender, receiver) = mpsc::sync_channel(1);
+        self.read_then(ino, offset, len, move |data| drop(sender.send(data)));
+        receiver.recv().unwrap_or_else(|_| Err(Error::stopping()))
+    }
+
+    fn read_cached(&self, ino: Ino, offset: u64, len: usize) -> Result<Partial> {
+        let end = offset.saturating_add(len as u64);
+        // A read past the stored end needs the new size even where no write overlaps it.
+        if let Some(unstored) = self.writers.unstored(ino)
+            && offset < unstored.end
+            && (end > unstored.start || end > self.store.inode(ino)?.size)
+        {
+            self.writers.flush(ino)?;
+        }
+        let db = self.store.handle()?;
+        let (mut tree, ino) = self.trees.tree(db.live(), ino)?;
+        let inode = tree.inode(ino)?;
+        ensure_regular(&inode)?;
+        let range = offset..end.min(inode.size).max(offset);
+        let mut partial = Partial {
+            buffer: vec![0; (range.end - offset) as usize],
+            missing: Vec::new(),
+            last: range.end == inode.size,
+        };
+        // Taken after the size was read, it has all the extents that the size promises.
+        tree.view = db.snapshot();
+        let view = &tree.view;
+        extents::visit(&tree, ino, range.clone(), |extent| {
+            if let Some(piece) = extent.clip(range.clone()).and_then(|extent| Piece::of(&extent, offset)) {
+                match self.cache.cached_chunk(view, piece.id)? {
+                    Some(plain) => piece.copy(&plain, &mut partial.buffer)?,
+                    None => partial.missing.push((piece, chunk_row(view, piece.id)?)),
+                }
+            }
+            Ok(true)
+        })?;
+        Ok(partial)
+    }
+
+    fn prefetch(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        let db = self.store.handle()?;
+        let (tree, ino) = self.trees.tree(db.snapshot(), ino)?;
+        let mut wanted = Vec::new();
+        for id in extents::overlapping(&tree, ino, range, EXTENTS_PER_STEP)?.iter().filter_map(Extent::chunk) {
+            let row = chunk_row(&tree.view, id)?;
+            if row.cached.is_none() {
+                wanted.push((id, row, None));
+            }
+        }
+        self.fetcher.fetch(wanted);
+        Ok(())
+    }
+}

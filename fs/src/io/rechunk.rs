@@ -1,0 +1,107 @@
+//! Cutting regions that small writes have splintered into proper chunks again.
+//!
+//! A small write becomes a chunk of its own at once, which is cheap and leaves the rows ready to commit at any moment.
+//! But a log or a database would end up as millions of tiny extents, so such regions are tidied once they are quiet.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::chunker;
+use super::read::Piece;
+use super::write::Writers;
+use crate::base::{Error, Ino, Result};
+use crate::db::extents::{self, Extent};
+
+const REGION: u64 = 1 << 20;
+/// Tidying uploads a region again, which pays only from this many small writes on.
+const SMALL_WRITES: u32 = 32;
+/// A region that is never quiet is tidied after this many.
+const MANY_SMALL_WRITES: u32 = 2048;
+/// Writes and extents below this splinter a file.
+const SMALL: usize = 32 << 10;
+const QUIET: Duration = Duration::from_secs(5);
+/// The most regions watched. One that is forgotten only stays splintered.
+const MAX_REGIONS: usize = 16_384;
+
+#[derive(Default)]
+pub(crate) struct FragmentedRegions(Mutex<HashMap<(Ino, u64), (u32, Instant)>>);
+
+impl FragmentedRegions {
+    pub fn note(&self, ino: Ino, offset: u64, len: usize) {
+        // Every small file is one small write at its start, and would crowd out the rest.
+        if len < SMALL && offset > 0 {
+            let mut regions = self.0.lock();
+            if regions.len() >= MAX_REGIONS {
+                regions.clear();
+            }
+            let (writes, last) = regions.entry((ino, offset / REGION)).or_insert((0, Instant::now()));
+            (*writes, *last) = (*writes + 1, Instant::now());
+        }
+    }
+
+    fn take_due(&self, quiet: Duration) -> Option<(Ino, u64)> {
+        let due = |&(writes, last): &(u32, Instant)| {
+            writes >= MANY_SMALL_WRITES || (writes >= SMALL_WRITES && last.elapsed() >= quiet)
+        };
+        self.0.lock().extract_if(|_, region| due(region)).next().map(|(region, _)| region)
+    }
+}
+
+impl Writers {
+    /// Tidies every splintered region now, quiet or not.
+    pub fn rechunk_all(&self) -> Result<()> {
+        while self.rechunk_next(Duration::ZERO)? {}
+        Ok(())
+    }
+
+    /// Tidies one quiet region, and says whether there was one.
+    pub fn rechunk_quiet(&self) -> Result<bool> {
+        self.rechunk_next(QUIET)
+    }
+
+    fn rechunk_next(&self, quiet: Duration) -> Result<bool> {
+        if self.store.ensure_writable().is_err() || !self.capacity.has_room() || self.store.gate().is_closed() {
+            return Ok(false);
+        }
+        let Some((ino, region)) = self.fragmented.take_due(quiet) else { return Ok(false) };
+        let tidied = self.with_flushed_file(ino, || {
+            let range = region * REGION..(region + 1) * REGION;
+            let mut found = extents::overlapping(&self.store.handle()?.live(), ino, range, usize::MAX)?;
+            found.retain(|extent| extent.chunk().is_some());
+            found.chunk_by(|a, b| a.end == b.start).try_for_each(|run| self.rechunk_run(ino, trim_large(run)))
+        });
+        if tidied == Err(Error::NotFound) { Ok(true) } else { tidied.map(|()| true) }
+    }
+
+    fn rechunk_run(&self, ino: Ino, run: &[Extent]) -> Result<()> {
+        if run.len() < SMALL_WRITES as usize / 2 {
+            return Ok(());
+        }
+        let offset = run[0].start;
+        let mut data = vec![0; (run[run.len() - 1].end - offset) as usize];
+        for piece in run.iter().filter_map(|extent| Piece::of(extent, offset)) {
+            // Tidiness is not worth a download.
+            let Some(plain) = self.cache.cached_chunk(&self.store.handle()?.live(), piece.id)? else { return Ok(()) };
+            piece.copy(&plain, &mut data)?;
+        }
+        let chunks = self.prepare(&data, &chunker::cut(self.keys.chunker_seed, &data, true));
+        let mut txn = self.store.txn_for(data.len())?;
+        // A rollback does not take the file's lock, and what it has brought back must not be overwritten.
+        if extents::overlapping(&txn.view(), ino, offset..offset + data.len() as u64, usize::MAX)? != run {
+            return Ok(());
+        }
+        self.store_range(&mut txn, ino, offset, &data, &chunks)?;
+        txn.commit()
+    }
+}
+
+/// Leaves out the well-sized extents at both ends of a run.
+fn trim_large(run: &[Extent]) -> &[Extent] {
+    let small = |extent: &Extent| extent.len() < SMALL as u64;
+    match (run.iter().position(small), run.iter().rposition(small)) {
+        (Some(first), Some(last)) => &run[first..=last],
+        _ => &[],
+    }
+}

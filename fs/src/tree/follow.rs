@@ -1,0 +1,100 @@
+//! Following: showing another machine's newest head, and moving from one head to the next in a single step.
+//!
+//! A follower's database has no rows. It reads the head's tree in place, and holds it so that its nodes stay cached.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+
+use super::reader::{Tree, Trees};
+use crate::base::{ChunkId, ChunkKind, Error, Ino, Result};
+use crate::db::{Inode, View, layout};
+
+pub(crate) struct Followed {
+    root: ChunkId,
+    previous: ChunkId,
+    /// Where to find the files that have been deleted while the kernel has them, so that open ones can still be read.
+    deleted: HashMap<Ino, ChunkId>,
+}
+
+impl Followed {
+    fn new(root: ChunkId) -> Self {
+        Self { root, previous: root, deleted: HashMap::new() }
+    }
+}
+
+impl Tree<'_> {
+    /// A file without names may be half removed.
+    fn has_lost(&self, ino: Ino) -> Result<bool> {
+        Ok(self.get::<Inode>(&layout::inode(ino))?.is_none_or(|inode| inode.links == 0))
+    }
+}
+
+impl Trees {
+    pub fn is_follower(&self) -> bool {
+        self.followed.read().is_some()
+    }
+
+    /// The newest tree that has this inode: for the owner, always the live one.
+    pub(super) fn followed_tree<'a>(&'a self, view: View<'a>, ino: Ino) -> Result<Tree<'a>> {
+        let roots =
+            self.followed.read().as_ref().map(|now| (now.root, now.deleted.get(&ino).copied().unwrap_or(now.previous)));
+        let tree = self.tree_at(view, roots.map(|(root, _)| root));
+        Ok(match roots {
+            Some((_, older)) if tree.has_lost(ino)? => self.tree_at(tree.view, Some(older)),
+            _ => tree,
+        })
+    }
+
+    /// Shows the tree under `root` from now on, unless part of it cannot be had. Returns the inodes that the kernel has
+    /// and that differ.
+    pub fn follow(&self, root: ChunkId) -> Result<Vec<Ino>> {
+        let old = self.followed_root();
+        let [removed, added] = self.differing_leaves(old, root)?;
+        added.iter().try_for_each(|&leaf| self.node(leaf, 0).map(drop))?;
+        let mut txn = self.store.txn()?;
+        txn.put(layout::FOLLOWED, &root);
+        txn.hold(root, ChunkKind::Node, 1)?;
+        old.map_or(Ok(()), |old| txn.hold(old, ChunkKind::Node, -1))?;
+        txn.commit()?;
+        self.store.make_read_only();
+        {
+            let mut followed = self.followed.write();
+            let followed = followed.get_or_insert_with(|| Followed::new(root));
+            followed.previous = std::mem::replace(&mut followed.root, root);
+        }
+        let Some(old) = old else { return Ok(Vec::new()) };
+
+        // Equal rows cancel out. Should the old tree be out of reach, everything counts as changed.
+        let (hasher, mut sums) = (RandomState::new(), HashMap::<Ino, u64>::new());
+        let compared = removed.iter().chain(&added).try_for_each(|&leaf| {
+            for (key, value) in &self.node(leaf, 0)?.rows {
+                let ino = layout::parse_row(&[layout::ROWS, key].concat())?.0;
+                if ino == Ino::ROOT || self.kernel_refs.is_held(ino) {
+                    *sums.entry(ino).or_default() ^= hasher.hash_one((key, value));
+                }
+            }
+            Ok::<_, Error>(())
+        });
+        let changed: Vec<Ino> = match compared {
+            Ok(()) => sums.into_iter().filter(|(_, sum)| *sum != 0).map(|(ino, _)| ino).collect(),
+            Err(_) => self.kernel_refs.known_inodes(),
+        };
+        let db = self.store.handle()?;
+        let tree = self.tree_at(db.live(), Some(root));
+        let gone: Vec<Ino> = changed.iter().copied().filter(|&ino| tree.has_lost(ino) != Ok(false)).collect();
+        if let Some(followed) = &mut *self.followed.write() {
+            followed.deleted.retain(|&ino, _| self.kernel_refs.is_held(ino));
+            gone.into_iter().for_each(|ino| _ = followed.deleted.entry(ino).or_insert(old));
+        }
+        Ok(changed)
+    }
+
+    /// Shows the tree under `root`, which the database names, and forgets any earlier one.
+    pub fn reset_followed(&self, root: ChunkId) {
+        *self.followed.write() = Some(Followed::new(root));
+    }
+
+    pub fn followed_root(&self) -> Option<ChunkId> {
+        self.followed.read().as_ref().map(|followed| followed.root)
+    }
+}

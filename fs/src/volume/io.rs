@@ -1,0 +1,91 @@
+//! The calls that read and write the contents of files.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Volume;
+use crate::base::{Ino, Result, Time};
+
+impl Volume {
+    /// Reads up to `len` bytes. Calls `done` before returning if they are cached, else later on another thread.
+    pub fn read_then(
+        self: &Arc<Self>,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        done: impl FnOnce(Result<Vec<u8>>) + Send + 'static,
+    ) {
+        self.readers.read_then(ino, offset, len, done)
+    }
+
+    /// Reads up to `len` bytes, waiting for peers if need be.
+    pub fn read(self: &Arc<Self>, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
+        self.readers.read(ino, offset, len)
+    }
+
+    /// Takes a write. The caller has waited for room with `wait_for_room`.
+    pub fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.writers.write(ino, offset, data)
+    }
+
+    /// The same, and calls `taken` as soon as it cannot fail, so that the writer need not wait for the cutting.
+    pub(crate) fn write_with_ack(
+        self: &Arc<Self>,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        taken: impl FnOnce(),
+    ) -> Result<()> {
+        self.writers.write_with_ack(ino, offset, data, taken)
+    }
+
+    /// On return the file's writes survive the death of the node.
+    pub fn flush(&self, ino: Ino) -> Result<()> {
+        self.writers.flush(ino)
+    }
+
+    pub fn flush_all(&self) -> Result<()> {
+        self.writers.flush_all()
+    }
+
+    /// Tidies every splintered region now, quiet or not.
+    pub fn rechunk_all(&self) -> Result<()> {
+        self.writers.rechunk_all()
+    }
+
+    pub fn is_streaming(&self) -> bool {
+        self.throughput.is_streaming()
+    }
+
+    /// Whether a write can go ahead without waiting.
+    pub fn has_room(&self) -> bool {
+        self.capacity.has_room()
+    }
+
+    /// Waits for room, for a write that arrived at `since`, as long as uploads or eviction may make some.
+    pub fn wait_for_room(&self, since: Instant) -> Result<()> {
+        self.capacity.wait_for_room(since)
+    }
+
+    /// The same for a program's write, whose refusal is remembered.
+    pub(crate) fn wait_for_room_to_write(&self, since: Instant) -> Result<()> {
+        self.capacity.wait_for_room_to_write(since)
+    }
+
+    /// When a write was last refused for want of room, if there has been no room since.
+    pub fn refusing_writes_since(&self) -> Option<Time> {
+        self.capacity.refusing_writes_since()
+    }
+
+    /// On return the file's writes, and everything closed before, survive a power loss.
+    pub fn fsync(&self, ino: Ino) -> Result<()> {
+        self.writers.flush(ino)?;
+        self.sync()?;
+        self.lost_writes.report_lost_writes(ino)
+    }
+
+    /// On return all that has been stored so far survives a power loss.
+    pub fn sync(&self) -> Result<()> {
+        self.store.db().sync_for_program()
+    }
+}
