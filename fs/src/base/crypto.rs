@@ -1,4 +1,4 @@
-//! Naming and sealing chunks.
+//! Naming and sealing chunks. To seal a chunk is to compress and encrypt it, and to open it is the reverse.
 //!
 //! A sealed chunk is `nonce | ciphertext | tag`. Its form byte is inside the ciphertext, so a pack shows no
 //! boundaries.
@@ -16,13 +16,13 @@ use super::secret::Secret;
 
 const NONCE: usize = 24;
 const TAG: usize = 16;
-/// What sealing adds to bytes that do not compress.
+/// The bytes that sealing adds to a chunk that does not compress.
 pub(crate) const SEAL_OVERHEAD: usize = NONCE + 1 + TAG;
 /// No chunk is larger, so no chunk may claim to expand to more.
 const MAX_PLAIN: usize = 8 << 20;
 const RAW: u8 = 1;
 const ZSTD: u8 = 2;
-/// zstd's frame costs more than it saves on less.
+/// On fewer bytes than this, zstd's frame costs more than it saves.
 const MIN_COMPRESSED: usize = 64;
 
 thread_local! {
@@ -74,7 +74,8 @@ impl Keys {
         out
     }
 
-    /// The same, onto the end of `out`. After an `incompressible` chunk, zstd is not tried on one that looks like noise.
+    /// Like [`Self::seal`], but appends to `out`. If the previous chunk was `incompressible`, zstd is skipped for one
+    /// that looks like noise.
     pub fn seal_onto(&self, out: &mut Vec<u8>, incompressible: bool, name: &[u8], plain: &[u8]) {
         let nonce = rand::random::<[u8; NONCE]>();
         out.extend(nonce);
@@ -137,7 +138,7 @@ fn looks_like_noise(plain: &[u8]) -> bool {
     counts.iter().map(|count| count.abs_diff(mean).pow(2)).sum::<usize>() / mean < 350
 }
 
-/// Appends the compressed form, and says whether that is the shorter one.
+/// Appends the compressed form, and returns whether that is the shorter one.
 fn compress_onto(out: &mut Vec<u8>, plain: &[u8]) -> bool {
     if plain.len() < MIN_COMPRESSED {
         return false;

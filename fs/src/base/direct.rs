@@ -1,7 +1,7 @@
-//! Bulk reads and writes that pass the kernel's cache by.
+//! Bulk reads and writes that bypass the page cache with `O_DIRECT`.
 //!
-//! Filling fresh pages costs more CPU than encrypting them, and pushes out the pages of this machine's user. Where the
-//! filesystem refuses direct I/O, the same calls go through the cache.
+//! Filling fresh pages costs more CPU than encrypting them, and evicts the pages that the user's programs need. Where
+//! the filesystem refuses direct I/O, the same calls go through the cache.
 
 use std::fs::File;
 use std::io;

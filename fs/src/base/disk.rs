@@ -1,4 +1,4 @@
-//! The local disk: how much room it has, and files that survive a crash.
+//! The local disk: how much space it has, and how to write files that survive a crash.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -28,13 +28,13 @@ impl Disk {
         MAX_RESERVE.min(self.total / 4)
     }
 
-    /// What data may still take.
+    /// The bytes that data may still take.
     pub fn room(self) -> u64 {
         self.free.saturating_sub(self.reserve())
     }
 }
 
-/// The ending of a file that is still being written.
+/// The extension of a file that is still being written.
 pub const PARTIAL: &str = "partial";
 
 /// Replaces `path` with `parts`. After a crash it holds the old contents or the new, and on return they are on disk.
@@ -42,7 +42,7 @@ pub fn write_durably(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
     replace(path, |mut file| parts.iter().try_for_each(|part| file.write_all(part)).and_then(|()| file.sync_all()))
 }
 
-/// The same for a large file that will not be read soon.
+/// Like [`write_durably`], but bypasses the page cache, for a large file that will not be read soon.
 pub fn write_uncached(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
     replace(path, |file| {
         let (file, mut bytes) = (Direct::new(file), Aligned::concat(parts));

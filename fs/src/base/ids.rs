@@ -61,7 +61,7 @@ pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
-    /// No file. Its rows are about the volume as a whole: snapshots and lineage.
+    /// This number belongs to no file. Its rows describe the volume as a whole: snapshots and lineage.
     pub(crate) const CATALOGUE: Self = Self(0);
 }
 
@@ -69,7 +69,8 @@ impl Ino {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Slot(pub u64);
 
-/// An inode number in a snapshot is this bit, the number of the snapshot's range, and `INO_BITS` for the number inside it.
+/// An inode number in a snapshot is this bit, the number of the snapshot's range, and `INO_BITS` for the number inside
+/// it.
 const IN_SNAPSHOT: u64 = 1 << 63;
 const INO_BITS: u32 = 43;
 pub(crate) const MAX_SNAPSHOT_RANGES: usize = 1 << (63 - INO_BITS);

@@ -1,4 +1,4 @@
-//! All that a volume asks of the world outside this machine.
+//! The one interface through which a volume reaches other machines. The node implements it.
 
 use std::ops::Range;
 
@@ -8,11 +8,11 @@ use super::ids::PackId;
 /// How well the peers keep a pack, worst first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum PackState {
-    /// Too few fragments are thought to exist to read it. So is a pack that has not been sent.
+    /// Too few fragments are thought to exist to read the pack. A pack that has not been sent has this state too.
     Lost,
     Readable,
     Placed,
-    /// Safe enough that the local copy may go.
+    /// The pack is safe enough that the local copy may be dropped.
     Evictable,
 }
 
@@ -25,7 +25,7 @@ pub trait Peers: Send + Sync {
 
     fn state(&self, pack: PackId) -> PackState;
 
-    /// Whether the peers that are on now hold enough to read this range.
+    /// Whether the peers that are online hold enough to read this range.
     fn can_reach(&self, pack: PackId, range: Range<u32>) -> bool;
 
     /// Tells the node that a writer waits for room in the cache, and asks whether uploads can make some.

@@ -1,4 +1,4 @@
-//! The threads that hash, compress and encrypt: one for each core, shared by all volumes.
+//! The thread pool that hashes, compresses and encrypts. It has one thread for each core, and all volumes share it.
 
 use std::sync::LazyLock;
 use std::thread;
@@ -9,7 +9,7 @@ use super::slice::Slice;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Jobs that may wait for each thread. A full queue holds up the writer, which bounds memory.
+/// How many jobs may be queued for each thread. A full queue blocks the writer, which bounds memory.
 const QUEUED_PER_THREAD: usize = 4;
 
 static JOBS: LazyLock<Sender<Job>> = LazyLock::new(|| {

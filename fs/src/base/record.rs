@@ -7,7 +7,7 @@ use super::error::{Error, Result};
 
 /// A type with a stored or transmitted form.
 pub trait Record: Serialize + DeserializeOwned {
-    /// What an error calls it.
+    /// The record's name in error messages.
     const NAME: &'static str;
     /// Raise this when the type's form changes, and read the older forms in [`Record::migrate`].
     const VERSION: u8 = 1;

@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 pub(crate) struct Signals {
     flags: Mutex<Flags>,
     signalled: Condvar,
-    fruitless_rounds: AtomicU64,
+    idle_rounds: AtomicU64,
 }
 
 #[derive(Default)]
@@ -22,7 +22,7 @@ struct Flags {
 }
 
 impl Signals {
-    /// Asks for a round of tidying now.
+    /// Asks for a round of maintenance now.
     pub fn wake(&self) {
         self.flags.lock().woken = true;
         self.signalled.notify_all();
@@ -37,16 +37,16 @@ impl Signals {
         self.flags.lock().stop
     }
 
-    /// Counts the rounds of tidying that freed nothing.
-    pub fn fruitless_rounds(&self) -> u64 {
-        self.fruitless_rounds.load(Ordering::Acquire)
+    /// How many rounds of maintenance have freed nothing.
+    pub fn idle_rounds(&self) -> u64 {
+        self.idle_rounds.load(Ordering::Acquire)
     }
 
-    pub fn note_fruitless_round(&self) {
-        self.fruitless_rounds.fetch_add(1, Ordering::AcqRel);
+    pub fn note_idle_round(&self) {
+        self.idle_rounds.fetch_add(1, Ordering::AcqRel);
     }
 
-    /// Sleeps, and says whether to go on.
+    /// Sleeps for `time`, or with `until_woken` only until [`Self::wake`]. Returns false once the volume is closing.
     pub fn pause(&self, time: Duration, until_woken: bool) -> bool {
         let mut flags = self.flags.lock();
         self.signalled.wait_while_for(&mut flags, |flags| !(flags.stop || until_woken && flags.woken), time);

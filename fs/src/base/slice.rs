@@ -1,13 +1,13 @@
-//! How long a thread runs at a stretch. From Linux 6.12 on, one that wakes interrupts any with a longer slice.
+//! Setting a thread's scheduler time slice. From Linux 6.12 on, a thread that wakes preempts any with a longer slice.
 //!
 //! Unlike a lower priority this leaves every thread its share of the CPU, so none starves while it holds a lock.
 #![expect(unsafe_code, reason = "neither std nor nix wraps sched_setattr")]
 
 #[derive(Clone, Copy)]
 pub enum Slice {
-    /// For answering programs.
+    /// The slice of the threads that answer programs.
     Short = 100_000,
-    /// Longer than a program's, for all else.
+    /// The slice of all other threads. It is longer than a program's.
     Long = 5_000_000,
 }
 

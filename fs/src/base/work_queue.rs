@@ -1,4 +1,5 @@
-//! A thread for jobs that may wait long, so that other threads stay free for those that do not.
+//! A queue with a thread of its own. It takes jobs that may block for long, so that other threads stay free for those
+//! that do not.
 
 use std::io;
 
@@ -10,7 +11,7 @@ type Job = Box<dyn FnOnce() + Send>;
 pub struct WorkQueue(Sender<Job>);
 
 impl WorkQueue {
-    /// With `most` jobs waiting, whoever brings the next waits too.
+    /// Once `most` jobs are queued, [`Self::run`] blocks.
     pub fn new(name: &str, most: usize) -> io::Result<Self> {
         let (sender, receiver) = crossbeam_channel::bounded::<Job>(most);
         std::thread::Builder::new().name(name.into()).spawn(move || receiver.iter().for_each(|job| job()))?;
@@ -22,7 +23,7 @@ impl WorkQueue {
         let _ = self.0.send(Box::new(job));
     }
 
-    /// Returns once the jobs that were brought before are done.
+    /// Returns once all jobs that were queued earlier are done.
     pub fn wait(&self) {
         let (sender, receiver) = crossbeam_channel::bounded::<()>(0);
         self.run(move || drop(sender));

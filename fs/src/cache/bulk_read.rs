@@ -1,13 +1,14 @@
 //! Reading many sealed chunks at once, for a pack that is being uploaded.
 //!
-//! Chunks that were written together lie together in a segment, so they are read with one call that bypasses the page cache.
+//! Chunks that were written together lie together in a segment, so they are read with one call that bypasses the page
+//! cache.
 
 use super::chunks::ChunkCache;
 use crate::base::direct::PAGE;
 use crate::base::{ChunkId, Error, Result};
 use crate::db::{Cached, View, layout};
 
-/// SmallFilePrefetch in a segment are read together, up to this many.
+/// The most adjacent chunks of a segment that are read in one call.
 const READ_TOGETHER: usize = 16;
 
 impl ChunkCache {
@@ -21,16 +22,17 @@ impl ChunkCache {
         Ok(true)
     }
 
-    /// Appends one chunk or several neighbours, and says whether all were sound. One that is not is dropped.
+    /// Appends one chunk or several adjacent ones, and returns whether all were intact. A damaged one is dropped from
+    /// the cache.
     fn append_chunks(&self, view: &View<'_>, group: &[(ChunkId, Cached)], bytes: &mut Vec<u8>) -> Result<bool> {
         let (before, (id, first), (_, last)) = (bytes.len(), group[0], group[group.len() - 1]);
-        let appended = match first.place.zip(last.place) {
+        let appended = match first.address.zip(last.address) {
             Some((from, to)) => {
                 self.segments.read_once(from.segment, from.offset..to.offset + u64::from(last.len)).and_then(|read| {
-                    group.iter().filter_map(|(_, cached)| Some((cached.place?, cached.len))).try_for_each(
+                    group.iter().filter_map(|(_, cached)| Some((cached.address?, cached.len))).try_for_each(
                         |(at, len)| {
                             let sealed = &read[(at.offset - from.offset) as usize..][..len as usize];
-                            append(bytes, Some(sealed).filter(|sealed| at.holds(sealed)))
+                            append(bytes, Some(sealed).filter(|sealed| at.matches(sealed)))
                         },
                     )
                 })
@@ -40,7 +42,7 @@ impl ChunkCache {
             }),
         };
         match appended {
-            // Alone, each shows whether it is the damaged one.
+            // Read them one by one to find the damaged one.
             Err(Error::Damaged(_)) if group.len() > 1 => {
                 bytes.truncate(before);
                 group.chunks(1).try_fold(true, |sound, one| Ok(sound & self.append_chunks(view, one, bytes)?))
@@ -60,7 +62,7 @@ fn append(bytes: &mut Vec<u8>, sound: Option<&[u8]>) -> Result<()> {
 
 /// Whether the second follows the first in a segment, with at most a run's padding between.
 fn are_adjacent(first: Cached, second: Cached) -> bool {
-    first.place.zip(second.place).is_some_and(|(a, b)| {
+    first.address.zip(second.address).is_some_and(|(a, b)| {
         a.segment == b.segment
             && b.offset.checked_sub(a.offset + u64::from(first.len)).is_some_and(|gap| gap < PAGE as u64)
     })

@@ -13,9 +13,9 @@ use super::limit::Cache;
 use crate::base::{Error, Peers, Result, Signals, Time};
 use crate::db::Store;
 
-/// A writer gets ENOSPC after this long with no upload under way and nothing freed.
+/// A writer gets ENOSPC after this long with no upload running and nothing freed.
 pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(3);
-/// And after this long whatever the uploads do, since a waiting FUSE call cannot be interrupted.
+/// A writer gets ENOSPC after this long even if uploads are running, because a waiting FUSE call cannot be interrupted.
 const MAX_WAIT: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_millis(50);
 
@@ -83,7 +83,7 @@ impl Capacity {
         !self.store.db().has_failed() && self.store.db().disk().is_ok_and(|disk| disk.room() > self.buffered_bytes())
     }
 
-    /// Readers never wait for room, so what they fetch may overshoot a little.
+    /// Whether fetched chunks may be cached. Readers never wait for space, so they may overshoot the limit a little.
     pub(super) fn has_room_for_fetched(&self) -> bool {
         if self.is_tight() {
             self.signals.wake();
@@ -97,19 +97,20 @@ impl Capacity {
         if disk.free < disk.reserve() / 2 { Err(Error::NoSpace) } else { Ok(()) }
     }
 
-    /// Waits for room, for a write that arrived at `since`, as long as uploads or eviction may make some.
+    /// Waits for space for as long as uploads or eviction may free some. `since` is when the write arrived.
     pub fn wait_for_room(&self, since: Instant) -> Result<()> {
-        let (mut hope, mut rounds) = (since, self.signals.fruitless_rounds());
+        let (mut last_progress, mut rounds) = (since, self.signals.idle_rounds());
         while !self.has_room() {
             self.store.ensure_writable()?;
             self.signals.wake();
             if self.peers.hurry() {
-                (hope, rounds) = (Instant::now(), self.signals.fruitless_rounds());
+                (last_progress, rounds) = (Instant::now(), self.signals.idle_rounds());
             }
-            // The second round to end from now is the first that saw all that this writer's program has deleted.
-            let mut stalled = hope.elapsed() > STALL_TIMEOUT && self.signals.fruitless_rounds() >= rounds + 2;
+            // A round may be running already, so only the second to end from now has seen all that this writer's
+            // program deleted.
+            let mut stalled = last_progress.elapsed() > STALL_TIMEOUT && self.signals.idle_rounds() >= rounds + 2;
             if stalled && self.peers.make_room() {
-                (hope, rounds, stalled) = (Instant::now(), self.signals.fruitless_rounds(), false);
+                (last_progress, rounds, stalled) = (Instant::now(), self.signals.idle_rounds(), false);
             }
             if stalled || since.elapsed() > MAX_WAIT || self.signals.is_stopping() {
                 return Err(Error::NoSpace);
@@ -119,7 +120,7 @@ impl Capacity {
         Ok(())
     }
 
-    /// The same for a program's write, whose refusal is remembered.
+    /// Like `wait_for_room`, and records a refusal for `refusing_writes_since`. This is for a program's write.
     pub fn wait_for_room_to_write(&self, since: Instant) -> Result<()> {
         let waited = self.wait_for_room(since);
         if waited == Err(Error::NoSpace) {
@@ -128,7 +129,7 @@ impl Capacity {
         waited
     }
 
-    /// When a write was last refused for want of room, if there has been no room since.
+    /// When a write was last refused for lack of space, unless there has been space since.
     pub fn refusing_writes_since(&self) -> Option<Time> {
         let mut refused = self.refused.lock();
         refused.take_if(|_| self.has_room());

@@ -1,7 +1,7 @@
 //! Storing chunks in the cache and reading them back.
 //!
-//! A chunk's sealed bytes are either a value in the database or a part of a segment. A copy that turns out to be damaged is
-//! dropped, so that the next read fetches the chunk from peers.
+//! A chunk's sealed bytes are either a value in the database or a part of a segment. A copy that turns out to be
+//! damaged is dropped, so that the next read fetches the chunk from peers.
 
 use std::sync::Arc;
 
@@ -76,7 +76,7 @@ impl ChunkCache {
         Ok(plain)
     }
 
-    /// The same, always from the disk.
+    /// Like [`Self::cached_chunk`], but always reads the disk.
     pub fn open_cached(&self, view: &View<'_>, id: ChunkId, row: &ChunkRow) -> Result<Option<Bytes>> {
         let Some(cached) = row.cached else { return Ok(None) };
         match self.read_sealed(view, cached).and_then(|sealed| self.keys.open_in_place(&id.0, sealed)) {
@@ -85,7 +85,7 @@ impl ChunkCache {
                 self.drop_damaged(id, cached.slot, &error);
                 Ok(None)
             }
-            // This error may pass, so the copy stays; meanwhile the peers can serve the read.
+            // This error may be transient, so keep the copy. Meanwhile the peers can serve the read.
             Err(error @ Error::Disk(_)) if row.location.is_some() => {
                 tracing::warn!("cannot read the cached copy of chunk {id}: {error}");
                 Ok(None)
@@ -94,10 +94,10 @@ impl ChunkCache {
         }
     }
 
-    /// Opening authenticates every byte, so a checksum here would be a second pass for nothing.
+    /// Reads a chunk's sealed bytes without a checksum, because opening them authenticates every byte anyway.
     pub fn read_sealed(&self, view: &View<'_>, cached: Cached) -> Result<Vec<u8>> {
-        match cached.place {
-            Some(place) => self.segments.read(place, cached.len),
+        match cached.address {
+            Some(address) => self.segments.read(address, cached.len),
             None => {
                 view.unverified_bytes(&layout::value(cached.slot)).map(|it| it.as_deref().unwrap_or_default().into())
             }
@@ -139,7 +139,7 @@ impl ChunkCache {
             }
             None => false,
         };
-        // Where the cached copy is the only one, these bytes are the last chance to replace it if it has decayed.
+        // If the cached copy is the only one and is corrupt, these bytes are the last chance to replace it.
         let sound =
             cached.is_some_and(|cached| placed || txn.is_new(cached.slot) || self.is_sound(&txn.view(), cached));
         match sealed {
@@ -158,8 +158,8 @@ impl ChunkCache {
     }
 
     fn is_sound(&self, view: &View<'_>, cached: Cached) -> bool {
-        match cached.place {
-            Some(place) => self.segments.read(place, cached.len).is_ok_and(|sealed| place.holds(&sealed)),
+        match cached.address {
+            Some(address) => self.segments.read(address, cached.len).is_ok_and(|sealed| address.matches(&sealed)),
             None => view.bytes(&layout::value(cached.slot)).is_ok_and(|value| value.is_some()),
         }
     }

@@ -1,6 +1,7 @@
 //! Eviction: dropping the local copies of chunks that the peers keep.
 //!
-//! The CLOCK algorithm picks the chunks. A copy goes only after the holders of its pack have just confirmed that they have it.
+//! The CLOCK algorithm picks the chunks. A copy goes only after the holders of its pack have just confirmed that they
+//! have it.
 
 use std::collections::{BTreeSet, HashSet};
 use std::time::Instant;
@@ -12,23 +13,24 @@ use super::pins::Pinned;
 use crate::base::{ChunkId, PackId, Result, Slot};
 use crate::db::{ChunkRow, layout, pending};
 
-/// The most recently read chunks that eviction remembers to pass over.
+/// How many recently read chunks eviction remembers, so that it can skip them.
 const MAX_RECENT: usize = 200_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Evicted {
     pub freed_bytes: u64,
     pub pinned_bytes: u64,
-    /// Kept because the peers do not yet hold it safely.
+    /// The bytes that were kept because the peers do not yet hold them safely.
     pub unsafe_bytes: u64,
 }
 
-/// Eviction goes round the slots like a clock's hand, and passes once over what was read since its last visit.
+/// The state of the CLOCK algorithm. The hand goes round the slots, and skips once any that was read since its last
+/// visit.
 #[derive(Default)]
 pub(crate) struct Eviction {
     hand: u64,
     recent: HashSet<Slot>,
-    /// After a search that found nothing it rests, until then or until a pack is placed.
+    /// After a search that found nothing, eviction pauses until this time or until a pack is placed.
     paused_until: Option<Instant>,
 }
 
@@ -72,7 +74,8 @@ impl ChunkCache {
         }
     }
 
-    /// Evicts until the cache and the disk have some room again, and says whether anything went.
+    /// Evicts until the cache and the disk have some space again, and returns whether it freed anything. `pinned` walks
+    /// the tree, so it is called only if something has to go.
     pub fn evict_for_room(&self, pinned: impl FnOnce() -> Result<Pinned>) -> Result<bool> {
         let target = if !self.capacity.disk_has_room() {
             (self.capacity.used() / 4 * 3).saturating_sub(self.store.db().disk()?.reserve() / 4)
@@ -86,11 +89,11 @@ impl ChunkCache {
             return Ok(false);
         }
         let pinned = pinned()?;
-        let (mut freed, mut turns) = (0, 0);
+        let (mut freed, mut laps) = (0, 0);
         // The hand starts anywhere, and a recent chunk takes two visits.
-        while self.capacity.used() > target && turns < 3 {
+        while self.capacity.used() > target && laps < 3 {
             let from = layout::slot(Slot(self.eviction.lock().hand));
-            // Small steps in a small cache, so that it is not emptied.
+            // Take small steps in a small cache, so that it is not emptied.
             let step = CHUNKS_PER_STEP.min(((self.capacity.used().saturating_sub(target)) >> 17) as usize + 8);
             let page = self.store.handle()?.live().page::<ChunkId>(layout::SLOTS, &from, step)?;
             let mut victims = Vec::new();
@@ -104,7 +107,7 @@ impl ChunkCache {
             }
             if page.len() < step {
                 eviction.hand = 0;
-                turns += 1;
+                laps += 1;
             }
             drop(eviction);
             freed += self.evict_chunks(&victims)?;

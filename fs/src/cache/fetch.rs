@@ -1,6 +1,7 @@
 //! Fetching chunks from peers into the cache.
 //!
-//! Each chunk is requested once, however many readers want it, and chunks that lie close together in a pack share a request.
+//! Each chunk is requested once, however many readers want it, and chunks that lie close together in a pack share a
+//! request.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -19,7 +20,7 @@ use crate::db::{ChunkRow, Location, Store, layout};
 const MAX_RANGE: u32 = 1 << 20;
 /// Chunks this close in a pack are fetched together, with what lies between.
 const MAX_GAP: u32 = 32 << 10;
-/// With this many chunks on their way, those that nobody waits for are not asked for.
+/// With this many chunks in flight, those that nobody waits for are not requested.
 const MAX_AHEAD: usize = 2048;
 
 pub(crate) type Waiter = Box<dyn FnOnce(Result<Bytes>) + Send>;
@@ -28,7 +29,7 @@ pub(crate) type Waiter = Box<dyn FnOnce(Result<Bytes>) + Send>;
 pub(crate) struct Fetches(Mutex<HashMap<ChunkId, Vec<Waiter>>>);
 
 impl Fetches {
-    /// Those who wait for a chunk. Once its fetch has `ended`, the next to want it starts another.
+    /// Takes a chunk's waiters. If its fetch has `ended`, the next reader to want the chunk starts another.
     fn take(&self, id: ChunkId, ended: bool) -> Vec<Waiter> {
         let mut fetches = self.0.lock();
         if ended { fetches.remove(&id) } else { fetches.get_mut(&id).map(std::mem::take) }.unwrap_or_default()
@@ -62,7 +63,7 @@ impl Fetcher {
         }
     }
 
-    /// The copy most likely to be read now. Of equals it takes the newest.
+    /// The copy of a chunk that is most likely to be readable now. Among equals it takes the newest.
     pub fn best_location(&self, row: &ChunkRow) -> Option<Location> {
         if row.spares.is_empty() {
             return row.location;
@@ -84,8 +85,8 @@ impl Fetcher {
             match fetches.entry(id) {
                 Entry::Occupied(mut waiters) => waiters.get_mut().extend(waiter),
                 Entry::Vacant(_) if crowded && waiter.is_none() => {}
-                Entry::Vacant(place) => {
-                    place.insert(Vec::from_iter(waiter));
+                Entry::Vacant(entry) => {
+                    entry.insert(Vec::from_iter(waiter));
                     match ranges.last_mut().filter(|asked| continues(asked, location)) {
                         Some(asked) => asked.push((id, location)),
                         None => ranges.push(vec![(id, location)]),
@@ -145,7 +146,8 @@ impl Fetcher {
         drop(bytes);
         let ids: Vec<ChunkId> = opened.iter().map(|(id, _)| *id).collect();
         let has_room = !ids.is_empty() && self.capacity.has_room_for_fetched();
-        // Readers wait for a segment only if the disk is far behind. Its chunks count as on their way until they are in the cache.
+        // Readers wait for a segment write only if the disk is far behind. The chunks count as in flight until they are
+        // cached.
         let later = has_room && run.suits_a_segment();
         if later {
             let this = self.clone();
@@ -165,7 +167,7 @@ impl Fetcher {
         }
     }
 
-    pub fn fail(self: &Arc<Self>, id: ChunkId, tried: Location, error: Error) {
+    fn fail(self: &Arc<Self>, id: ChunkId, tried: Location, error: Error) {
         let waiters = self.fetches.take(id, true).into_iter();
         match self.moved_from(id, tried) {
             Some(row) => self.fetch(waiters.map(|waiter| (id, row.clone(), Some(waiter))).collect()),
@@ -173,7 +175,7 @@ impl Fetcher {
         }
     }
 
-    /// The chunk's row, if the pack that it was sought in has been collected meanwhile.
+    /// The chunk's row, if the pack that was tried has been garbage-collected meanwhile.
     fn moved_from(&self, id: ChunkId, tried: Location) -> Option<ChunkRow> {
         let row: ChunkRow = self.store.handle().ok()?.live().get(&layout::chunk(id)).ok()??;
         Some(row).filter(|row| row.locations().all(|at| at != tried))

@@ -1,7 +1,8 @@
 //! The chunks on this disk.
 //!
-//! The cache has the only copy of a chunk until its pack is placed, and afterwards saves a download. [`ChunkCache`] stores,
-//! reads and evicts chunks, [`Fetcher`] gets missing ones from peers, and [`Capacity`] makes writers wait when it is full.
+//! The cache has the only copy of a chunk until its pack is placed, and afterwards saves a download. [`ChunkCache`]
+//! stores, reads and evicts chunks, [`Fetcher`] gets missing ones from peers, and [`Capacity`] makes writers wait when
+//! it is full.
 
 mod bulk_read;
 mod capacity;

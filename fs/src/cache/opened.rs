@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 
 use crate::base::ChunkId;
 
-/// Opened chunks are kept this far, since the kernel's reads do not end where chunks do, and so that what is read
-/// ahead is opened only once.
+/// The most bytes to keep. The kernel's reads do not end where chunks do, and a prefetched chunk should be opened only
+/// once.
 const OPENED_BYTES: usize = 48 << 20;
 const OPENED_CHUNKS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
@@ -43,7 +43,7 @@ impl OpenedChunks {
         }
     }
 
-    /// Gives the memory back if no chunk has been opened since the last call.
+    /// Frees the memory if no chunk has been opened since the last call.
     pub fn clear_if_idle(&self) {
         if !self.active.swap(false, Ordering::Relaxed) {
             let (chunks, bytes) = &mut *self.opened.lock();

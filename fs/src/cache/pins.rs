@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::base::{ChunkId, Ino, Result};
 use crate::db::{Mark, Store, go_on, layout};
 
-/// Chunk ids are keyed hashes, so eight bytes tell them apart. A clash only keeps a chunk longer.
+/// The set of chunks under pins. Chunk ids are keyed hashes, so eight bytes tell them apart. A collision only keeps a
+/// chunk longer.
 #[derive(Default)]
 pub(crate) struct Pinned(HashSet<[u8; 8]>);
 
@@ -18,7 +19,7 @@ impl Pinned {
         std::array::from_fn(|i| id.0[i])
     }
 
-    /// Adds a chunk, and says whether it is new to the set.
+    /// Adds a chunk, and returns whether it is new to the set.
     pub fn insert(&mut self, id: &ChunkId) -> bool {
         self.0.insert(Self::short(id))
     }
@@ -51,7 +52,7 @@ impl Pins {
         self.unmet.load(Ordering::Relaxed)
     }
 
-    /// Pins or unpins an inode, and says whether it was pinned before.
+    /// Pins or unpins an inode, and returns whether it was pinned before.
     pub fn store_pin(&self, ino: Ino, pinned: bool) -> Result<bool> {
         let mut txn = self.store.txn()?;
         let key = layout::pin(ino);

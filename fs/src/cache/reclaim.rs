@@ -13,7 +13,7 @@ const MIN_GARBAGE: u64 = 32 << 20;
 const COLLECTED_SHARE: f64 = 0.25;
 
 impl ChunkCache {
-    /// Frees the parts of segments that no row names, and says whether there were any.
+    /// Frees the parts of segments that no row refers to, and returns whether there were any.
     pub fn reclaim_segments(&self, eagerly: bool) -> Result<bool> {
         if self.store.db().has_failed() {
             return Ok(false);
@@ -22,20 +22,21 @@ impl ChunkCache {
         let changes = self.store.lock_writes();
         let db = self.store.handle()?;
         // A reader with an older view may still want those parts.
-        let mut loose = self.segments.take_reclaimable(&db.snapshots());
-        if loose.is_empty() {
+        let mut segments = self.segments.take_reclaimable(&db.snapshots());
+        if segments.is_empty() {
             return Ok(false);
         }
         let view = db.snapshot();
         drop(changes);
-        // So may the rows that a power loss would bring back, or a failed write that turns out to have landed.
+        // So may the rows that a power loss would bring back, or a failed write that reached the log after all. Sync
+        // first.
         let synced = self
             .store
             .db()
             .sync()
             .and_then(|()| if self.store.db().has_failed() { Err(Error::NoSpace) } else { Ok(()) });
         let mut outcome = synced.clone().map(|()| false);
-        loose.retain(|&segment| {
+        segments.retain(|&segment| {
             if synced.is_err() || self.signals.is_stopping() {
                 return true;
             }
@@ -43,7 +44,7 @@ impl ChunkCache {
             outcome = outcome.clone().and_then(|freed| Ok(freed | cleared.clone()?));
             cleared.is_err()
         });
-        loose.into_iter().for_each(|segment| self.segments.note_free(segment, db.sequence()));
+        segments.into_iter().for_each(|segment| self.segments.note_free(segment, db.sequence()));
         outcome
     }
 
@@ -57,7 +58,7 @@ impl ChunkCache {
         Ok(self.segments.clear(segment, &kept)?)
     }
 
-    /// Makes RocksDB return the space of deleted chunks, if there is enough of it or `eagerly`. Says whether it ran.
+    /// Makes RocksDB return the space of deleted chunks, if there is enough of it or `eagerly`. Returns whether it ran.
     pub fn reclaim_db_space(&self, eagerly: bool) -> Result<bool> {
         let freed = self.store.freed_bytes();
         let enough = if eagerly { 1 } else { MIN_GARBAGE.max(self.store.db().blobs()?.live_bytes / 8) };
@@ -66,7 +67,7 @@ impl ChunkCache {
             self.store.note_compacted(freed);
             self.store.db().compact(layout::VALUES)?;
         }
-        // Moved values join the newest files, so twice round the files reaches all, whatever the rounding.
+        // Moved values join the newest files, so two passes over the files reach all of them, whatever the rounding.
         let mut visited = if ran || eagerly { 0.0 } else { 1.0 };
         while visited < 1.0 && !self.signals.is_stopping() {
             let (disk, Blobs { files, live_bytes: live, garbage_bytes }) =

@@ -22,15 +22,15 @@ use crate::base::{Error, Result, SegmentId, WorkQueue, disk};
 use crate::db::{self, Sealed, SegmentAddress, Span, View, layout};
 
 const SEGMENT_BYTES: u64 = 64 << 20;
-/// Less is not worth a sync.
+/// A shorter run is not worth an fsync.
 const MIN_RUN: usize = 256 << 10;
-/// Space comes back in whole pages, which smaller chunks would share.
+/// Holes are punched in whole pages, and smaller chunks would share those.
 const MIN_MEAN_CHUNK: usize = 16 << 10;
-/// Runs of about 1 MiB that may wait, while as many are written and as many again are handed back.
+/// How many runs of about 1 MiB may be queued. As many may be being written, and as many again being handed back.
 const MAX_WAITING: usize = 12;
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
-/// Sealed chunks, end to end. While a run lives, its segment is not cleared.
+/// Sealed chunks that are written together, end to end. While a run is alive, no space of its segment is reclaimed.
 pub(crate) struct Run {
     bytes: Aligned,
     chunks: Vec<(Range<usize>, u32)>,
@@ -51,19 +51,19 @@ impl Run {
 
     pub fn get(&self, number: usize) -> Sealed<'_> {
         let (range, checksum) = self.chunks[number].clone();
-        let place = self.written.as_ref().map(|(segment, offset)| SegmentAddress {
+        let address = self.written.as_ref().map(|(segment, offset)| SegmentAddress {
             segment: **segment,
             offset: offset + range.start as u64,
             checksum,
         });
-        Sealed { bytes: &self.bytes[range], place }
+        Sealed { bytes: &self.bytes[range], address }
     }
 
     pub fn suits_a_segment(&self) -> bool {
         self.bytes.len() >= MIN_RUN.max(self.chunks.len() * MIN_MEAN_CHUNK)
     }
 
-    /// How much of it the database has to take.
+    /// The bytes that no segment took, and that must therefore go into the database.
     pub fn unwritten_bytes(&self) -> usize {
         if self.written.is_some() { 0 } else { self.bytes.len() }
     }
@@ -80,26 +80,26 @@ struct Filling {
 enum Writing {
     Between,
     To(Filling),
-    /// The volume is shut, or its filesystem cannot free a part of a file.
+    /// No segment will be written, because the volume is shut or its filesystem cannot punch holes.
     Never,
 }
 
-/// Its times are sequence numbers of the database.
+/// What is known in memory about a segment file.
 #[derive(Default)]
 struct Segment {
-    /// No row named it before this.
-    begun: u64,
-    /// If it may have bytes that no row names: when a row last let go of some.
-    loosened: Option<u64>,
-    /// Alive while it is filled, and until its runs are in the database.
+    /// The database sequence number before which no row referred to it.
+    created: u64,
+    /// The database sequence number of the last free that is not yet reclaimed.
+    last_free: Option<u64>,
+    /// This is alive while the segment is being filled, and until its runs are in the database.
     writers: Weak<SegmentId>,
 }
 
 pub(crate) struct Segments {
     dir: PathBuf,
-    lane: WorkQueue,
-    /// Hands written runs back, while the disk goes on with the next.
-    landing: WorkQueue,
+    write_queue: WorkQueue,
+    /// Hands written runs back to their callers, while the disk goes on with the next.
+    completion_queue: WorkQueue,
     waiting: Mutex<Vec<(Run, Done)>>,
     taken: Condvar,
     writing: Mutex<Writing>,
@@ -111,8 +111,8 @@ impl Segments {
     pub fn new(database: &Path) -> io::Result<Self> {
         Ok(Self {
             dir: database.join("segments"),
-            lane: WorkQueue::new("segments", MAX_WAITING)?,
-            landing: WorkQueue::new("landing", 0)?,
+            write_queue: WorkQueue::new("segments", MAX_WAITING)?,
+            completion_queue: WorkQueue::new("landing", 0)?,
             waiting: Mutex::default(),
             taken: Condvar::new(),
             writing: Mutex::new(Writing::Between),
@@ -134,7 +134,7 @@ impl Segments {
         // One job takes all that wait. With one for each, the queue would fill and runs would share no sync.
         if waiting.len() == 1 {
             let segments = self.clone();
-            self.lane.run(move || segments.write_waiting(sequence()));
+            self.write_queue.run(move || segments.write_waiting(sequence()));
         }
     }
 
@@ -147,10 +147,10 @@ impl Segments {
             runs.iter_mut().for_each(|(run, _)| run.written = None);
         }
         drop(writing);
-        self.landing.run(move || runs.into_iter().for_each(|(run, done)| done(run)));
+        self.completion_queue.run(move || runs.into_iter().for_each(|(run, done)| done(run)));
     }
 
-    /// After a failure the segment takes no more, since a later sync of it would prove nothing.
+    /// After a failure the segment takes no more runs, because a later fsync of it would prove nothing.
     fn write(&self, writing: &mut Writing, runs: &mut [(Run, Done)], sequence: u64) -> io::Result<()> {
         let filling = match std::mem::replace(writing, Writing::Between) {
             Writing::Between => self.begin(sequence)?,
@@ -174,14 +174,14 @@ impl Segments {
     }
 
     fn begin(&self, sequence: u64) -> io::Result<Option<Filling>> {
-        // No name comes twice, so the rows of a file that has vanished are never taken for another's.
+        // Names are never reused, so the rows of a file that has vanished cannot be mistaken for another file's.
         let id = Arc::new(SegmentId(rand::random()));
         let path = self.path(*id);
         disk::create_durably(&self.dir)?;
         // Whoever finds the file must also find that it has a writer.
         let mut all = self.all.lock();
         let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
-        all.insert(*id, Segment { begun: sequence, loosened: Some(sequence), writers: Arc::downgrade(&id) });
+        all.insert(*id, Segment { created: sequence, last_free: Some(sequence), writers: Arc::downgrade(&id) });
         drop(all);
         match punch(&file, 0..PAGE as u64) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => return Ok(None),
@@ -191,13 +191,13 @@ impl Segments {
         Ok(Some(Filling { id, file: Direct::new(file), len: 0 }))
     }
 
-    /// Returns once every run that was handed in before is done with.
+    /// Returns once every run that was submitted earlier has been handed back.
     pub fn wait_for_runs(&self) {
-        self.lane.wait();
-        self.landing.wait();
+        self.write_queue.wait();
+        self.completion_queue.wait();
     }
 
-    /// Lets go of the files for good.
+    /// Closes the files for good.
     pub fn shut(&self) {
         *self.writing.lock() = Writing::Never;
         self.reading.lock().clear();
@@ -215,44 +215,44 @@ impl Segments {
         Ok(())
     }
 
-    /// False for a segment that was written before the directory was replaced.
+    /// Returns false for a segment that was written before the directory was replaced.
     pub fn has(&self, id: SegmentId) -> bool {
         self.all.lock().contains_key(&id)
     }
 
-    /// The bytes at a place, unchecked.
-    pub fn read(&self, place: SegmentAddress, len: u32) -> Result<Vec<u8>> {
-        let known = self.reading.lock().get(&place.segment).cloned();
+    /// Reads the bytes at an address, without verifying them.
+    pub fn read(&self, address: SegmentAddress, len: u32) -> Result<Vec<u8>> {
+        let known = self.reading.lock().get(&address.segment).cloned();
         let read = || {
             let file = match known {
                 Some(file) => file,
                 None => {
-                    let file = Arc::new(File::open(self.path(place.segment))?);
-                    self.reading.lock().put(place.segment, file.clone());
+                    let file = Arc::new(File::open(self.path(address.segment))?);
+                    self.reading.lock().put(address.segment, file.clone());
                     file
                 }
             };
             let mut bytes = vec![0; len as usize];
-            file.read_exact_at(&mut bytes, place.offset).map(|()| bytes)
+            file.read_exact_at(&mut bytes, address.offset).map(|()| bytes)
         };
-        read().map_err(|error| self.failure(place.segment, error))
+        read().map_err(|error| self.failure(address.segment, error))
     }
 
-    /// A long range that is wanted only once, unchecked.
+    /// Reads a long range that is needed only once, bypassing the page cache and without verifying it.
     pub fn read_once(&self, id: SegmentId, range: Range<u64>) -> Result<Bytes> {
         File::open(self.path(id))
             .and_then(|file| Direct::new(file).read_at(range.start, (range.end - range.start) as usize))
             .map_err(|error| self.failure(id, error))
     }
 
-    /// Never damage, which would drop the rows: a file that is missing or short may well come back.
+    /// The error is never `Damaged`, which would drop the rows. A file that is missing or short may well come back.
     fn failure(&self, id: SegmentId, error: io::Error) -> Error {
         Error::unreadable(&self.path(id), error)
     }
 
-    /// Notes that the database, from this sequence number on, names less of a segment.
+    /// Records that the database refers to less of a segment from this sequence number on.
     pub fn note_free(&self, id: SegmentId, sequence: u64) {
-        self.all.lock().entry(id).or_default().loosened = Some(sequence);
+        self.all.lock().entry(id).or_default().last_free = Some(sequence);
     }
 
     /// Refuses a database whose segments are not all there, since uploads would wait for them without end.
@@ -271,10 +271,10 @@ impl Segments {
         Ok(())
     }
 
-    /// For when it is not known what the last writes did.
+    /// Assumes that every segment has garbage. This is for when it is not known what the last writes did.
     pub fn note_free_in_all(&self, sequence: u64) -> io::Result<()> {
-        // The numbers of lost writes come again.
-        self.all.lock().values_mut().for_each(|segment| segment.begun = 0);
+        // The sequence numbers of lost writes will be used again.
+        self.all.lock().values_mut().for_each(|segment| segment.created = 0);
         let entries = match fs::read_dir(&self.dir) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
             entries => entries?,
@@ -287,26 +287,28 @@ impl Segments {
         Ok(())
     }
 
-    /// Ends the segment that is being filled, if it is known to have garbage or `anyway`, so that it can be cleared.
-    pub fn close_if_garbage(&self, anyway: bool) {
+    /// Closes the segment that is being filled, so that its space can be reclaimed. Without `force`, it does so only if
+    /// the segment is known to have garbage.
+    pub fn close_if_garbage(&self, force: bool) {
         let mut writing = self.writing.lock();
         if let Writing::To(filling) = &*writing
-            && (anyway || self.all.lock().get(&filling.id).is_some_and(|it| it.loosened > Some(it.begun)))
+            && (force || self.all.lock().get(&filling.id).is_some_and(|it| it.last_free > Some(it.created)))
         {
             *writing = Writing::Between;
         }
     }
 
-    /// The loose segments that nobody writes, and of which none of these snapshots shows more than the latest rows.
+    /// Takes the segments that have garbage and no writer. It leaves those whose freed bytes one of these database
+    /// snapshots may still read.
     pub fn take_reclaimable(&self, snapshots: &[u64]) -> Vec<SegmentId> {
-        let take = |(&id, Segment { begun, loosened, writers }): (&SegmentId, &mut Segment)| {
-            let is_seen = |loosened: u64| snapshots.iter().any(|snapshot| (*begun..loosened).contains(snapshot));
-            loosened.take_if(|loosened| writers.strong_count() == 0 && !is_seen(*loosened)).map(|_| id)
+        let take = |(&id, Segment { created, last_free, writers }): (&SegmentId, &mut Segment)| {
+            let is_seen = |last_free: u64| snapshots.iter().any(|snapshot| (*created..last_free).contains(snapshot));
+            last_free.take_if(|last_free| writers.strong_count() == 0 && !is_seen(*last_free)).map(|_| id)
         };
         self.all.lock().iter_mut().filter_map(take).collect()
     }
 
-    /// Frees all of a segment but the ranges in `kept`, which rise. Says whether the disk gained by it.
+    /// Frees all of a segment except the ranges in `kept`, which are in order. Returns whether that freed disk space.
     pub fn clear(&self, id: SegmentId, kept: &[Range<u64>]) -> io::Result<bool> {
         let file = match File::options().write(true).open(self.path(id)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
@@ -323,7 +325,7 @@ impl Segments {
         let ends = kept.iter().map(|range| range.start / page * page).chain([before.len()]);
         match starts.zip(ends).filter(|(start, end)| start < end).try_for_each(|(start, end)| punch(&file, start..end))
         {
-            // It has been moved to another filesystem, and will go as a whole.
+            // The file has been moved to a filesystem without holes, and will be deleted as a whole.
             Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(false),
             punched => punched.and_then(|()| Ok(file.metadata()?.blocks() < before.blocks())),
         }

@@ -1,7 +1,8 @@
-//! RocksDB, set up for this job and able to carry on after the disk was full.
+//! An open RocksDB database that can recover after the disk was full, and can be replaced while in use.
 //!
-//! Everything lives in one column family. That gives one log, so a crash keeps a prefix of the batches; and with more
-//! families RocksDB would sync each log before every flush, which puts all file data on the disk twice.
+//! Everything lives in one column family. That gives one write-ahead log (WAL), so a crash keeps a prefix of the
+//! batches. With more families RocksDB would sync each log before every flush, which writes all file data to the disk
+//! twice.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -19,7 +20,7 @@ use super::options::options;
 use super::view::{Handle, Snapshots, after};
 use crate::base::{Error, Result, disk};
 
-/// How long readers are waited for before the database is closed to be opened again.
+/// How long to wait for readers before closing the database to reopen it.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Db {
@@ -27,20 +28,21 @@ pub struct Db {
     open: RecursiveRwLock<Result<DB>>,
     journal: Journal,
     snapshots: Snapshots,
-    /// The first since it was opened. RocksDB may refuse every later write, and then no longer says why.
+    /// The first write error since the database was opened. RocksDB may refuse every later write, and then no longer
+    /// says why.
     failure: Mutex<Option<Error>>,
     unsynced: AtomicBool,
     /// Unlike `failure`, this ends when RocksDB resumes by itself.
     last_write_failed: AtomicBool,
     /// The kernel reports a failed write-back only once, so a later sync that succeeds would prove nothing.
     sync_failed: AtomicBool,
-    /// The sequence number that it had when it was last closed to be opened again.
+    /// The database's sequence number when it was last closed for reopening.
     reached: AtomicU64,
     mark: SyncMark,
     damage: Damage,
 }
 
-/// How a database came through being opened again.
+/// Whether a database kept all its writes when it was reopened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reopened {
     Whole,
@@ -112,12 +114,13 @@ impl Db {
         self.sync_by(|db| self.journal.sync_log(db).map(|()| true))
     }
 
-    /// The same for a program that waits, and may do so many times a second.
+    /// Like [`Self::sync`], but may use the journal. This is for a program's `fsync`, which may come many times a
+    /// second.
     pub(crate) fn sync_for_program(&self) -> Result<()> {
         self.sync_by(|db| self.journal.sync(db))
     }
 
-    /// `sync` says whether it synced the log itself, and not only the journal.
+    /// `sync` returns whether it synced the WAL itself, and not only the journal.
     fn sync_by(&self, sync: impl FnOnce(&DB) -> Result<bool, rocksdb::Error>) -> Result<()> {
         let db = self.handle()?;
         let sequence = db.sequence();
@@ -132,15 +135,15 @@ impl Db {
         Ok(())
     }
 
-    /// Gives up what only frequent syncs need, if they have become rare or `anyway`.
-    pub(crate) fn rest(&self, anyway: bool) -> Result<()> {
+    /// Deletes the fsync journal when it is idle, or with `force` in any case.
+    pub(crate) fn drop_idle_journal(&self, force: bool) -> Result<()> {
         if self.has_failed() {
             return Ok(());
         }
-        self.sync_by(|db| self.journal.rest(db, anyway).map(|()| false))
+        self.sync_by(|db| self.journal.delete_if_idle(db, force).map(|()| false))
     }
 
-    /// Syncs if a batch has been written since the last time, and says whether one was.
+    /// Syncs if a batch has been written since the last time, and returns whether one was.
     pub(crate) fn sync_if_written(&self) -> Result<bool> {
         if !self.unsynced.swap(false, Ordering::AcqRel) {
             return Ok(false);
@@ -184,7 +187,7 @@ impl Db {
         })
     }
 
-    /// Opens a failed database again if the disk has room, and says whether it did. Until then reads still work.
+    /// Opens a failed database again if the disk has room, and returns whether it did. Until then reads still work.
     pub fn revive(&self) -> bool {
         self.reopen_if_failed().is_some()
     }
@@ -242,7 +245,7 @@ impl Db {
         slot.as_ref().map(DB::latest_sequence_number).map_err(Error::clone)
     }
 
-    /// Closes it for good, once its readers are done.
+    /// Closes the database for good, once its readers are done.
     pub fn shut(&self) {
         let mut open = self.open.write();
         *open = Err(Error::stopping());
@@ -251,7 +254,7 @@ impl Db {
 
     /// Drops every deleted row from the files.
     pub(crate) fn compact_all(&self) -> Result<()> {
-        self.rest(true)?;
+        self.drop_idle_journal(true)?;
         self.handle()?.0.compact_range(None::<&[u8]>, None::<&[u8]>);
         Ok(())
     }
@@ -285,7 +288,7 @@ impl Db {
 pub(crate) struct Blobs {
     pub files: u64,
     pub live_bytes: u64,
-    /// Of deleted values that the files still hold.
+    /// The bytes of deleted values that the files still hold.
     pub garbage_bytes: u64,
 }
 

@@ -11,7 +11,7 @@ use super::view::{Rows, go_on};
 use crate::base::record::Record;
 use crate::base::{ChunkId, Error, Ino, Result};
 
-/// The most extents that one transaction takes on, so that no operation holds the write lock for long.
+/// The most extents that one transaction handles, so that no operation holds the write lock for long.
 pub(crate) const EXTENTS_PER_STEP: usize = 2048;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +77,7 @@ pub(crate) fn overlapping(rows: &impl Rows, ino: Ino, range: Range<u64>, limit: 
     Ok(found)
 }
 
-/// How far into `range` one step gets, if `found` are the extents, at most `limit`, that it took from there.
+/// The offset in `range` that one step reaches, given the at most `limit` extents that it `found` there.
 pub(crate) fn reach(found: &[Extent], range: &Range<u64>, limit: usize) -> u64 {
     found.get(limit - 1).map_or(range.end, |last| last.end.min(range.end))
 }

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 
-/// Makes programs' changes wait during a rollback. Whoever passes must not hold a file's writer or the write lock.
+/// Makes programs' changes wait during a rollback. A caller of `pass` must not hold a file's writer or the write lock.
 #[derive(Default)]
 pub(crate) struct Gate {
-    /// Spares every change the lock while no rollback runs.
+    /// Lets changes skip the lock while no rollback runs.
     closed: AtomicBool,
     lock: Mutex<()>,
 }

@@ -53,7 +53,7 @@ impl SyncMark {
         }
     }
 
-    /// For when another database has taken the directory, with sequence numbers of its own.
+    /// Starts again from zero, because another database with its own sequence numbers has taken the directory.
     pub fn reset(&self) {
         *self.written.lock() = 0;
     }
@@ -92,7 +92,8 @@ impl Damage {
     }
 }
 
-/// The error of a read or of opening. There a file that is missing, garbled or on a bad sector is damage too.
+/// Converts the error of a read or an open. For those, a file that is missing, garbled or on a bad sector is damage
+/// too.
 pub(super) fn read_error(error: rocksdb::Error) -> Error {
     // The C interface passes on no errno, only the text.
     let text = error.to_string();
@@ -119,25 +120,25 @@ impl Db {
         if !path.try_exists()? {
             return Ok(None);
         }
-        for care in [Care::Strict, Care::SkipDamagedRecords, Care::Repair] {
+        for recovery in [Recovery::Strict, Recovery::SkipDamagedRecords, Recovery::Repair] {
             copy_files(path, scratch)?;
             let (mut options, journal) = (options(scratch)?, Journal::new(scratch));
             options.set_disable_auto_compactions(true);
-            if care != Care::Strict {
+            if recovery != Recovery::Strict {
                 options = options.get_options_from_string("track_and_verify_wals=false;enable_blob_files=false")?;
                 options.set_wal_recovery_mode(DBRecoveryMode::SkipAnyCorruptedRecord);
                 options.set_paranoid_checks(false);
             }
-            let repaired = if care == Care::Repair { DB::repair(&options, scratch) } else { Ok(()) };
+            let repaired = if recovery == Recovery::Repair { DB::repair(&options, scratch) } else { Ok(()) };
             let db = match repaired.and_then(|()| DB::open(&options, scratch)).map_err(read_error) {
                 Err(Error::Damaged(_)) => continue,
                 opened => opened?,
             };
             let log_ends_right = SyncMark::new(scratch).ensure_reached(db.latest_sequence_number()).is_ok();
-            if log_ends_right || care != Care::Strict {
-                let has_last_writes = journal.replay(&db) == Ok(true) && log_ends_right && care != Care::Repair;
+            if log_ends_right || recovery != Recovery::Strict {
+                let has_last_writes = journal.replay(&db) == Ok(true) && log_ends_right && recovery != Recovery::Repair;
                 let db = Self::around(scratch, db, journal);
-                return Ok(Some(Remains { db, has_last_writes, has_gaps: care != Care::Strict }));
+                return Ok(Some(Remains { db, has_last_writes, has_gaps: recovery != Recovery::Strict }));
             }
         }
         Ok(None)
@@ -148,12 +149,12 @@ impl Db {
 pub(crate) struct Remains {
     pub db: Db,
     pub has_last_writes: bool,
-    /// Some writes were skipped, so a row may be older than its neighbours.
+    /// Some writes were skipped, so a row may be older than the rows around it.
     pub has_gaps: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Care {
+enum Recovery {
     Strict,
     SkipDamagedRecords,
     Repair,

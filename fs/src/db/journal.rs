@@ -1,8 +1,9 @@
-//! A short cut for programs that call `fsync` often.
+//! The fsync journal, which speeds up programs that call `fsync` often.
 //!
-//! Syncing RocksDB's log also syncs its new length, which takes a second trip to the disk or more. So the few batches
-//! since the last sync are copied into a file that is written in place, and only that is synced. They are numbered, and
-//! each writes its number to the database. Opening then adds those that a power loss took from the log's end.
+//! Syncing RocksDB's WAL also syncs its new length, which takes at least one more trip to the disk. So the few batches
+//! since the last sync are copied into a file that is overwritten in place, and only that is synced. The batches are
+//! numbered, and each writes its number to the database. Opening the database replays those that a power loss took from
+//! the end of the WAL.
 
 use std::fs::{self, File};
 use std::io;
@@ -24,10 +25,10 @@ use crate::records;
 /// The name, in the database's directory, of a journal that could not be replayed in full.
 pub(crate) const DAMAGED_JOURNAL: &str = "journal.damaged";
 const FILE_BYTES: usize = 2 << 20;
-/// With more than this since the last sync, the log itself is synced.
+/// If more bytes than this were written since the last sync, the WAL itself is synced.
 const MAX_TAIL: usize = 128 << 10;
-/// The file is kept only while there are this many calls in each period, since it holds old names.
-const OFTEN: u32 = 64;
+/// The file holds old names, so it is kept only while there are this many syncs in each period.
+const FREQUENT_SYNCS: u32 = 64;
 const PERIOD: Duration = Duration::from_secs(10);
 
 /// The first page. Its key signs the entries, so that bytes which a user chose cannot pass for one.
@@ -39,7 +40,7 @@ struct Front([u8; 32]);
 #[derive(Default, Serialize, Deserialize)]
 struct Entry(Vec<(u64, ByteBuf)>);
 
-/// Of the last numbered batch.
+/// The number of the last numbered batch.
 #[derive(Serialize, Deserialize)]
 struct Number(u64);
 
@@ -84,9 +85,9 @@ impl Journal {
         Self { path: database.join("journal"), syncing: Mutex::new(syncing), tail: Mutex::default() }
     }
 
-    /// Gives a database that has just been opened the batches that it lacks, and starts afresh.
+    /// Replays the batches that a newly opened database lacks, and starts a fresh journal.
     ///
-    /// Says whether the journal was sound. One that is not is kept under another name.
+    /// Returns whether the journal was intact. A damaged one is kept under another name.
     pub fn replay(&self, db: &DB) -> Result<bool> {
         let mut number = db.get(layout::JOURNAL)?.map_or(Ok(Number(0)), |bytes| Number::decode(&bytes))?.0;
         let mut syncing = self.syncing.lock();
@@ -120,7 +121,7 @@ impl Journal {
         Ok(fault.is_none())
     }
 
-    /// Only the latest is kept.
+    /// Renames a damaged journal. Only the latest such file is kept.
     fn set_aside(&self, fault: &str) -> io::Result<()> {
         let aside = self.path.with_file_name(DAMAGED_JOURNAL);
         tracing::error!(
@@ -132,7 +133,7 @@ impl Journal {
     }
 
     pub fn write(&self, db: &DB, mut batch: WriteBatch) -> Result<(), rocksdb::Error> {
-        // Held to the end, so that a sync finds each batch either in the log or yet to be noted.
+        // The lock is held to the end, so that a sync finds each batch either in the WAL or not yet recorded.
         let mut tail = self.tail.lock();
         let Tail { number, batches, .. } = &mut *tail;
         let size = |entry: &Entry| entry.0.iter().map(|(_, batch)| batch.len()).sum::<usize>();
@@ -145,26 +146,27 @@ impl Journal {
         db.write(batch).inspect_err(|_| tail.fail())
     }
 
-    /// Waits for no writer, since RocksDB may hold one up for seconds.
+    /// Syncs the WAL without waiting for any writer, since RocksDB may stall one for seconds.
     pub fn sync_log(&self, db: &DB) -> Result<(), rocksdb::Error> {
         db.flush_wal(true).inspect_err(|_| self.tail.lock().fail())
     }
 
     /// The caller holds `syncing`.
-    fn restart(&self, db: &DB, noting: bool) -> Result<(), rocksdb::Error> {
+    fn restart(&self, db: &DB, recording: bool) -> Result<(), rocksdb::Error> {
         let mut tail = self.tail.lock();
-        let noting = noting && !tail.failed;
-        if noting && tail.batches.is_none() {
+        let recording = recording && !tail.failed;
+        if recording && tail.batches.is_none() {
             // One number stands for all the batches that got none, so that a log which loses them shows a gap.
             tail.number += 1;
             db.put(layout::JOURNAL, Number(tail.number).encode()).inspect_err(|_| tail.fail())?;
         }
-        tail.batches = noting.then(Entry::default);
+        tail.batches = recording.then(Entry::default);
         drop(tail);
         self.sync_log(db)
     }
 
-    /// Makes all earlier batches survive a power loss, by whichever way is shorter. Says whether that was the log.
+    /// Makes all earlier batches survive a power loss, through the journal or the WAL, whichever is faster. Returns
+    /// true for the WAL.
     pub fn sync(&self, db: &DB) -> Result<bool, rocksdb::Error> {
         let Syncing { ring, calls, .. } = &mut *self.syncing.lock();
         *calls = calls.saturating_add(1);
@@ -172,20 +174,20 @@ impl Journal {
         if ring.as_mut().zip(tail).is_some_and(|(ring, entry)| entry.0.is_empty() || ring.append(&entry)) {
             return Ok(false);
         }
-        if ring.is_none() && *calls == OFTEN {
+        if ring.is_none() && *calls == FREQUENT_SYNCS {
             *ring = Ring::create(&self.path).ok();
         }
         self.restart(db, ring.is_some()).map(|()| true)
     }
 
-    /// Removes the file if it has lately been of little use, or `anyway`.
-    pub fn rest(&self, db: &DB, anyway: bool) -> Result<(), rocksdb::Error> {
+    /// Deletes the file if syncs have become rare, or with `force` in any case.
+    pub fn delete_if_idle(&self, db: &DB, force: bool) -> Result<(), rocksdb::Error> {
         let mut syncing = self.syncing.lock();
-        if anyway || syncing.period_began.elapsed() >= PERIOD {
-            if (anyway || syncing.calls < OFTEN) && syncing.ring.is_some() {
+        if force || syncing.period_began.elapsed() >= PERIOD {
+            if (force || syncing.calls < FREQUENT_SYNCS) && syncing.ring.is_some() {
                 self.restart(db, false)?;
                 syncing.ring = None;
-                // One that stays has only batches that the database has too.
+                // A failure is harmless, because the file has only batches that the database has too.
                 let _ = fs::remove_file(&self.path);
             }
             (syncing.calls, syncing.period_began) = (0, Instant::now());
@@ -199,7 +201,7 @@ impl Ring {
         let (key, partial) = (rand::random(), path.with_added_extension(disk::PARTIAL));
         let create = || {
             let file = Direct::new(File::options().write(true).create(true).mode(0o600).truncate(true).open(&partial)?);
-            // Zeros that are really written, so that no later write changes the file's layout.
+            // Write real zeros, so that no later write has to allocate blocks.
             let mut bytes = Aligned::with_capacity(FILE_BYTES);
             bytes.append(|bytes| bytes.extend(with_hash(&Front(key).encode())));
             bytes.pad(FILE_BYTES);
@@ -315,7 +317,7 @@ mod tests {
 
     #[test]
     fn what_the_log_lost_comes_back_once_and_in_order_in_any_round() {
-        for before in [OFTEN, OFTEN + 7, OFTEN + (FILE_BYTES / PAGE) as u32 + 3] {
+        for before in [FREQUENT_SYNCS, FREQUENT_SYNCS + 7, FREQUENT_SYNCS + (FILE_BYTES / PAGE) as u32 + 3] {
             let dir = crashed(before, 20);
             assert_eq!([survivors(dir.path()), survivors(dir.path())], [before + 20; 2]);
             assert!(!dir.path().join("journal").exists());
@@ -325,7 +327,7 @@ mod tests {
     #[test]
     fn nothing_is_replayed_past_unnumbered_batches_that_a_damaged_log_lost() {
         // The first loses a batch from before there was a journal, and the second one that is too large for it.
-        for (before, len) in [(OFTEN - 1, 0), (OFTEN + 5, MAX_TAIL)] {
+        for (before, len) in [(FREQUENT_SYNCS - 1, 0), (FREQUENT_SYNCS + 5, MAX_TAIL)] {
             let dir = crashed_with(before, |db| {
                 let mut batch = WriteBatch::default();
                 batch.put(b"filler", vec![0; len]);
@@ -359,7 +361,7 @@ mod tests {
             journal.write(db, batch).and_then(|()| journal.sync(db)).map(drop)
         };
         let noted = || batches(&fs::read(&journal.path).unwrap(), 0).unwrap().0.len();
-        (0..OFTEN + 3).for_each(|_| write(&db).unwrap());
+        (0..FREQUENT_SYNCS + 3).for_each(|_| write(&db).unwrap());
         assert_eq!(noted(), 3);
         let refusing = DB::open_for_read_only(&rocksdb::Options::default(), dir.path(), false).unwrap();
         assert!(write(&refusing).is_err());
@@ -369,42 +371,42 @@ mod tests {
 
     #[test]
     fn a_torn_entry_is_the_end() {
-        let dir = crashed(OFTEN, 20);
+        let dir = crashed(FREQUENT_SYNCS, 20);
         let file = File::options().write(true).open(dir.path().join("journal")).unwrap();
         file.write_all_at(b"torn", (20 * PAGE + 50) as u64).unwrap();
-        assert_eq!(survivors(dir.path()), OFTEN + 19);
+        assert_eq!(survivors(dir.path()), FREQUENT_SYNCS + 19);
         assert!(!dir.path().join(DAMAGED_JOURNAL).exists());
     }
 
     #[test]
     fn a_journal_with_a_damaged_version_key_or_entry_is_replayed_up_to_there_and_kept_aside() {
         for (offset, replayed) in [(0, 0), (9, 0), (40, 0), (PAGE + 50, 0), (11 * PAGE + 50, 10)] {
-            let dir = crashed(OFTEN, 20);
+            let dir = crashed(FREQUENT_SYNCS, 20);
             let mut bytes = fs::read(dir.path().join("journal")).unwrap();
             bytes[offset] ^= 2;
             fs::write(dir.path().join("journal"), &bytes).unwrap();
-            assert_eq!(survivors(dir.path()), OFTEN + replayed);
+            assert_eq!(survivors(dir.path()), FREQUENT_SYNCS + replayed);
             assert!(fs::read(dir.path().join(DAMAGED_JOURNAL)).unwrap() == bytes, "damage at {offset}");
         }
     }
 
     #[test]
     fn a_journal_without_a_hash_of_its_key_is_replayed() {
-        let dir = crashed(OFTEN, 20);
+        let dir = crashed(FREQUENT_SYNCS, 20);
         let file = File::options().write(true).open(dir.path().join("journal")).unwrap();
         file.write_all_at(&[0; 32], 33).unwrap();
-        assert_eq!(survivors(dir.path()), OFTEN + 20);
+        assert_eq!(survivors(dir.path()), FREQUENT_SYNCS + 20);
     }
 
     #[test]
     fn a_newer_journal_is_refused_and_kept() {
-        let dir = crashed(OFTEN, 1);
+        let dir = crashed(FREQUENT_SYNCS, 1);
         let file = File::options().write(true).open(dir.path().join("journal")).unwrap();
         let key = fs::read(dir.path().join("journal")).unwrap()[1..33].to_vec();
         let front = |version: u8| with_hash(&[&[version], &key[..]].concat());
         file.write_all_at(&front(2), 0).unwrap();
         assert!(matches!(Db::open(dir.path(), false), Err(Error::Newer { .. })));
         file.write_all_at(&front(1), 0).unwrap();
-        assert_eq!(survivors(dir.path()), OFTEN + 1);
+        assert_eq!(survivors(dir.path()), FREQUENT_SYNCS + 1);
     }
 }

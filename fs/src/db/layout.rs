@@ -134,8 +134,8 @@ pub fn spans(segment: SegmentId) -> Key {
     [SPANS, &segment.0].concat()
 }
 
-pub fn span(place: SegmentAddress) -> Key {
-    numbered(&spans(place.segment), place.offset)
+pub fn span(address: SegmentAddress) -> Key {
+    numbered(&spans(address.segment), address.offset)
 }
 
 pub fn parse_span(key: &[u8]) -> Result<(SegmentId, u64)> {
@@ -147,7 +147,7 @@ pub fn pack(id: PackId) -> Key {
     [PACKS, &id.0].concat()
 }
 
-/// What collection needs to know of a pack, apart from its long table of contents.
+/// What garbage collection needs to know of a pack, without its long table of contents.
 pub fn summary(id: PackId) -> Key {
     [SUMMARIES, &id.0].concat()
 }
@@ -160,18 +160,18 @@ pub fn buried(id: PackId) -> Key {
     [BURIED, &id.0].concat()
 }
 
-/// A node whose children have yet to gain its hold, or to lose it.
-pub fn unsettled(id: ChunkId, held: bool) -> Key {
+/// A node whose hold has yet to be added to its children, or removed from them.
+pub fn hold_queue(id: ChunkId, held: bool) -> Key {
     [if held { SPREADING } else { RETRACTING }, &id.0].concat()
 }
 
 /// A deleted snapshot that still has its hold, by the inode number of its root.
-pub fn lingering(root: Ino) -> Key {
+pub fn deleted_snapshot(root: Ino) -> Key {
     numbered(DELETED_SNAPSHOTS, root.0)
 }
 
 /// The root of a tree that is held while space is freed on full peers.
-pub fn borrowed(root: ChunkId) -> Key {
+pub fn relief_root(root: ChunkId) -> Key {
     [RELIEF_ROOTS, &root.0].concat()
 }
 

@@ -1,7 +1,7 @@
 //! One volume's database, with the state in memory that must agree with it.
 //!
-//! Transactions run one at a time under the write lock. Readers never take that lock: they use copies of the counters and
-//! of recent inodes, which each transaction publishes when it commits.
+//! Transactions run one at a time under the write lock. Readers never take that lock: they use copies of the counters
+//! and of recent inodes, which each transaction publishes when it commits.
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -41,7 +41,7 @@ pub(crate) struct Store {
     /// A copy of the counters for readers, who should not wait for a slow write.
     counters: Mutex<Counters>,
     inodes: Mutex<LruCache<Ino, Inode>>,
-    /// Bytes of chunks deleted from the database that the disk has not got back.
+    /// The bytes of chunks that were deleted from the database and whose disk space is not yet reclaimed.
     freed_bytes: AtomicU64,
     pub(super) healed: AtomicU64,
     pub(super) released: AtomicU64,
@@ -110,7 +110,7 @@ impl Store {
         self.healed.fetch_add(1, Ordering::AcqRel);
     }
 
-    /// Takes up what the database says, which after a failed write may not be what memory says.
+    /// Reloads the state from the database, which after a failed write may differ from what is in memory.
     pub fn reload(&self, stored: &mut Counters) -> Result<()> {
         let counters = self.db.handle()?.live().get(layout::COUNTERS)?;
         *stored = counters.ok_or_else(|| Error::damaged("the volume's database"))?;
@@ -119,7 +119,7 @@ impl Store {
         Ok(self.listener.reloaded(self.db.handle()?.sequence())?)
     }
 
-    /// Shows readers the outcome of a transaction.
+    /// Makes the outcome of a transaction visible to readers.
     pub(super) fn publish(
         &self,
         counters: Counters,
@@ -142,7 +142,7 @@ impl Store {
         *self.counters.lock()
     }
 
-    /// The inode as stored, without writes that are still on their way.
+    /// The inode as it is stored, without the writes that are still buffered.
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
         if let Some(inode) = self.inodes.lock().get(&ino) {
             return Ok(inode.clone());
@@ -162,7 +162,7 @@ impl Store {
         if self.read_only.load(Ordering::Acquire) { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
-    /// A number that rises whenever files or snapshots let go of data.
+    /// A number that rises whenever files or snapshots stop referring to some data.
     pub fn release_count(&self) -> u64 {
         self.released.load(Ordering::Acquire)
     }

@@ -17,16 +17,16 @@ use super::view::{Handle, View};
 use crate::base::record::Record;
 use crate::base::{ChunkId, ChunkKind, Error, Ino, PackId, Result, SegmentId, Slot};
 
-/// A sealed chunk for the cache, and where a segment has it already.
+/// A sealed chunk for the cache, with its address if a segment has it already.
 #[derive(Clone, Copy)]
 pub(crate) struct Sealed<'a> {
     pub bytes: &'a [u8],
-    pub place: Option<SegmentAddress>,
+    pub address: Option<SegmentAddress>,
 }
 
 impl<'a> From<&'a [u8]> for Sealed<'a> {
     fn from(bytes: &'a [u8]) -> Self {
-        Self { bytes, place: None }
+        Self { bytes, address: None }
     }
 }
 
@@ -45,10 +45,10 @@ pub(crate) struct Txn<'a> {
     inodes: HashMap<Ino, Edit<Inode>>,
     chunks: HashMap<ChunkId, Edit<ChunkRow>>,
     freed_bytes: u64,
-    loosened: HashSet<SegmentId>,
+    freed_segments: HashSet<SegmentId>,
     /// A chunk has left a failing pack for the queue.
     pub healed: bool,
-    /// Files or snapshots have let go of some data.
+    /// Files or snapshots have stopped referring to some data.
     pub released: bool,
     /// Whether changed rows are noted for the next commit. A restore's rows are already in one.
     pub tracked: bool,
@@ -71,7 +71,7 @@ impl Store {
             inodes: HashMap::new(),
             chunks: HashMap::new(),
             freed_bytes: 0,
-            loosened: HashSet::new(),
+            freed_segments: HashSet::new(),
             healed: false,
             released: false,
             tracked: true,
@@ -84,7 +84,7 @@ impl Store {
         if ino.is_shelved() { Err(Error::ReadOnly) } else { self.ensure_writable() }
     }
 
-    /// A transaction on a user's behalf.
+    /// Starts a transaction for a user's change. It waits for a rollback, and fails on a read-only volume.
     pub fn change(&self) -> Result<Txn<'_>> {
         self.gate.pass();
         self.ensure_writable()?;
@@ -138,9 +138,9 @@ impl Txn<'_> {
         Ok(match self.inodes.entry(ino) {
             MapEntry::Occupied(edit) => edit.into_mut(),
             MapEntry::Vacant(_) if ino.is_shelved() => return Err(Error::ReadOnly),
-            MapEntry::Vacant(place) => {
+            MapEntry::Vacant(entry) => {
                 let before = Some(self.store.inode(ino)?);
-                place.insert(Edit { after: before.clone(), before })
+                entry.insert(Edit { after: before.clone(), before })
             }
         })
     }
@@ -163,9 +163,9 @@ impl Txn<'_> {
     pub fn chunk(&mut self, id: ChunkId) -> Result<&mut Option<ChunkRow>> {
         Ok(match self.chunks.entry(id) {
             MapEntry::Occupied(edit) => &mut edit.into_mut().after,
-            MapEntry::Vacant(place) => {
+            MapEntry::Vacant(entry) => {
                 let before = self.db.live().get(&layout::chunk(id))?;
-                &mut place.insert(Edit { after: before.clone(), before }).after
+                &mut entry.insert(Edit { after: before.clone(), before }).after
             }
         })
     }
@@ -192,12 +192,12 @@ impl Txn<'_> {
     pub fn cache(&mut self, id: ChunkId, kind: ChunkKind, sealed: Sealed<'_>) -> Result<&mut ChunkRow> {
         let slot = Slot(self.counters.next_slot);
         self.counters.next_slot += 1;
-        let place = sealed.place.filter(|&place| self.store.listener.has_segment(place.segment));
-        if place.is_none() {
+        let address = sealed.address.filter(|&address| self.store.listener.has_segment(address.segment));
+        if address.is_none() {
             self.batch.put(layout::value(slot), sealed.bytes);
         }
         let row = self.chunk(id)?.get_or_insert_with(|| ChunkRow::new(kind));
-        row.cached = Some(Cached { slot, len: sealed.bytes.len() as u32, place });
+        row.cached = Some(Cached { slot, len: sealed.bytes.len() as u32, address });
         Ok(row)
     }
 
@@ -231,7 +231,9 @@ impl Txn<'_> {
         }
         self.store.db.write(self.batch)?;
         *self.stored = self.counters;
-        self.loosened.into_iter().for_each(|segment| self.store.listener.segment_freed(segment, self.db.sequence()));
+        self.freed_segments
+            .into_iter()
+            .for_each(|segment| self.store.listener.segment_freed(segment, self.db.sequence()));
         self.store.publish(self.counters, self.freed_bytes, inodes.into_iter().map(|(ino, edit)| (ino, edit.after)));
         self.store.released.fetch_add(self.released.into(), Ordering::AcqRel);
         self.store.healed.fetch_add(self.healed.into(), Ordering::AcqRel);
@@ -268,8 +270,8 @@ impl Txn<'_> {
         self.released |= in_a_file(&edit.before) && !in_a_file(&edit.after);
         let (before, after) = (Derived::of(edit.before.as_ref()), Derived::of(edit.after.as_ref()));
         if let Some(old) = before.cached.filter(|_| before.cached != after.cached) {
-            if let Some(place) = old.place {
-                self.loosened.insert(place.segment);
+            if let Some(address) = old.address {
+                self.freed_segments.insert(address.segment);
             } else {
                 self.delete(&layout::value(old.slot));
                 self.freed_bytes += u64::from(old.len);
@@ -279,11 +281,11 @@ impl Txn<'_> {
         self.move_key(before.slot, after.slot, &id);
         self.move_key(before.queued, after.queued, &id);
         self.move_key(before.garbage, after.garbage, &id);
-        let unsettled = |row: &Option<ChunkRow>| {
+        let hold_queue = |row: &Option<ChunkRow>| {
             let row = row.as_ref().filter(|row| row.kind == ChunkKind::Node && row.spread != (row.holds > 0))?;
-            Some(layout::unsettled(id, row.holds > 0))
+            Some(layout::hold_queue(id, row.holds > 0))
         };
-        self.move_key(unsettled(&edit.before), unsettled(&edit.after), &Mark);
+        self.move_key(hold_queue(&edit.before), hold_queue(&edit.after), &Mark);
         shift(&mut self.counters.cached_bytes, before.cached_bytes, after.cached_bytes);
         shift(&mut self.counters.queued_bytes, before.queued_bytes, after.queued_bytes);
         shift(&mut self.counters.lost_chunks, before.lost.into(), after.lost.into());
@@ -333,7 +335,7 @@ impl Derived {
         let bytes = |cached: Option<Cached>| cached.map_or(0, |cached| cached.len.into());
         Self {
             cached: row.cached,
-            span: row.cached.and_then(|cached| cached.place).map(layout::span),
+            span: row.cached.and_then(|cached| cached.address).map(layout::span),
             slot: data.map(|cached| layout::slot(cached.slot)),
             queued: queued.map(|cached| layout::queued(row.kind.pack_kind(), cached.slot)),
             garbage: row.cached.filter(|_| !needed).map(|cached| layout::garbage(cached.slot)),

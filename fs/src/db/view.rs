@@ -105,7 +105,7 @@ impl<'a> View<'a> {
         value.map_err(|error| if key.starts_with(layout::VALUES) { error } else { self.damage.note(error) })
     }
 
-    /// For values that carry their own check.
+    /// Reads a value without RocksDB's checksum. This is for values that carry their own.
     pub(crate) fn unverified_bytes(&self, key: &[u8]) -> Result<Option<DBPinnableSlice<'a>>> {
         let mut options = self.options();
         options.set_verify_checksums(false);

@@ -32,10 +32,10 @@ const NO_HANDLE: FileHandle = FileHandle(0);
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
 const MAX_BACKGROUND: u16 = 1024;
-/// With more requests than this waiting in a lane, each holding up to 1 MiB, the FUSE threads wait too.
+/// With more requests than this in a work queue, each holding up to 1 MiB, the FUSE threads block too.
 const MAX_WAITING: usize = 128;
 const MAX_COPY: u64 = 1 << 30;
-/// Reading or writing this much is work enough to share among threads.
+/// A read or write of this size keeps a core busy, so another thread should take the next request.
 const LONG: usize = 64 << 10;
 const FREE_FILES: u64 = u32::MAX as u64;
 
@@ -394,16 +394,16 @@ impl Filesystem for Adapter {
         let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), caller(request));
         let write = move |data: &[u8], room: Result<()>| {
             let mut unanswered = Some(reply);
-            let mut taken = || unanswered.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
+            let mut ack = || unanswered.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
             let written = room.and_then(|()| {
                 if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                     volume.drop_privileges(ino, caller)?;
                 }
                 // Pages of a mapping may be written after the last close, so no flush need follow them.
                 match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                    true => volume.write(ino, offset, data).and_then(|()| volume.flush(ino)).map(|()| taken()),
-                    false if opened.0 & libc::O_APPEND != 0 => volume.append_with_ack(ino, offset, data, taken),
-                    false => volume.write_with_ack(ino, offset, data, taken),
+                    true => volume.write(ino, offset, data).and_then(|()| volume.flush(ino)).map(|()| ack()),
+                    false if opened.0 & libc::O_APPEND != 0 => volume.append_with_ack(ino, offset, data, ack),
+                    false => volume.write_with_ack(ino, offset, data, ack),
                 }
             });
             if let (Some(reply), Err(error)) = (unanswered, written) {

@@ -48,7 +48,7 @@ impl Mount {
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
         let mut config = Config::default();
-        // Two at least, so that an fsync holds up nobody else. Each has a 16 MiB buffer, mostly untouched.
+        // Use two threads at least, so that an fsync blocks nobody else. Each has a 16 MiB buffer, mostly untouched.
         let threads = (pool::cores() + 1).min(8);
         config.n_threads = Some(threads);
         config.clone_fd = false;

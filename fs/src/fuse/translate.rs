@@ -1,4 +1,4 @@
-//! Between the volume's types and FUSE's.
+//! Conversions between the volume's types and FUSE's.
 
 use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Request, TimeOrNow};
 

@@ -1,4 +1,4 @@
-//! `check`: whether the tree hangs together, and which files cannot be read.
+//! `check`: verifying that the tree is consistent, and finding the files that cannot be read.
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ const FETCHED_AT_ONCE: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
-    /// From the volume's root. Empty where the problem is the database's as a whole.
+    /// The path from the volume's root. It is empty for a problem of the database as a whole.
     pub path: Vec<u8>,
     pub cause: String,
 }

@@ -1,4 +1,5 @@
-//! Writes that had returned, and that a failing disk or a damaged database then lost while the volume was open.
+//! Reporting writes that had returned, and that a failing disk or a damaged database then lost while the volume was
+//! open.
 //!
 //! The next `fsync` of each such file fails, as it does on a local filesystem, and the kernel is told to forget them.
 
@@ -12,12 +13,12 @@ use crate::db::layout::{self, Part};
 use crate::db::{Counters, Inode, Reopened, Store, go_on};
 use crate::tree::{KernelRefs, Trees};
 
-/// The most names of the root directory that the kernel is told to forget.
+/// The most names of the root directory that the kernel is told to invalidate.
 const MAX_NAMES: usize = 1 << 20;
 
 #[derive(Default)]
 struct Losses {
-    /// Those whose next `fsync` fails. Each loss adds at most as many as there are cached inodes.
+    /// The files whose next `fsync` fails. Each loss adds at most as many as there are cached inodes.
     files: HashSet<Ino>,
     stale: Option<Stale>,
 }
@@ -32,8 +33,8 @@ pub struct Stale {
     pub lost_files: usize,
 }
 
-/// What programs have been shown.
-pub(crate) struct Shown {
+/// The state that programs may have seen before the database was reopened.
+pub(crate) struct VisibleState {
     inodes: Vec<(Ino, Inode)>,
     names: HashSet<Vec<u8>>,
     counters: Counters,
@@ -51,10 +52,10 @@ impl LostWrites {
         Self { store: store.clone(), kernel_refs: kernel_refs.clone(), trees: trees.clone(), losses: Mutex::default() }
     }
 
-    /// Opens a failed database again if that is possible now, and says whether it did.
+    /// Opens a failed database again if that is possible now, and returns whether it did.
     pub fn revive(&self) -> Result<bool> {
         let mut stored = self.store.lock_writes();
-        let before = self.shown(&stored);
+        let before = self.visible_state(&stored);
         match self.store.db().reopen_if_failed() {
             Some(Reopened::Whole) => self.store.reload(&mut stored)?,
             Some(Reopened::Shortened) => self.reload_after_loss(&mut stored, before)?,
@@ -63,12 +64,12 @@ impl LostWrites {
         Ok(true)
     }
 
-    pub fn shown(&self, counters: &Counters) -> Shown {
+    pub fn visible_state(&self, counters: &Counters) -> VisibleState {
         let inodes = self.store.cached_inodes();
-        Shown { inodes, names: self.root_names(), counters: *counters }
+        VisibleState { inodes, names: self.root_names(), counters: *counters }
     }
 
-    /// As many as can be read.
+    /// The names in the root directory, as far as they can be read.
     fn root_names(&self) -> HashSet<Vec<u8>> {
         let (prefix, mut names) = (layout::row(Ino::ROOT, Part::Entry, &[]), HashSet::new());
         let _ = self.store.handle().and_then(|db| {
@@ -80,7 +81,7 @@ impl LostWrites {
         names
     }
 
-    pub fn reload_after_loss(&self, stored: &mut Counters, before: Shown) -> Result<()> {
+    pub fn reload_after_loss(&self, stored: &mut Counters, before: VisibleState) -> Result<()> {
         self.store.reload(stored)?;
         // The kernel still has the numbers of lost files, so no new file may get one.
         stored.last_ino = stored.last_ino.max(before.counters.last_ino);

@@ -1,7 +1,7 @@
 //! Finding damage on the local disk, and saving what can be saved from it.
 //!
-//! `check` and `scrub` look for damage. `lost_writes` tells programs and the kernel about writes that the disk has lost.
-//! `salvage` copies unsent changes out of a damaged database, into one that was built again from the peers.
+//! `check` and `scrub` look for damage. `lost_writes` tells programs and the kernel about writes that the disk has
+//! lost. `salvage` copies unsent changes out of a damaged database, into one that was built again from the peers.
 
 mod check;
 mod lost_writes;

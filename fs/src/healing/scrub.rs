@@ -1,10 +1,10 @@
-//! Scrubbing: reading the database and the cached chunks a little at a time, to find decay before a program does.
+//! Scrubbing: reading the database and the cached chunks a little at a time, to find corruption before a program does.
 
 use crate::base::{ChunkId, Error, Keys, Peers, Result};
 use crate::cache::{CHUNKS_PER_STEP, ChunkCache, Segments};
 use crate::db::{ChunkRow, Store, layout, successor};
 
-/// How far a pass has come. Rows go first, since their damage spoils the most.
+/// The position of a scrub. Rows go first, since damage to them costs the most.
 #[derive(Clone, Debug)]
 pub struct Scrub(Position);
 

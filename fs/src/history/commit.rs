@@ -38,7 +38,7 @@ impl Committer {
         if std::mem::take(&mut txn.counters.changed) {
             txn.counters.last_changed = generation;
         }
-        txn.counters.chores = false;
+        txn.counters.gc_changed = false;
         txn.counters.committing = true;
         txn.commit()?;
 
@@ -54,7 +54,7 @@ impl Committer {
         txn.put(layout::LAST_COMMIT, &commit);
         txn.counters.committing = false;
         txn.commit()?;
-        // No power loss may leave this machine behind a head that it published.
+        // Sync, so that a power loss cannot leave this machine behind a head that it published.
         self.store.db().sync()?;
         Ok(commit)
     }

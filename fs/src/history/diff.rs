@@ -85,7 +85,8 @@ impl Differ<'_> {
         Ok(())
     }
 
-    /// The inodes whose rows may differ between `root` and `view`, or `None` if any may. The caller holds `packing`.
+    /// The inodes whose rows may differ between `root` and `view`, or `None` if any may. The caller holds the packing
+    /// lock.
     fn changed_inodes_since(&self, root: ChunkId, view: &View<'_>) -> Result<Option<HashSet<Ino>>> {
         let committed = view.get::<ChunkId>(&[&layout::nodes(HEIGHT - 1), END].concat())?;
         let Some(committed) = committed.filter(|_| !self.store.counters().committing) else { return Ok(None) };

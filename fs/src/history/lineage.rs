@@ -1,4 +1,5 @@
-//! Which commits this volume descends from or has kept, so that one which it lacks is noticed and becomes a snapshot.
+//! Tracking which commits this volume descends from or has kept. If a peer has a commit that this machine never saw,
+//! the two histories have diverged, and that commit becomes a snapshot.
 //!
 //! Each opening of a database is a new writer. Two copies of a state directory thus write under different names, and
 //! neither can take the other's commits for its own.
@@ -44,7 +45,8 @@ impl Lineage {
         Self { store: store.clone(), trees: trees.clone(), packer: packer.clone() }
     }
 
-    /// Goes on under a new writer's name. With `commit`, the volume counts as changed, so that a commit will bear it.
+    /// Starts writing under a new writer id. With `commit`, the volume counts as changed, so that a commit with that id
+    /// follows.
     pub fn renew_writer(&self, commit: bool) -> Result<()> {
         let _packing = self.packer.lock();
         let mut txn = self.store.txn()?;
@@ -58,7 +60,7 @@ impl Lineage {
         txn.commit()
     }
 
-    /// Whether a commit bears the name that this opening of the database writes under.
+    /// Whether a commit has the writer id that this opening of the database uses.
     pub fn is_writer_of(&self, commit: Origin) -> bool {
         commit.writer == self.store.counters().writer
     }
@@ -72,7 +74,7 @@ impl Lineage {
         })
     }
 
-    /// Gives up on the unsent changes for which another writer made these packs, so that they can be collected.
+    /// Discards the unsent changes for which another writer made these packs, so that the packs can be collected.
     pub fn dismiss_packs(&self, packs: &[PackId]) -> Result<()> {
         for &pack in packs {
             let mut txn = self.store.change()?;
@@ -85,7 +87,7 @@ impl Lineage {
         Ok(())
     }
 
-    /// Gives up on another writer's state, which then counts as explained.
+    /// Discards another writer's state, which then counts as explained.
     pub fn dismiss_fork(&self, fork: Origin) -> Result<()> {
         let mut txn = self.store.change()?;
         descend_from(&mut txn, fork)?;

@@ -1,4 +1,4 @@
-//! The volume's rows as a Merkle tree.
+//! Bringing the Merkle tree up to date with the volume's rows.
 //!
 //! Whether a node ends after a row depends only on that row, so equal runs of rows make equal nodes, and a commit
 //! rewrites just the nodes that cover a changed key. The database lists each level's nodes under their last keys.
@@ -29,7 +29,7 @@ fn first_key(prefix: &[u8], after: Option<&Key>) -> Key {
 impl Committer {
     /// Brings the tree up to `rows`, which holds the changes of `generation` and before, and returns its root.
     ///
-    /// Markers go only once their level is done, so a crash in between costs nothing but repeating it.
+    /// Change markers are deleted only once their level is done, so after a crash the level is simply repeated.
     pub(super) fn update_tree(&self, rows: &View<'_>, generation: u64) -> Result<ChunkId> {
         let db = self.store.handle()?;
         let live = db.live();
@@ -77,7 +77,7 @@ impl Committer {
         }
     }
 
-    /// Puts `node` in place of those that ended in `span`, and says whether one of them ended where it does.
+    /// Puts `node` in place of those that ended in `span`, and returns whether one of them ended where it does.
     fn put_node(&self, node: Node, span: &KeyRange, generation: u64) -> Result<bool> {
         let plain = node.encode();
         let id = self.keys.chunk_id(ChunkKind::Node, &plain);

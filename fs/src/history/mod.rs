@@ -1,7 +1,7 @@
 //! The volume's past: commits, snapshots, and the operations that compare or bring back earlier states.
 //!
-//! A commit turns the live rows into a Merkle tree whose nodes are chunks. A snapshot names the root of such a tree. `tree`
-//! reads those trees, and this folder writes them.
+//! A commit turns the live rows into a Merkle tree whose nodes are chunks. A snapshot names the root of such a tree.
+//! `tree` reads those trees, and this folder writes them.
 
 mod commit;
 mod diff;

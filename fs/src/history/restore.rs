@@ -1,6 +1,7 @@
 //! Building a volume's database again from a committed tree.
 //!
-//! The tree's leaves hold the replicated rows. Loading them also derives the local ones, such as listings and reference counts.
+//! The tree's leaves hold the replicated rows. Loading them also derives the local ones, such as listings and reference
+//! counts.
 
 use super::lineage::{Foreign, descend_from};
 use super::snapshots::{add_snapshot, free_name};
@@ -65,7 +66,7 @@ impl TreeLoader<'_> {
         self.trees.load_node(id, false)?.filter(|node| node.level == level).ok_or_else(|| Error::damaged(Node::NAME))
     }
 
-    pub fn load(
+    fn load(
         &self,
         id: ChunkId,
         level: u8,

@@ -16,7 +16,7 @@ pub struct SnapshotBytes {
     pub total: u64,
     /// The part that no file has now.
     pub gone: u64,
-    /// The part of that which the next snapshot in the series already lacks.
+    /// The part of `gone` that the next snapshot in the series already lacks.
     pub gone_by_next: u64,
 }
 
@@ -54,7 +54,7 @@ impl SnapshotSpace<'_> {
         snapshots.map(|snapshot| self.freed_without(&view, snapshot.root)).collect()
     }
 
-    /// Takes back one hold on `root` on paper, and adds up the chunks that lose their last.
+    /// Simulates releasing one hold on `root`, and adds up the chunks that would lose their last.
     fn freed_without(&self, view: &View<'_>, root: ChunkId) -> Result<Option<u64>> {
         let (mut freed, mut released, mut taken_back) = (0, vec![root], HashMap::<ChunkId, u64>::new());
         while let Some(id) = released.pop() {
@@ -93,10 +93,10 @@ impl SnapshotSpace<'_> {
     pub fn measure_snapshots(&self, series: &[Snapshot]) -> Result<Vec<SnapshotBytes>> {
         let db = self.store.handle()?;
         let (view, mut known, mut measured) = (db.snapshot(), HashMap::new(), Vec::new());
-        for (place, snapshot) in series.iter().enumerate() {
+        for (index, snapshot) in series.iter().enumerate() {
             let (total, gone) = self.measure_node(&view, snapshot.root, HEIGHT - 1, &mut known)?;
             let mut gone_by_next = 0;
-            if let Some(next) = series.get(place + 1).filter(|_| gone > 0) {
+            if let Some(next) = series.get(index + 1).filter(|_| gone > 0) {
                 self.trees.visit_differing_rows(snapshot.root, next.root, |key, old| {
                     gone_by_next += old.map_or(Ok((0, 0)), |value| measure_row(&view, key, value))?.1;
                     Ok(())

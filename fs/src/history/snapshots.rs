@@ -13,7 +13,7 @@ use crate::db::{Snapshot, SnapshotKind, Store, Txn, layout};
 use crate::packs::Packer;
 use crate::tree::{SnapshotInodes, Trees};
 
-/// Forks are kept whatever their number.
+/// The limit does not apply to forks, which are always kept.
 const MAX_SNAPSHOTS: usize = 4096;
 
 pub(crate) struct Snapshots {

@@ -1,9 +1,10 @@
-//! Making the last head's tree smaller by what has been deleted since, without any change that is not yet placed.
+//! Trimming the last head's tree, to free space on peers that are full. The new tree leaves out what has been deleted
+//! since, and has no change that is not yet placed.
 //!
 //! A deleted file or snapshot is left out. A file that was rewritten, or whose name another has taken, gets its new
-//! contents if those are all placed, and otherwise keeps its old ones. So does a file whose data is mostly still in use:
-//! giving it up would free little, and the copy or the snapshot that uses it may not be on the peers. All else stays as
-//! the head has it.
+//! contents if those are all placed, and otherwise keeps its old ones. So does a file whose data is mostly still in
+//! use: giving it up would free little, and the copy or the snapshot that uses it may not be on the peers. All else
+//! stays as the head has it.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use fastcdc::v2020::{FastCDC, Normalization};
 
-/// Few boundaries would fall below it anyway, and the bytes before it are not scanned.
+/// The smallest chunk. Few boundaries would fall below it anyway, and the bytes before it are not scanned.
 const MIN_CHUNK: usize = 64 << 10;
 const AVERAGE_CHUNK: usize = 128 << 10;
-/// A read that goes around a missing holder fetches k times this.
+/// The largest chunk. A read that has to decode around a missing holder fetches k times this.
 pub(crate) const MAX_CHUNK: usize = 256 << 10;
 
 /// Cuts `data` into chunks. Unless it is `complete`, the last piece is left out, since more bytes may move its end.

@@ -1,7 +1,7 @@
 //! Reading and writing the contents of files.
 //!
-//! [`Writers`] buffers writes and cuts them into chunks. [`Readers`] answers reads from the cache, and fetches and prefetches
-//! what is missing.
+//! [`Writers`] buffers writes and cuts them into chunks. [`Readers`] answers reads from the cache, and fetches and
+//! prefetches what is missing.
 
 mod chunker;
 mod read;

@@ -1,7 +1,7 @@
 //! The read path.
 //!
 //! A read whose chunks are cached is answered on the caller's thread. Otherwise it waits for the missing ones without
-//! holding a thread, and once a file's reads prove sequential, what lies ahead is fetched too.
+//! holding a thread. Once a file's reads prove sequential, the chunks ahead are prefetched too.
 
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
@@ -40,7 +40,7 @@ pub(crate) struct Piece {
 }
 
 impl Piece {
-    /// For a buffer that starts at the file's `offset`.
+    /// The piece of `extent` for a buffer that starts at the file's `offset`.
     pub fn of(extent: &Extent, offset: u64) -> Option<Self> {
         let Source::Chunk { id, skip } = extent.source else { return None };
         Some(Self { id, skip: skip as usize, len: extent.len() as usize, at: (extent.start - offset) as usize })
@@ -149,7 +149,7 @@ impl Readers {
             missing: Vec::new(),
             last: range.end == inode.size,
         };
-        // Taken after the size was read, it has all the extents that the size promises.
+        // The snapshot is taken after the size was read, so it has all the extents that the size promises.
         tree.view = db.snapshot();
         let view = &tree.view;
         extents::visit(&tree, ino, range.clone(), |extent| {

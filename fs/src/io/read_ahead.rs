@@ -1,6 +1,7 @@
 //! Detecting that a file is read in order, and choosing how far ahead to fetch.
 //!
-//! Fetching ahead wastes bandwidth unless the reads go on, so it starts late and its window grows with what has been read.
+//! Fetching ahead wastes bandwidth unless the reads go on, so it starts late and its window grows with what has been
+//! read.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -11,11 +12,11 @@ use parking_lot::Mutex;
 use crate::base::Ino;
 
 const STREAMS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
-/// A file manager reads less than this of each file to tell its type.
-const PROVEN: u64 = 512 << 10;
+/// Reading ahead starts after this many bytes in order. A file manager reads less of each file to tell its type.
+const THRESHOLD: u64 = 512 << 10;
 /// The kernel's reads ahead arrive out of order by up to this much.
 const JITTER: u64 = 4 << 20;
-/// Two packs, so that all of their holders send at once.
+/// The largest window is two packs, so that all of their holders send at once.
 pub(super) const MAX_AHEAD: u64 = 32 << 20;
 
 pub(crate) struct ReadAhead {
@@ -52,7 +53,7 @@ impl ReadAhead {
         stream.position = stream.position.max(read.end);
         let window = (stream.read * 4).min(most);
         let range = stream.fetched_to.max(stream.position)..stream.position + window;
-        (stream.read >= PROVEN && range.start + window / 8 <= range.end).then(|| {
+        (stream.read >= THRESHOLD && range.start + window / 8 <= range.end).then(|| {
             stream.fetched_to = range.end;
             range
         })
@@ -73,7 +74,7 @@ mod tests {
         assert!((0..100).all(|_| read(201, 0).is_none()));
 
         let ahead: Vec<_> = (0..400).filter_map(|i| read(202, i * step)).collect();
-        assert_eq!(ahead[0].start, PROVEN);
+        assert_eq!(ahead[0].start, THRESHOLD);
         assert!(ahead.windows(2).all(|pair| pair[0].end == pair[1].start));
         assert!(ahead.last().unwrap().end > 400 * step + MAX_AHEAD / 2);
     }

@@ -1,7 +1,8 @@
-//! Cutting regions that small writes have splintered into proper chunks again.
+//! Rechunking: defragmenting the regions of a file that small writes have split into many tiny chunks.
 //!
 //! A small write becomes a chunk of its own at once, which is cheap and leaves the rows ready to commit at any moment.
-//! But a log or a database would end up as millions of tiny extents, so such regions are tidied once they are quiet.
+//! But a log or a database would end up as millions of tiny extents, so such a region is cut into chunks again once it
+//! is idle.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -15,14 +16,14 @@ use crate::base::{Error, Ino, Result};
 use crate::db::extents::{self, Extent};
 
 const REGION: u64 = 1 << 20;
-/// Tidying uploads a region again, which pays only from this many small writes on.
+/// Rechunking uploads a region again, which pays only from this many small writes on.
 const SMALL_WRITES: u32 = 32;
-/// A region that is never quiet is tidied after this many.
+/// A region that is never idle is rechunked after this many small writes.
 const MANY_SMALL_WRITES: u32 = 2048;
-/// Writes and extents below this splinter a file.
+/// Writes and extents below this size fragment a file.
 const SMALL: usize = 32 << 10;
 const QUIET: Duration = Duration::from_secs(5);
-/// The most regions watched. One that is forgotten only stays splintered.
+/// The most regions that are tracked. One that is forgotten only stays fragmented.
 const MAX_REGIONS: usize = 16_384;
 
 #[derive(Default)]
@@ -50,13 +51,13 @@ impl FragmentedRegions {
 }
 
 impl Writers {
-    /// Tidies every splintered region now, quiet or not.
+    /// Rechunks every fragmented region now, whether or not it is idle.
     pub fn rechunk_all(&self) -> Result<()> {
         while self.rechunk_next(Duration::ZERO)? {}
         Ok(())
     }
 
-    /// Tidies one quiet region, and says whether there was one.
+    /// Rechunks one idle region, and returns whether there was one.
     pub fn rechunk_quiet(&self) -> Result<bool> {
         self.rechunk_next(QUIET)
     }
@@ -66,13 +67,13 @@ impl Writers {
             return Ok(false);
         }
         let Some((ino, region)) = self.fragmented.take_due(quiet) else { return Ok(false) };
-        let tidied = self.with_flushed_file(ino, || {
+        let rechunked = self.with_flushed_file(ino, || {
             let range = region * REGION..(region + 1) * REGION;
             let mut found = extents::overlapping(&self.store.handle()?.live(), ino, range, usize::MAX)?;
             found.retain(|extent| extent.chunk().is_some());
             found.chunk_by(|a, b| a.end == b.start).try_for_each(|run| self.rechunk_run(ino, trim_large(run)))
         });
-        if tidied == Err(Error::NotFound) { Ok(true) } else { tidied.map(|()| true) }
+        if rechunked == Err(Error::NotFound) { Ok(true) } else { rechunked.map(|()| true) }
     }
 
     fn rechunk_run(&self, ino: Ino, run: &[Extent]) -> Result<()> {
@@ -82,7 +83,7 @@ impl Writers {
         let offset = run[0].start;
         let mut data = vec![0; (run[run.len() - 1].end - offset) as usize];
         for piece in run.iter().filter_map(|extent| Piece::of(extent, offset)) {
-            // Tidiness is not worth a download.
+            // Defragmenting is not worth a download.
             let Some(plain) = self.cache.cached_chunk(&self.store.handle()?.live(), piece.id)? else { return Ok(()) };
             piece.copy(&plain, &mut data)?;
         }

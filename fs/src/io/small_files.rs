@@ -1,7 +1,7 @@
 //! Prefetching across small files.
 //!
-//! A small file is too short for reading ahead. But files that were written together lie together in a pack and are mostly
-//! read together, so a few misses in one pack fetch the small chunks around them.
+//! A small file is too short for reading ahead. But files that were written together lie together in a pack and are
+//! mostly read together, so a few misses in one pack fetch the small chunks around them.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -13,10 +13,12 @@ use super::read::Readers;
 use crate::base::{PackId, Result};
 use crate::db::{ChunkRow, Location, PackRow, layout};
 
-/// Larger chunks belong to files that have their own reading ahead, and may not be wanted.
+/// Only chunks up to this size are prefetched. Larger ones belong to files that have their own read-ahead, and may not
+/// be wanted.
 const SMALL: u32 = 64 << 10;
-/// So many small files must have been read to their end from a pack. From then on each miss doubles the window.
-const PROVEN: u32 = 3;
+/// Prefetching starts once this many small files have been read to their end from a pack. From then on each miss
+/// doubles the window.
+const THRESHOLD: u32 = 3;
 const MAX_WINDOW: u32 = 4 << 20;
 /// Reads that are scattered over more packs than this prove nothing.
 const PACKS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
@@ -39,7 +41,7 @@ impl SmallFilePrefetch {
             return None;
         }
         *misses = misses.saturating_add(1);
-        let len = (SMALL << (misses.checked_sub(PROVEN)? + 1).min(8)).min(most);
+        let len = (SMALL << (misses.checked_sub(THRESHOLD)? + 1).min(8)).min(most);
         *last = missed.offset.saturating_sub(len / 4)..missed.offset.saturating_add(len);
         Some(last.clone())
     }
@@ -54,7 +56,7 @@ impl Readers {
         self.small_files.forget();
     }
 
-    /// For a file that was read to its end, and had to be fetched from `missed`.
+    /// Prefetches around `missed`, from where a small file that was read to its end had to be fetched.
     pub(super) fn prefetch_small_files(&self, missed: Location) -> Result<()> {
         let most = (self.capacity.limit() / 16).min(MAX_WINDOW.into()) as u32;
         let Some(window) = (missed.len <= SMALL).then(|| self.small_files.window(missed, most)).flatten() else {
@@ -78,9 +80,8 @@ mod tests {
 
     #[test]
     fn small_files_of_one_pack_are_fetched_ahead_and_scattered_ones_are_not() {
-        let neighbours = SmallFilePrefetch::default();
-        let miss =
-            |pack, offset| neighbours.window(Location { pack: PackId([pack; 16]), offset, len: 4000 }, MAX_WINDOW);
+        let prefetch = SmallFilePrefetch::default();
+        let miss = |pack, offset| prefetch.window(Location { pack: PackId([pack; 16]), offset, len: 4000 }, MAX_WINDOW);
         assert!((0..1000).all(|number| miss((number % 50) as u8, number * 4000).is_none()));
         let windows: Vec<_> = (0..4000).filter_map(|number| miss(99, number * 4000)).collect();
         assert!(windows.len() < 10 && windows.windows(2).all(|pair| pair[1].start <= pair[0].end), "{windows:?}");

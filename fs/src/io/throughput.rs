@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// This much within one window is streaming: 20 MB/s, which leaves out playing a film or a download.
+/// Moving `STREAMING_BYTES` within one window counts as streaming. That is 20 MB/s, which leaves out playing a film or
+/// a download.
 const WINDOW: Duration = Duration::from_millis(200);
 const STREAMING_BYTES: usize = 4 << 20;
 

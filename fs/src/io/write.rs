@@ -21,14 +21,16 @@ use crate::db::{ChunkRow, Source, Store, Txn, layout};
 
 /// A dirty range is cut once it is this long.
 const BATCH: usize = 1 << 20;
-/// The most batches that one file has on their way: enough to keep the disk busy, or few if many files share it.
+/// The most batches that one file has in flight. It is enough to keep the disk busy, and drops to `FEW_BATCHES` if many
+/// files share the disk.
 const MAX_BATCHES: usize = 28;
 const FEW_BATCHES: usize = 4;
 /// Beyond this much in memory, over all files, a short write is stored before its file takes the next.
 const MAX_BUFFERED: u64 = 64 << 20;
 /// A stream that pauses keeps its dirty range this many times as long as another writer.
 const STREAM_AGE_FACTOR: u32 = 15;
-/// Past this much a stream goes to segments. Its `close` then waits for the disk, which a shorter file's should not.
+/// Past this many bytes a stream goes to segments. Its `close` then waits for the disk, which that of a shorter file
+/// should not.
 const LONG_STREAM: u64 = 8 << 20;
 
 /// The writes of a volume that are not yet in its database.
@@ -52,7 +54,7 @@ pub(crate) struct Unstored {
 
 #[derive(Default)]
 struct Writer {
-    /// Also the lock on the file's contents.
+    /// This mutex is also the lock on the file's contents.
     dirty: Mutex<Option<Dirty>>,
     queue: Mutex<Queue>,
     stored: Condvar,
@@ -64,7 +66,8 @@ struct Dirty {
     data: Vec<u8>,
     time: Time,
     since: Instant,
-    /// The bytes that have been cut from it. After any, storing the rest early would shift the chunks that follow.
+    /// The bytes that have been cut from this range. Once there are any, storing the rest early would shift the chunks
+    /// that follow.
     streamed: u64,
 }
 
@@ -92,7 +95,7 @@ pub(crate) struct Prepared {
 struct Named {
     id: ChunkId,
     range: Range<usize>,
-    /// Its number in the run, unless the cache had it.
+    /// The chunk's number in the run, or `None` if the cache had it already.
     sealed: Option<usize>,
 }
 
@@ -130,24 +133,25 @@ impl Writers {
         outcome
     }
 
-    /// Takes a write. The caller has waited for room with `wait_for_room`.
+    /// Accepts a write. The caller has waited for space with `wait_for_room`.
     pub fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         self.write_with_ack(ino, offset, data, || {})
     }
 
-    /// The same, and calls `taken` as soon as it cannot fail, so that the writer need not wait for the cutting.
-    pub fn write_with_ack(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8], taken: impl FnOnce()) -> Result<()> {
+    /// Like `write`, and calls `ack` as soon as the write cannot fail, so that the program need not wait for the
+    /// chunking.
+    pub fn write_with_ack(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8], ack: impl FnOnce()) -> Result<()> {
         self.store.ensure_changeable(ino)?;
         let range = file_range(offset, data.len() as u64)?;
         if data.is_empty() {
-            taken();
+            ack();
             return Ok(());
         }
         self.throughput.note(data.len());
         self.with_writer(ino, |writer, dirty| {
             let joins = |dirty: &Dirty| (dirty.offset..=dirty.offset + dirty.data.len() as u64).contains(&offset);
             if !dirty.as_ref().is_some_and(joins) {
-                self.settle(ino, writer, dirty)?;
+                self.flush_writer(ino, writer, dirty)?;
                 ensure_regular(&self.store.inode(ino)?)?;
                 self.finish_truncating(ino)?;
             }
@@ -172,7 +176,7 @@ impl Writers {
             let (start, end) = unstored.map_or((range.start, range.end), |old| (old.start, old.end.max(range.end)));
             *unstored = Some(Unstored { start, end, time });
             drop(unstored);
-            taken();
+            ack();
 
             if open.data.len() >= BATCH {
                 let batch = self.cut(writer, open, false);
@@ -187,8 +191,8 @@ impl Writers {
                     prepared => this.store_batch(ino, &writer, &batch, prepared),
                 });
             } else if buffered > MAX_BUFFERED {
-                // The write is taken either way; a failure shows at the next call.
-                let _ = self.settle(ino, writer, dirty);
+                // The write has been accepted either way. A failure shows at the next call.
+                let _ = self.flush_writer(ino, writer, dirty);
             }
             Ok(())
         })
@@ -199,14 +203,14 @@ impl Writers {
         if self.unstored(ino).is_none() {
             return Ok(());
         }
-        self.with_writer(ino, |writer, dirty| self.settle(ino, writer, dirty))
+        self.with_writer(ino, |writer, dirty| self.flush_writer(ino, writer, dirty))
     }
 
     pub fn flush_all(&self) -> Result<()> {
         self.flush_older_than(Duration::ZERO)
     }
 
-    /// Stores what files that stay open have had in memory for this long.
+    /// Stores the dirty ranges that open files have kept in memory for `age` or longer.
     pub fn flush_older_than(&self, age: Duration) -> Result<()> {
         let files: Vec<Ino> = self.files.lock().keys().copied().collect();
         let flush = |ino| {
@@ -214,7 +218,7 @@ impl Writers {
                 Some(open) if open.since.elapsed() < age * if open.streamed > 0 { STREAM_AGE_FACTOR } else { 1 } => {
                     Ok(())
                 }
-                _ => self.settle(ino, writer, dirty),
+                _ => self.flush_writer(ino, writer, dirty),
             })
         };
         files.into_iter().map(flush).fold(Ok(()), Result::and)
@@ -223,13 +227,13 @@ impl Writers {
     /// Runs `work` with all of the file's writes stored and no new ones arriving.
     pub fn with_flushed_file<T>(&self, ino: Ino, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.with_writer(ino, |writer, dirty| {
-            self.settle(ino, writer, dirty)?;
+            self.flush_writer(ino, writer, dirty)?;
             self.finish_truncating(ino)?;
             work()
         })
     }
 
-    fn settle(&self, ino: Ino, writer: &Writer, dirty: &mut Option<Dirty>) -> Result<()> {
+    fn flush_writer(&self, ino: Ino, writer: &Writer, dirty: &mut Option<Dirty>) -> Result<()> {
         if let Some(mut open) = dirty.take().filter(|open| !open.data.is_empty()) {
             // Doing the last batch here saves a small file two hops between threads.
             let batch = self.cut(writer, &mut open, true);
@@ -260,7 +264,7 @@ impl Writers {
         self.store_ready(ino, writer, &mut writer.queue.lock());
     }
 
-    /// Stores the prepared batches at the front of the queue, unless another thread is at it.
+    /// Stores the prepared batches at the front of the queue, unless another thread is doing so.
     fn store_ready(&self, ino: Ino, writer: &Writer, queue: &mut MutexGuard<'_, Queue>) {
         while !queue.storing && queue.failure.is_none() {
             let Some(batch) = queue.batches.front().cloned() else { break };
@@ -276,7 +280,7 @@ impl Writers {
             });
             queue.storing = false;
             match stored {
-                // A file that is gone needs its writes no more.
+                // A deleted file no longer needs its writes.
                 Ok(()) | Err(Error::NotFound) => {
                     queue.batches.pop_front();
                     self.capacity.remove_buffered(batch.data.len() as u64);

@@ -1,4 +1,5 @@
-//! Putting a pack's bytes together from the cache, each time that the node needs them.
+//! Assembling a pack's bytes from the cache. A pack is never stored whole, so this runs each time that the node needs
+//! one.
 
 use super::format;
 use super::packer::Packer;

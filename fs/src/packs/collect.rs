@@ -1,4 +1,4 @@
-//! The volume's part in getting space back from peers: compacting, condemning and burying packs.
+//! Garbage collection of the packs on peers: finding those that nothing needs, and condemning and burying them.
 //!
 //! A pack that nothing needs is **condemned**: from then on a chunk of it that is written again is stored afresh. Once
 //! the node has seen a later commit accepted by the peers, the pack is **buried**: it leaves the index for good, and
@@ -20,14 +20,14 @@ use crate::tree::{Holds, Trees};
 pub struct PackUse {
     pub pack: PackId,
     pub kind: PackKind,
-    /// Of all its chunks, and of those that something needs.
+    /// The bytes of all the pack's chunks, and of those that something needs.
     pub bytes: u64,
     pub live_bytes: u64,
 }
 
 #[derive(Debug, Default)]
 pub struct Inventory {
-    /// Without those that are condemned.
+    /// The packs that may be collected, without those that are condemned already.
     pub packs: Vec<PackUse>,
     /// Unneeded bytes in an earlier owner's packs, which its unsent changes may need.
     pub withheld_bytes: u64,
@@ -91,7 +91,7 @@ impl Collector {
             let lacks = |key: layout::Key| txn.view().bytes(&key).map(|value| value.is_none());
             if lacks(layout::live(pack))? && lacks(layout::pending_by_id(pack))? && lacks(layout::condemned(pack))? {
                 txn.put(&layout::condemned(pack), &Condemned(txn.counters.generation));
-                (txn.counters.chores, count) = (true, count + 1);
+                (txn.counters.gc_changed, count) = (true, count + 1);
             }
         }
         txn.commit().map(|()| count)
@@ -107,7 +107,7 @@ impl Collector {
         page.into_iter().map(|(key, Condemned(generation))| Ok((PackId(layout::tail(&key)?), generation))).collect()
     }
 
-    /// Buries a pack that was condemned by `generation`, unless a chunk still depends on it. Says whether it did.
+    /// Buries a pack that was condemned by `generation`, unless a chunk still depends on it. Returns whether it did.
     pub fn bury(&self, pack: PackId, generation: u64) -> Result<bool> {
         let copies = self.packs_with_copies_of(pack)?;
         if self.peers.confirm(copies.clone()).len() < copies.len() {
@@ -129,12 +129,13 @@ impl Collector {
         // An earlier commit that has no head yet may need the pack, so it must never get one.
         if txn.view().get::<Commit>(layout::LAST_COMMIT)?.is_some_and(|last| last.generation < since) {
             txn.delete(layout::LAST_COMMIT);
-            txn.counters.chores = true;
+            txn.counters.gc_changed = true;
         }
         txn.commit().map(|()| true)
     }
 
-    /// The packs in which this one's needed chunks count as being. They are all that is left of those once it is buried.
+    /// The other packs that have the primary copies of this one's needed chunks. Once it is buried, those may be the
+    /// only copies.
     fn packs_with_copies_of(&self, pack: PackId) -> Result<Vec<PackId>> {
         let db = self.store.handle()?;
         let (view, mut copies) = (db.live(), std::collections::BTreeSet::new());
@@ -162,7 +163,8 @@ impl Collector {
         if self.unindex(&mut txn, pack, PackState::Readable)? { txn.commit() } else { Ok(()) }
     }
 
-    /// Says false, and spoils `txn`, if a needed chunk of the pack is in no other that is at least in state `least`.
+    /// Removes a pack from the index. Returns false if a needed chunk of it is in no other pack that is at least in
+    /// state `least`, and the caller must then drop `txn`.
     fn unindex(&self, txn: &mut Txn<'_>, pack: PackId, least: PackState) -> Result<bool> {
         let Some(PackRow { contents, .. }) = txn.view().get(&layout::pack(pack))? else { return Ok(false) };
         let mut states = std::collections::HashMap::new();
@@ -193,7 +195,8 @@ impl Collector {
         }
     }
 
-    /// The same for the buried packs that the node has not taken over. Their burial is on disk on return.
+    /// The buried packs that the node has not taken over, each with the generation of a commit that does not need it.
+    /// Their burial is on disk on return.
     pub fn buried(&self) -> Result<Vec<(PackId, u64)>> {
         let buried = self.listed(layout::BURIED)?;
         if !buried.is_empty() {
@@ -208,7 +211,7 @@ impl Collector {
         txn.commit()
     }
 
-    /// Whether some known commit came after this pack, and so says if it is needed.
+    /// Whether some known commit came after this pack, and so shows whether the pack is needed.
     fn explains_pack(&self, made: Origin) -> Result<bool> {
         Ok(made.generation <= known(&self.store.handle()?.live(), made.writer)?.packs)
     }

@@ -1,7 +1,7 @@
 //! Copying the needed chunks of a mostly unused pack into new packs, so that the old one can be collected.
 //!
-//! `compact` queues them for the next commit. `repack` is for peers that are full: it makes one smaller pack at once, however
-//! full the cache is, and that pack may use the holders' reserves.
+//! `compact` queues them for the next commit. `repack` is for peers that are full: it makes one smaller pack at once,
+//! however full the cache is, and that pack may use the holders' reserves.
 
 use std::collections::HashMap;
 use std::sync::{Arc, mpsc};
@@ -87,13 +87,14 @@ impl Compactor {
             }
         }
         let Some(kind) = listed.first().map(|chunk| chunk.kind.pack_kind()) else { return Ok(None) };
-        txn.counters.chores = true;
+        txn.counters.gc_changed = true;
         let origin = txn.counters.origin();
         let pending = self.packer.put_in_pack(&mut txn, PackId::for_reserve(), kind, origin, listed)?;
         txn.commit().map(|()| pending)
     }
 
-    /// The needed chunks, verified and sealed afresh. They stay in memory, since the cache may have no room for them.
+    /// Reads the needed chunks, verifies them and seals them afresh. They stay in memory, since the cache may have no
+    /// space for them.
     fn read_needed(&self, pack: PackId, chunks: &[Packed]) -> Result<HashMap<ChunkId, Vec<u8>>> {
         let db = self.store.handle()?;
         let (view, mut sealed, mut wanted) = (db.snapshot(), HashMap::new(), Vec::new());
@@ -129,7 +130,7 @@ impl Compactor {
         {
             let row = self.store.handle()?.live().get::<PackRow>(&layout::pack(pending.pack))?;
             self.packer.unpack(pending.pack, true)?;
-            // Its chunks count as being where they were, so that they do not add to what waits for room.
+            // The chunks get their earlier locations back, so that they do not add to the uploads that wait for space.
             let mut txn = self.store.txn()?;
             for chunk in row.into_iter().flat_map(|row| row.contents.chunks) {
                 if let Some(row) = txn.chunk(chunk.id)?.as_mut().filter(|row| row.kind == ChunkKind::Data) {

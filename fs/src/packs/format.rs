@@ -1,4 +1,4 @@
-//! The pack format: `chunks | table of contents | padding | trailer`, all of it ciphertext or like it.
+//! The pack format: `chunks | table of contents | padding | trailer`. All of it is ciphertext or looks like it.
 
 use std::ops::Range;
 
@@ -6,7 +6,7 @@ use crate::base::record::Record;
 use crate::base::{Error, Keys, PackId, Result, SEAL_OVERHEAD};
 use crate::db::{Contents, Ending};
 
-/// No pack is longer.
+/// The greatest length of a pack.
 pub const PACK_SIZE: usize = 16 << 20;
 const MIN_PACK: usize = 8 << 10;
 pub(crate) const MAX_CHUNKS: usize = 8192;
@@ -14,7 +14,7 @@ pub(crate) const MAX_CHUNKS: usize = 8192;
 pub(crate) const LISTED: usize = 32 + 1 + 5;
 /// The trailer holds the table's offset and length.
 pub(crate) const TRAILER: usize = 8 + SEAL_OVERHEAD;
-/// What the chunks and their entries in the table may take.
+/// The bytes that the chunks and their entries in the table may take.
 pub(crate) const CAPACITY: usize = PACK_SIZE - TRAILER - SEAL_OVERHEAD - 96;
 
 /// Rounds a length up as Padmé does, so that it gives away only a few bits, at a cost of at most 12%.
@@ -30,8 +30,8 @@ fn name(pack: PackId, part: &[u8]) -> Vec<u8> {
 
 pub(crate) fn seal_ending(keys: &Keys, contents: &Contents) -> Ending {
     let sealed = keys.seal(&name(contents.pack, b"contents"), &contents.encode());
-    let place = [contents.bytes() as usize, sealed.len()].map(|number| (number as u32).to_le_bytes());
-    Ending { contents: sealed, trailer: keys.seal(&name(contents.pack, b"trailer"), place.as_flattened()) }
+    let position = [contents.bytes() as usize, sealed.len()].map(|number| (number as u32).to_le_bytes());
+    Ending { contents: sealed, trailer: keys.seal(&name(contents.pack, b"trailer"), position.as_flattened()) }
 }
 
 pub(crate) fn pack_len(contents: &Contents, ending: &Ending) -> usize {
@@ -56,8 +56,8 @@ pub(crate) fn read_contents(
 ) -> Result<Contents> {
     let damaged = || Error::damaged(format!("pack {pack}"));
     let trailer_at = len.checked_sub(TRAILER as u32).ok_or_else(damaged)?;
-    let place = keys.open(&name(pack, b"trailer"), &read(trailer_at..len)?)?;
-    let ([offset, len], []) = place.as_chunks() else { return Err(damaged()) };
+    let position = keys.open(&name(pack, b"trailer"), &read(trailer_at..len)?)?;
+    let ([offset, len], []) = position.as_chunks() else { return Err(damaged()) };
     let offset = u32::from_le_bytes(*offset);
     let end = offset.checked_add(u32::from_le_bytes(*len)).filter(|&end| end <= trailer_at).ok_or_else(damaged)?;
     Contents::decode(&keys.open(&name(pack, b"contents"), &read(offset..end)?)?)

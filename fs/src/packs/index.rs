@@ -1,6 +1,7 @@
 //! Indexing packs that another writer made, so that their chunks can be found.
 //!
-//! A pack's table of contents says where its chunks are. It comes from a metadata pack, or else from the pack's own end.
+//! A pack's table of contents says where its chunks are. It comes from a metadata pack, or else from the pack's own
+//! end.
 
 use super::format;
 use super::packer::{Packer, put_pack};
@@ -24,7 +25,7 @@ impl Packer {
         let mut txn = self.store.txn()?;
         if self.store.ensure_writable().is_ok() {
             self.keep_contents(&mut txn, &contents)?;
-            txn.counters.chores = true;
+            txn.counters.gc_changed = true;
         }
         self.index(&mut txn, contents)?;
         txn.commit()
@@ -61,7 +62,8 @@ impl Packer {
         txn.commit()
     }
 
-    /// Notes where a pack has its chunks. Of two packs with one chunk, the better kept, then the newer, comes first.
+    /// Records where a pack has its chunks. If two packs have a chunk, the better kept one becomes its primary
+    /// location, or else the newer.
     pub fn index(&self, txn: &mut Txn<'_>, contents: Contents) -> Result<()> {
         if txn.view().bytes(&layout::summary(contents.pack))?.is_some() {
             return Ok(());

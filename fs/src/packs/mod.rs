@@ -1,7 +1,8 @@
 //! Filling packs, and knowing which are still needed.
 //!
-//! [`Packer`] puts queued chunks into packs and keeps the index of all packs. [`Compactor`] moves the needed chunks out of a
-//! pack, and [`Collector`] gives up the chunks and packs that nothing needs. Coding and sending packs is the node's job.
+//! [`Packer`] puts queued chunks into packs and keeps the index of all packs. [`Compactor`] moves the needed chunks out
+//! of a pack, and [`Collector`] gives up the chunks and packs that nothing needs. Coding and sending packs is the
+//! node's job.
 
 mod assemble;
 mod collect;

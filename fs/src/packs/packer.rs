@@ -161,15 +161,16 @@ impl Packer {
         Ok(self.store.handle()?.live().bytes(&layout::live(pack))?.is_some())
     }
 
-    /// Gives up on a pack. What is needed of it goes into a new one if it is cached, or else counts as being in another
-    /// pack that has it, should this one be lost.
+    /// Abandons a pack. Its needed chunks are queued for a new one if they are cached. If the pack is lost, the others
+    /// get another pack that has them as their primary location.
     pub fn store_again(&self, pack: PackId) -> Result<()> {
         let _packing = self.lock();
         self.unpack(pack, false)
     }
 
-    /// The caller holds `packing`. It is a `chore` if the pack still keeps its chunks safe.
-    pub fn unpack(&self, pack: PackId, chore: bool) -> Result<()> {
+    /// Moves the needed chunks out of a pack, as `store_again` describes. The caller holds the packing lock. With
+    /// `still_safe`, the pack still protects its chunks, so this is garbage collection and not a repair.
+    pub fn unpack(&self, pack: PackId, still_safe: bool) -> Result<()> {
         self.holds.spread_holds(false)?;
         let is_lost = |pack| self.peers.state(pack) == PackState::Lost;
         let lost = is_lost(pack);
@@ -185,10 +186,10 @@ impl Packer {
                 row.location = None;
             } else if row.cached.is_some() && row.is_needed() {
                 row.unpack();
-                txn.counters.chores = true;
-                txn.healed |= !chore;
-            } else if let Some(place) = row.spares.iter().rposition(|spare| lost && !is_lost(spare.pack)) {
-                let better = row.spares.remove(place);
+                txn.counters.gc_changed = true;
+                txn.healed |= !still_safe;
+            } else if let Some(index) = row.spares.iter().rposition(|spare| lost && !is_lost(spare.pack)) {
+                let better = row.spares.remove(index);
                 row.unpack();
                 row.location = Some(better);
             }

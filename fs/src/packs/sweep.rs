@@ -8,12 +8,12 @@ use crate::cache::CHUNKS_PER_STEP;
 use crate::db::{layout, pending, successor};
 
 impl Collector {
-    /// Drops the cached chunks that nothing refers to, and says whether there were any.
+    /// Drops the cached chunks that nothing refers to, and returns whether there were any.
     ///
     /// Those in a pack that is still being sent stay, since its fragments are made from them. But when room is `short`
     /// and uploads are stuck, such a pack is taken apart: deleting files must make room.
     pub fn sweep(&self, short: bool) -> Result<bool> {
-        // The long part, after a first snapshot, should keep no commit waiting.
+        // Spreading takes long after a first snapshot, so do most of it before the lock, where it delays no commit.
         self.holds.spread_holds(false)?;
         let _packing = self.packer.lock();
         self.holds.spread_holds(false)?;

@@ -47,7 +47,7 @@ impl Acl {
         }
     }
 
-    /// One that says no more than a mode does is not stored.
+    /// The bytes to store. An ACL that says no more than a mode does is not stored.
     fn extended(&self) -> Option<&[u8]> {
         (self.bytes.len() > HEADER.len() + 3 * ENTRY).then_some(&self.bytes)
     }

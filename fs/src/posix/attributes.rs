@@ -27,7 +27,7 @@ impl Attributes {
     }
 }
 
-/// What to change. Whatever is `None` stays.
+/// The attributes to change. One that is `None` stays as it is.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Changes {
     pub mode: Option<u16>,
@@ -50,7 +50,7 @@ impl Files {
             let (tree, inner) = self.trees.tree(db.live(), ino)?;
             return Ok(Attributes { ino, inode: tree.inode(inner)? });
         }
-        // In this order, a write that lands in between is seen twice and not missed.
+        // In this order, a write that is stored in between is seen twice and not missed.
         let unstored = self.writers.unstored(ino);
         let mut inode = self.store.inode(ino)?;
         if let Some(unstored) = unstored {
@@ -100,7 +100,7 @@ impl Files {
         Ok(())
     }
 
-    /// Notes a read: always if `strict`, else by the rule of `relatime`.
+    /// Updates the access time: always if `strict`, and otherwise by the rule of `relatime`.
     pub fn note_access(&self, ino: Ino, strict: bool) -> Result<()> {
         self.store.ensure_changeable(ino)?;
         let (inode, now) = (self.store.inode(ino)?, Time::now());
@@ -114,13 +114,14 @@ impl Files {
         Ok(())
     }
 
-    /// Holds an inode, or its `parent`, that was found by no name. One that is gone and not held stays gone.
+    /// Takes a reference to an inode, or to its `parent`, that was looked up by number and not by name. A deleted one
+    /// that the kernel no longer has is not found.
     pub fn hold_by_number(&self, ino: Ino, parent: bool) -> Result<Attributes> {
         if ino.is_shelved() {
             // The number may have meant another snapshot before the node restarted.
             return Err(Error::NotFound);
         }
-        // Removal decides under this lock too.
+        // The removal of orphans decides under this lock too.
         let _deciding = (!self.trees.is_follower()).then(|| self.store.lock_writes());
         let found = self.attributes(if parent { self.attributes(ino)?.inode.parent } else { ino })?;
         if found.inode.links == 0 && !self.kernel_refs.is_held(found.ino) {

@@ -22,7 +22,7 @@ pub struct NewFile<'a> {
     pub uid: u32,
     pub gid: u32,
     pub device: u32,
-    /// Of a symlink.
+    /// The target of a symlink.
     pub target: &'a [u8],
 }
 
@@ -31,7 +31,7 @@ impl NewFile<'_> {
         Self { kind, mode, umask: 0, uid, gid, device: 0, target: &[] }
     }
 
-    /// An inode that no name leads to yet.
+    /// Makes an inode that no name leads to yet.
     pub(crate) fn inode(&self, parent: Ino) -> Inode {
         let (now, directory) = (Time::now(), self.kind == FileKind::Directory);
         Inode {
@@ -175,7 +175,7 @@ impl Files {
         })
     }
 
-    pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
+    fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
         self.ensure_name_is_changeable(parent, name)?;
         let mut txn = self.store.txn()?;
         let entry = find(&txn.view(), parent, name)?.ok_or(Error::NotFound)?;

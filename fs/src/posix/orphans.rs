@@ -1,7 +1,7 @@
 //! Finishing removals and truncations in the background.
 //!
-//! `unlink` only removes a name, because the file may still be open and may be too large for one transaction. The inode is
-//! marked, and its rows are deleted here in steps once the kernel has forgotten it.
+//! `unlink` only removes a name, because the file may still be open and may be too large for one transaction. The inode
+//! is marked, and its rows are deleted here in steps once the kernel has forgotten it.
 
 use std::sync::Arc;
 
@@ -38,7 +38,7 @@ impl Orphans {
         }
     }
 
-    /// Completes the removals and truncations that were begun, and says whether there were any.
+    /// Completes the removals and truncations that were begun, and returns whether there were any.
     pub fn finish_removals(&self) -> Result<bool> {
         self.holds.release_deleted_snapshots()?;
         let (mut from, mut worked) = (Vec::new(), false);

@@ -101,9 +101,9 @@ impl Files {
             extents::overlapping(&tree, from, range.clone(), EXTENTS_PER_STEP)
         };
         // A snapshot's tree may have to be fetched, which must not happen under the write lock.
-        let shelved = from.is_shelved().then(extents).transpose()?;
+        let in_snapshot = from.is_shelved().then(extents).transpose()?;
         let mut txn = self.store.txn()?;
-        let found = shelved.map_or_else(extents, Ok)?;
+        let found = in_snapshot.map_or_else(extents, Ok)?;
         for id in found.iter().filter_map(Extent::chunk) {
             // The snapshot has been deleted, or its holds have not spread. The caller falls back on reading.
             if txn.chunk(id)?.as_ref().is_none_or(|row| !row.is_needed()) {

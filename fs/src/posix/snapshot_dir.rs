@@ -19,7 +19,7 @@ impl Files {
         Ok(Attributes { ino: Ino::SNAPSHOTS, inode })
     }
 
-    /// As [`Tree::list`].
+    /// Lists the snapshots, with cookies as in `Tree::list`.
     pub(super) fn list_snapshots(
         &self,
         (first, after): (u64, u64),
@@ -34,13 +34,13 @@ impl Files {
         Ok(())
     }
 
-    /// The directories and names under which the kernel has files of deleted snapshots. Unless it is told to drop those,
-    /// it keeps the files long after they are closed.
+    /// The directories and names under which the kernel has files of deleted snapshots. Unless it is told to drop
+    /// those, it keeps the files long after they are closed.
     pub fn lingering_names(&self) -> Vec<(Ino, Vec<u8>)> {
         let held = self.snapshot_inodes.held_in_deleted();
         let mut names = Vec::new();
         for &dir in &held {
-            // Most are no directories.
+            // Most of them are not directories, so errors are ignored.
             let _ = self.list(dir, 2, |entry| {
                 names.extend(held.contains(&entry.ino).then(|| (dir, entry.name.to_vec())));
                 Ok(true)

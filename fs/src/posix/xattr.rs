@@ -87,7 +87,7 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-/// The value before this transaction.
+/// The attribute's value before this transaction.
 pub(crate) fn stored(txn: &mut Txn<'_>, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
     if txn.inode(ino)?.xattr_list == 0 {
         return Ok(None);

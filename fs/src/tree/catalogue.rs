@@ -16,7 +16,7 @@ impl Tree<'_> {
 }
 
 impl Trees {
-    /// Oldest first.
+    /// The snapshots with their names, oldest first.
     pub fn snapshots(&self) -> Result<Vec<(String, Snapshot)>> {
         self.tree(self.store.handle()?.snapshot(), Ino::ROOT)?.0.snapshots()
     }

@@ -71,16 +71,16 @@ struct LeafCursor<'a> {
     trees: &'a Trees,
     leaves: std::vec::IntoIter<ChunkId>,
     leaf: Arc<Node>,
-    place: usize,
+    index: usize,
 }
 
 impl LeafCursor<'_> {
     fn row(&mut self) -> Result<Option<(&[u8], &[u8])>> {
-        while self.place == self.leaf.rows.len() {
+        while self.index == self.leaf.rows.len() {
             let Some(next) = self.leaves.next() else { return Ok(None) };
-            (self.leaf, self.place) = (self.trees.node(next, 0)?, 0);
+            (self.leaf, self.index) = (self.trees.node(next, 0)?, 0);
         }
-        let (key, value) = &self.leaf.rows[self.place];
+        let (key, value) = &self.leaf.rows[self.index];
         Ok(Some((key, value)))
     }
 }
@@ -108,7 +108,7 @@ impl Trees {
             trees: self,
             leaves: leaves.into_iter(),
             leaf: Arc::new(Node { level: 0, rows: Vec::new() }),
-            place: 0,
+            index: 0,
         });
         loop {
             let (order, key, before, after) = match (old.row()?, new.row()?) {
@@ -122,8 +122,8 @@ impl Trees {
             if before != after {
                 visit(&[layout::ROWS, key].concat(), before)?;
             }
-            old.place += usize::from(order.is_le());
-            new.place += usize::from(order.is_ge());
+            old.index += usize::from(order.is_le());
+            new.index += usize::from(order.is_ge());
         }
     }
 

@@ -12,7 +12,7 @@ use crate::db::{Inode, View, layout};
 pub(crate) struct Followed {
     root: ChunkId,
     previous: ChunkId,
-    /// Where to find the files that have been deleted while the kernel has them, so that open ones can still be read.
+    /// For each deleted file that the kernel still has, a root that has it, so that open files can still be read.
     deleted: HashMap<Ino, ChunkId>,
 }
 
@@ -23,7 +23,7 @@ impl Followed {
 }
 
 impl Tree<'_> {
-    /// A file without names may be half removed.
+    /// Whether the tree lacks an inode. One without names counts as missing, because it may be half removed.
     fn has_lost(&self, ino: Ino) -> Result<bool> {
         Ok(self.get::<Inode>(&layout::inode(ino))?.is_none_or(|inode| inode.links == 0))
     }
@@ -45,8 +45,8 @@ impl Trees {
         })
     }
 
-    /// Shows the tree under `root` from now on, unless part of it cannot be had. Returns the inodes that the kernel has
-    /// and that differ.
+    /// Shows the tree under `root` from now on, unless part of it cannot be fetched. Returns the inodes that the kernel
+    /// has and that differ.
     pub fn follow(&self, root: ChunkId) -> Result<Vec<Ino>> {
         let old = self.followed_root();
         let [removed, added] = self.differing_leaves(old, root)?;

@@ -1,4 +1,5 @@
-//! Holds: how a snapshot keeps every chunk under its root, at a cost of what it does not share with another.
+//! Holds are the reference counts by which a snapshot keeps every chunk under its root. They cost only as much as the
+//! snapshot does not share with another.
 //!
 //! A held node holds its children, and a held leaf the chunks of its extents. Holding a root only queues it, and the
 //! holds spread later. So whatever drops a chunk must [spread](Holds::spread_holds) them first.
@@ -34,11 +35,11 @@ impl Holds {
         }
     }
 
-    /// Passes on every new hold, and then takes back those that have ended. Without `fetch` it skips nodes that are
-    /// not cached. On success with `fetch`, every held root has been read in full.
+    /// Adds every new hold to the node's children, and then removes those that have ended. Without `fetch` it skips
+    /// nodes that are not cached. On success with `fetch`, every held root has been read in full.
     pub fn spread_holds(&self, fetch: bool) -> Result<()> {
         self.drain(layout::SPREADING, fetch)?;
-        // A hold that cannot be taken back only keeps space.
+        // A hold that cannot be removed only wastes space.
         match self.drain(layout::RETRACTING, fetch) {
             Err(Error::Unreachable(_) | Error::Damaged(_)) => Ok(()),
             drained => drained,
@@ -50,7 +51,7 @@ impl Holds {
         Ok(!self.store.handle()?.live().page::<Mark>(layout::SPREADING, &[], 1)?.is_empty())
     }
 
-    pub fn drain(&self, queue: &[u8], fetch: bool) -> Result<()> {
+    fn drain(&self, queue: &[u8], fetch: bool) -> Result<()> {
         // Children join the queue anywhere, so it goes round until a whole pass finds nothing that it can do.
         let (mut from, mut worked, mut failure) = (Vec::new(), false, None);
         loop {
@@ -63,9 +64,9 @@ impl Holds {
             }
             for (key, _) in &page {
                 let id = ChunkId(layout::tail(key)?);
-                // After one wait for peers in vain, the rest would wait as long.
+                // After one fetch has failed, the rest would wait just as long, so skip them.
                 match self.trees.load_node(id, fetch && failure.is_none()) {
-                    Ok(Some(node)) => worked = self.settle_holds(id, &node).map(|()| true)?,
+                    Ok(Some(node)) => worked = self.update_children(id, &node).map(|()| true)?,
                     Ok(None) => {}
                     Err(error) => failure = Some(error),
                 }
@@ -73,7 +74,7 @@ impl Holds {
         }
     }
 
-    fn settle_holds(&self, id: ChunkId, node: &Node) -> Result<()> {
+    fn update_children(&self, id: ChunkId, node: &Node) -> Result<()> {
         let children = node.children()?;
         let mut txn = self.store.txn()?;
         let Some(row) = txn.chunk(id)?.as_mut().filter(|row| row.spread != (row.holds > 0)) else { return Ok(()) };
@@ -83,28 +84,29 @@ impl Holds {
         txn.commit()
     }
 
-    /// Lets go of the deleted snapshots that nobody has open.
+    /// Releases the holds of the deleted snapshots that nobody has open.
     pub fn release_deleted_snapshots(&self) -> Result<()> {
         if self.store.handle()?.live().page::<ChunkId>(layout::DELETED_SNAPSHOTS, &[], 1)?.is_empty() {
             return Ok(());
         }
         let mut txn = self.store.txn()?;
-        let lingering = txn.view().page::<ChunkId>(layout::DELETED_SNAPSHOTS, &[], usize::MAX)?;
-        for (key, root) in lingering {
+        let deleted = txn.view().page::<ChunkId>(layout::DELETED_SNAPSHOTS, &[], usize::MAX)?;
+        for (key, root) in deleted {
             if self.snapshot_inodes.clear(Ino(layout::number(&key)?)) {
                 txn.delete(&key);
                 txn.hold(root, ChunkKind::Node, -1)?;
-                (txn.counters.chores, txn.released) = (true, true);
+                (txn.counters.gc_changed, txn.released) = (true, true);
             }
         }
         txn.commit()
     }
 
-    /// Holds a tree until [`Holds::release_relief_roots`]. The hold is recorded, so that it is also released after a crash.
+    /// Holds a tree until [`Holds::release_relief_roots`]. The hold is recorded, so that it is also released after a
+    /// crash.
     pub fn hold_relief_root(&self, root: ChunkId) -> Result<()> {
         let mut txn = self.store.txn()?;
-        if txn.view().bytes(&layout::borrowed(root))?.is_none() {
-            txn.put(&layout::borrowed(root), &Mark);
+        if txn.view().bytes(&layout::relief_root(root))?.is_none() {
+            txn.put(&layout::relief_root(root), &Mark);
             txn.hold(root, ChunkKind::Node, 1)?;
         }
         txn.commit()
@@ -112,8 +114,8 @@ impl Holds {
 
     pub fn release_relief_roots(&self) -> Result<()> {
         let mut txn = self.store.txn()?;
-        let borrowed = txn.view().page::<Mark>(layout::RELIEF_ROOTS, &[], usize::MAX)?;
-        for (key, Mark) in borrowed {
+        let roots = txn.view().page::<Mark>(layout::RELIEF_ROOTS, &[], usize::MAX)?;
+        for (key, Mark) in roots {
             txn.delete(&key);
             txn.hold(ChunkId(layout::tail(&key)?), ChunkKind::Node, -1)?;
         }

@@ -22,7 +22,7 @@ impl KernelRefs {
         Self { snapshot_inodes: snapshot_inodes.clone(), held: Mutex::default() }
     }
 
-    /// Notes that the kernel refers to an inode.
+    /// Counts one reference of the kernel to an inode.
     pub fn hold(&self, ino: Ino) {
         match ino.is_shelved() {
             true => self.snapshot_inodes.count(ino, |held| held + 1),
@@ -41,7 +41,7 @@ impl KernelRefs {
         }
     }
 
-    /// For the end of a mount, when the kernel lets go of everything without saying so.
+    /// Drops all references. At the end of a mount the kernel forgets everything without saying so.
     pub fn release_all(&self) {
         *self.held.lock() = Default::default();
         self.snapshot_inodes.release_all();

@@ -1,8 +1,8 @@
 //! Reading any state of the volume, and keeping a state readable while something uses it.
 //!
-//! The live state is rows in the database. A snapshot, or the head that a follower shows, is a committed Merkle tree with the
-//! same rows. [`Trees`] gives out either as a [`Tree`], so the operations above need not tell them apart. `history` builds
-//! the committed trees.
+//! The live state is rows in the database. A snapshot, or the head that a follower shows, is a committed Merkle tree
+//! with the same rows. [`Trees`] gives out either as a [`Tree`], so the operations above need not tell them apart.
+//! `history` builds the committed trees.
 
 mod catalogue;
 mod compare;

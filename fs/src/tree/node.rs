@@ -11,7 +11,8 @@ use crate::db::extents::Extent;
 use crate::db::layout::{self, Part};
 use crate::records;
 
-/// With a fixed height the root needs no special case. It still has under a hundred children at a billion files.
+/// The number of levels. With a fixed height the root needs no special case, and it still has under a hundred children
+/// at a billion files.
 pub(crate) const HEIGHT: u8 = 5;
 /// The key of each level's last node. It follows every row's key.
 pub(crate) const END: &[u8] = &[0xff; 9];
@@ -28,14 +29,16 @@ pub(crate) struct Node {
 
 records!(Node => "a node of the metadata tree");
 
-/// The odds grow with the row's size, so nodes have the same mean size whatever their rows are.
+/// Whether a node ends after this row. The odds grow with the row's size, so nodes have the same mean size whatever
+/// their rows are.
 pub(crate) fn ends_node(keys: &Keys, level: u8, key: &[u8], value_len: usize) -> bool {
     let mean = if level == 0 { LEAF_SIZE } else { BRANCH_SIZE };
     level < HEIGHT - 1 && key != END && keys.boundary_draw(level, key) % mean < (key.len() + value_len) as u64
 }
 
 impl Node {
-    /// The chunks that it names. A leaf's snapshots are not among them: deleting one must free it.
+    /// The chunks that the node refers to. The roots of a leaf's snapshots are not among them, because deleting a
+    /// snapshot must free it.
     pub(crate) fn children(&self) -> Result<Vec<(ChunkId, ChunkKind)>> {
         let mut children = Vec::new();
         for (key, value) in &self.rows {

@@ -19,7 +19,7 @@ use crate::cache::{ChunkCache, Fetcher};
 use crate::db::layout::{self, Key, Part};
 use crate::db::{ChunkRow, Entry, FileKind, Inode, Rows, Store, View, Visit, go_on, successor};
 
-/// About 30 KiB each.
+/// A cached node takes about 30 KiB.
 const CACHED_NODES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const CURSORS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 
@@ -52,7 +52,7 @@ pub(crate) struct Tree<'a> {
     /// The chunk index is always the database's.
     pub view: View<'a>,
     root: Option<ChunkId>,
-    shelf: u64,
+    ino_offset: u64,
 }
 
 impl Rows for Tree<'_> {
@@ -69,9 +69,9 @@ impl Tree<'_> {
         self.root.is_some()
     }
 
-    /// The number by which one of its inodes is known outside.
+    /// The inode number that the kernel sees for one of this tree's inodes.
     pub fn outer(&self, ino: Ino) -> Ino {
-        Ino(self.shelf | ino.0)
+        Ino(self.ino_offset | ino.0)
     }
 
     pub fn get<T: Record>(&self, key: &[u8]) -> Result<Option<T>> {
@@ -171,7 +171,7 @@ impl Trees {
     }
 
     pub fn tree_at<'a>(&'a self, view: View<'a>, root: Option<ChunkId>) -> Tree<'a> {
-        Tree { trees: self, view, root, shelf: 0 }
+        Tree { trees: self, view, root, ino_offset: 0 }
     }
 
     /// The tree that an inode belongs to, and its number there.
@@ -180,7 +180,7 @@ impl Trees {
             return Ok((self.followed_tree(view, ino)?, ino));
         }
         let (root, inner) = self.snapshot_inodes.find(ino)?;
-        Ok((Tree { trees: self, view, root: Some(root), shelf: ino.0 - inner.0 }, inner))
+        Ok((Tree { trees: self, view, root: Some(root), ino_offset: ino.0 - inner.0 }, inner))
     }
 
     /// A node of some tree. The nodes of the volume's own trees are cached, so this seldom waits for peers.
@@ -197,7 +197,7 @@ impl Trees {
         Some(node).filter(|node| node.level == level).ok_or_else(|| Error::damaged(Node::NAME))
     }
 
-    /// `None` if it is not cached and `fetch` is not set.
+    /// Reads a node from the chunk cache or from peers. Returns `None` if it is not cached and `fetch` is not set.
     pub fn load_node(&self, id: ChunkId, fetch: bool) -> Result<Option<Node>> {
         let db = self.store.handle()?;
         let view = db.snapshot();

@@ -46,13 +46,13 @@ impl Volume {
     fn maintenance_loop(&self) {
         let (mut last_work, mut last_error, mut pause) = (Instant::now(), None, MAINTENANCE_INTERVAL);
         while self.signals.pause(pause, true) {
-            let outcome = self.tidy(last_work.elapsed() > QUIET);
-            // Asking forgets a refusal once there is room again.
+            let outcome = self.maintain(last_work.elapsed() > QUIET);
+            // This call clears a recorded refusal once there is space again.
             self.capacity.refusing_writes_since();
             if outcome == Ok(true) {
                 last_work = Instant::now();
             } else {
-                self.signals.note_fruitless_round();
+                self.signals.note_idle_round();
             }
             pause =
                 if outcome == Ok(true) && !self.capacity.has_room() { Duration::ZERO } else { MAINTENANCE_INTERVAL };
@@ -64,8 +64,8 @@ impl Volume {
         }
     }
 
-    /// One round of all background work. Says whether it freed anything.
-    fn tidy(&self, quiet: bool) -> Result<bool> {
+    /// One round of all background work. Returns whether it freed anything.
+    fn maintain(&self, quiet: bool) -> Result<bool> {
         // RocksDB goes on writing to the files that it has open, and would not notice.
         if self.store.db().path().try_exists().is_ok_and(|exists| !exists) {
             return Err(self.store.db().note_damage(Error::damaged("the local database (its directory is missing)")));
@@ -73,7 +73,7 @@ impl Volume {
         if self.store.db().has_failed() && !self.lost_writes.revive()? {
             return Ok(false);
         }
-        let flushed = self.writers.flush_older_than(DIRTY_AGE).and(self.store.db().rest(false));
+        let flushed = self.writers.flush_older_than(DIRTY_AGE).and(self.store.db().drop_idle_journal(false));
         let short = self.capacity.is_tight() || !self.capacity.disk_has_room();
         let mut freed = self.orphans.finish_removals()?
             | self.collector.sweep(short)?

@@ -37,8 +37,8 @@ impl Volume {
         Ok(Some((self.trees.followed_root().unwrap_or_default(), edits + self.pins.unmet_count())))
     }
 
-    /// Fetches what is missing under any pin, while `go_on` returns true. It passes over chunks whose holders are off,
-    /// so that they hold up no others, and then fails with [`Error::Unreachable`].
+    /// Fetches what is missing under any pin, while `go_on` returns true. It skips chunks whose holders are offline, so
+    /// that they delay no others, and then fails with [`Error::Unreachable`].
     pub fn fetch_all_pinned(self: &Arc<Self>, mut go_on: impl FnMut() -> bool) -> Result<()> {
         let mut passed_over = false;
         let reachable = |row: &ChunkRow| {
@@ -135,7 +135,8 @@ impl Volume {
         Ok(pinned)
     }
 
-    /// Drops the local copy of all at and under `ino` that is safe on peers. `evicted` hears of each file, once.
+    /// Drops the local copy of everything at and under `ino` that is safe on peers. `evicted` is called once for each
+    /// file.
     pub fn evict(&self, ino: Ino, mut evicted: impl FnMut(Ino)) -> Result<Evicted> {
         self.writers.flush_all()?;
         self.cache.wait_for_runs();
@@ -168,7 +169,7 @@ impl Volume {
         evict(&batch)?;
         last.into_iter().for_each(evicted);
         self.readers.reset_small_file_prefetch();
-        // Its view would keep the segments as they were.
+        // The tree's database snapshot would keep the segments from being reclaimed.
         drop(tree);
         self.cache.reclaim_segments(true).and(self.cache.reclaim_db_space(true))?;
         Ok(outcome)
@@ -181,7 +182,7 @@ impl Volume {
         self.cache.reclaim_segments(false).map(drop)
     }
 
-    /// Gives the local disk back all that it can.
+    /// Frees all the local disk space that it can.
     pub fn shrink(&self) -> Result<()> {
         self.reclaim()?;
         self.store.db().compact_all()?;

@@ -47,7 +47,8 @@ impl Volume {
         self.files.rename(from, to, how)
     }
 
-    /// Holds an inode, or its `parent`, that was found by no name. One that is gone and not held stays gone.
+    /// Takes a reference to an inode, or to its `parent`, that was looked up by number and not by name. A deleted one
+    /// that the kernel no longer has is not found.
     pub fn hold_by_number(&self, ino: Ino, parent: bool) -> Result<Attributes> {
         self.files.hold_by_number(ino, parent)
     }
@@ -95,29 +96,29 @@ impl Volume {
         self.files.drop_privileges(ino, caller)
     }
 
-    /// Notes a read: always if `strict`, else by the rule of `relatime`.
+    /// Updates the access time: always if `strict`, and otherwise by the rule of `relatime`.
     pub fn note_access(&self, ino: Ino, strict: bool) -> Result<()> {
         self.files.note_access(ino, strict)
     }
 
-    /// The directories and names under which the kernel has files of deleted snapshots. Unless it is told to drop those,
-    /// it keeps the files long after they are closed.
+    /// The directories and names under which the kernel has files of deleted snapshots. Unless it is told to drop
+    /// those, it keeps the files long after they are closed.
     pub fn lingering_names(&self) -> Vec<(Ino, Vec<u8>)> {
         self.files.lingering_names()
     }
 
-    /// Takes a write that the kernel appends at `offset`, and puts it at the file's true end.
+    /// Accepts a write that the kernel appends at `offset`, and puts it at the file's true end.
     pub(crate) fn append_with_ack(
         self: &Arc<Self>,
         ino: Ino,
         offset: u64,
         data: &[u8],
-        taken: impl FnOnce(),
+        ack: impl FnOnce(),
     ) -> Result<()> {
-        self.files.append_with_ack(ino, offset, data, taken)
+        self.files.append_with_ack(ino, offset, data, ack)
     }
 
-    /// Notes that the kernel refers to an inode.
+    /// Counts one reference of the kernel to an inode.
     pub fn hold(&self, ino: Ino) {
         self.kernel_refs.hold(ino)
     }
@@ -126,7 +127,7 @@ impl Volume {
         self.kernel_refs.release(ino, count)
     }
 
-    /// For the end of a mount, when the kernel lets go of everything without saying so.
+    /// Drops all references. At the end of a mount the kernel forgets everything without saying so.
     pub fn release_all(&self) {
         self.kernel_refs.release_all()
     }

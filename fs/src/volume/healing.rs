@@ -1,4 +1,4 @@
-//! Finding damage on the local disk, and replacing a damaged database with one that is built from the peers.
+//! Replacing a damaged database with one that is built from the peers, and the calls that look for damage.
 //!
 //! The node fetches the newest head into a [`Restore`], as for any restore. That becomes a [`Replacement`], which takes
 //! over whatever unsent changes can still be read from the damaged database, and then takes its place.
@@ -26,8 +26,8 @@ pub struct Replacement {
 }
 
 impl Replacement {
-    /// For an owner. Without a `base`, nothing has ever reached the peers. Should unsent changes be saved only in part,
-    /// the base is kept as the snapshot `name`, which must be free.
+    /// Makes the replacement for an owner. Without a `base`, nothing has ever reached the peers. If unsent changes can
+    /// be saved only in part, the base is kept as the snapshot `name`, which must be free.
     pub fn of_owner(restore: Restore, base: Option<Foreign>, name: &str) -> Result<Self> {
         let volume = restore.volume().clone();
         if let Some(base) = base {
@@ -97,7 +97,7 @@ impl Volume {
         while started.elapsed() < SWAP_TIMEOUT && !self.signals.is_stopping() {
             let packing = self.packer.lock();
             let mut stored = self.store.lock_writes();
-            let before = self.lost_writes.shown(&stored);
+            let before = self.lost_writes.visible_state(&stored);
             let swap_once = || swap.take().map_or(Ok(()), |swap| self.segments.replace(swap));
             if let Some(swapped) = self.store.db().replace(swap_once) {
                 let reloaded = self.lost_writes.reload_after_loss(&mut stored, before);

@@ -26,12 +26,13 @@ impl Volume {
         self.snapshots.delete_snapshot(name)
     }
 
-    /// Goes on under a new writer's name. With `commit`, the volume counts as changed, so that a commit will bear it.
+    /// Starts writing under a new writer id. With `commit`, the volume counts as changed, so that a commit with that id
+    /// follows.
     pub fn renew_writer(&self, commit: bool) -> Result<()> {
         self.lineage.renew_writer(commit)
     }
 
-    /// Whether a commit bears the name that this opening of the database writes under.
+    /// Whether a commit has the writer id that this opening of the database uses.
     pub fn is_writer_of(&self, commit: Origin) -> bool {
         self.lineage.is_writer_of(commit)
     }
@@ -41,12 +42,12 @@ impl Volume {
         self.lineage.explains(commit)
     }
 
-    /// Gives up on the unsent changes for which another writer made these packs, so that they can be collected.
+    /// Discards the unsent changes for which another writer made these packs, so that the packs can be collected.
     pub fn dismiss_packs(&self, packs: &[PackId]) -> Result<()> {
         self.lineage.dismiss_packs(packs)
     }
 
-    /// Gives up on another writer's state, which then counts as explained.
+    /// Discards another writer's state, which then counts as explained.
     pub fn dismiss_fork(&self, fork: Origin) -> Result<()> {
         self.lineage.dismiss_fork(fork)
     }
@@ -56,7 +57,7 @@ impl Volume {
         self.lineage.adopt_fork(name, fork)
     }
 
-    /// Oldest first.
+    /// The snapshots with their names, oldest first.
     pub fn snapshots(&self) -> Result<Vec<(String, Snapshot)>> {
         self.trees.snapshots()
     }
@@ -70,8 +71,8 @@ impl Volume {
         self.trees.is_follower()
     }
 
-    /// Shows the tree under `root` from now on, unless part of it cannot be had. Returns the inodes that the kernel has
-    /// and that differ.
+    /// Shows the tree under `root` from now on, unless part of it cannot be fetched. Returns the inodes that the kernel
+    /// has and that differ.
     pub fn follow(&self, root: ChunkId) -> Result<Vec<Ino>> {
         self.trees.follow(root)
     }
@@ -99,19 +100,19 @@ impl Volume {
             return Ok(snapshots.map(|_| None).collect());
         }
         // The list must work on a full disk, where the counts cannot be written. Its sizes then lag behind.
-        let _ = self.settle_counts();
+        let _ = self.update_counts();
         self.snapshot_space().unique_bytes(snapshots)
     }
 
     /// The stored bytes of file data that some snapshot has and no file has now. It reads the whole chunk index.
     pub fn bytes_only_in_snapshots(&self) -> Result<u64> {
-        let _ = self.settle_counts();
+        let _ = self.update_counts();
         self.snapshot_space().bytes_only_in_snapshots()
     }
 
     /// Measures a series of snapshots, and reads each node that they share once.
     pub fn measure_snapshots(&self, series: &[Snapshot]) -> Result<Vec<SnapshotBytes>> {
-        let _ = self.settle_counts();
+        let _ = self.update_counts();
         self.snapshot_space().measure_snapshots(series)
     }
 
@@ -119,13 +120,14 @@ impl Volume {
     pub fn take_snapshot(&self, name: &str, kind: SnapshotKind, renumber: bool) -> Result<(String, Snapshot)> {
         self.store.ensure_writable()?;
         self.writers.flush_all()?;
-        // A file that was just deleted still has its rows, and the snapshot would keep its data where nobody can see it.
+        // A file that was just deleted still has its rows, and the snapshot would keep its data where nobody can see
+        // it.
         self.orphans.finish_removals()?;
         self.snapshots.take_snapshot_with(&self.packer.lock(), name, kind, renumber)
     }
 
     /// Brings the counts of references and holds up to date, which the background does only within seconds.
-    fn settle_counts(&self) -> Result<()> {
+    fn update_counts(&self) -> Result<()> {
         self.orphans.finish_removals()?;
         self.holds.spread_holds(false)
     }

@@ -23,20 +23,21 @@ impl Volume {
         self.readers.read(ino, offset, len)
     }
 
-    /// Takes a write. The caller has waited for room with `wait_for_room`.
+    /// Accepts a write. The caller has waited for space with `wait_for_room`.
     pub fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         self.writers.write(ino, offset, data)
     }
 
-    /// The same, and calls `taken` as soon as it cannot fail, so that the writer need not wait for the cutting.
+    /// Like `write`, and calls `ack` as soon as the write cannot fail, so that the program need not wait for the
+    /// chunking.
     pub(crate) fn write_with_ack(
         self: &Arc<Self>,
         ino: Ino,
         offset: u64,
         data: &[u8],
-        taken: impl FnOnce(),
+        ack: impl FnOnce(),
     ) -> Result<()> {
-        self.writers.write_with_ack(ino, offset, data, taken)
+        self.writers.write_with_ack(ino, offset, data, ack)
     }
 
     /// On return the file's writes survive the death of the node.
@@ -48,7 +49,7 @@ impl Volume {
         self.writers.flush_all()
     }
 
-    /// Tidies every splintered region now, quiet or not.
+    /// Rechunks every fragmented region now, whether or not it is idle.
     pub fn rechunk_all(&self) -> Result<()> {
         self.writers.rechunk_all()
     }
@@ -62,17 +63,17 @@ impl Volume {
         self.capacity.has_room()
     }
 
-    /// Waits for room, for a write that arrived at `since`, as long as uploads or eviction may make some.
+    /// Waits for space for as long as uploads or eviction may free some. `since` is when the write arrived.
     pub fn wait_for_room(&self, since: Instant) -> Result<()> {
         self.capacity.wait_for_room(since)
     }
 
-    /// The same for a program's write, whose refusal is remembered.
+    /// Like `wait_for_room`, and records a refusal for `refusing_writes_since`. This is for a program's write.
     pub(crate) fn wait_for_room_to_write(&self, since: Instant) -> Result<()> {
         self.capacity.wait_for_room_to_write(since)
     }
 
-    /// When a write was last refused for want of room, if there has been no room since.
+    /// When a write was last refused for lack of space, unless there has been space since.
     pub fn refusing_writes_since(&self) -> Option<Time> {
         self.capacity.refusing_writes_since()
     }

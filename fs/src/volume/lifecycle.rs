@@ -64,10 +64,10 @@ impl Volume {
     pub fn close(&self) -> Result<()> {
         self.stop_background();
         let flushed = self.writers.flush_all();
-        self.store.db().sync().and_then(|()| self.store.db().rest(true)).and(flushed)
+        self.store.db().sync().and_then(|()| self.store.db().drop_idle_journal(true)).and(flushed)
     }
 
-    /// Closes the volume and lets go of its files, which may then be moved. Every later call fails.
+    /// Closes the volume and its files, which may then be moved. Every later call fails.
     pub fn shut(&self) {
         self.store.make_read_only();
         // It may be shut because its database is damaged.

@@ -1,7 +1,8 @@
 //! [`Volume`], the one type through which the node and the FUSE adapter use a filesystem.
 //!
-//! A volume is made of parts from the folders below. Each part keeps its state to itself and is given only the parts that it
-//! uses. The methods here forward to a part, which documents the details, or put the steps of several parts in order.
+//! A volume is made of parts from the folders below. Each part keeps its state to itself and is given only the parts
+//! that it uses. The methods here forward to a part, which documents the details, or put the steps of several parts in
+//! order.
 
 mod background;
 mod cache;

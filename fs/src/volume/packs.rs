@@ -47,8 +47,8 @@ impl Volume {
         self.packer.is_live(pack)
     }
 
-    /// Gives up on a pack. What is needed of it goes into a new one if it is cached, or else counts as being in another
-    /// pack that has it, should this one be lost.
+    /// Abandons a pack. Its needed chunks are queued for a new one if they are cached. If the pack is lost, the others
+    /// get another pack that has them as their primary location.
     pub fn store_again(&self, pack: PackId) -> Result<()> {
         self.packer.store_again(pack)
     }
@@ -94,7 +94,7 @@ impl Volume {
         self.collector.condemned()
     }
 
-    /// Buries a pack that was condemned by `generation`, unless a chunk still depends on it. Says whether it did.
+    /// Buries a pack that was condemned by `generation`, unless a chunk still depends on it. Returns whether it did.
     pub fn bury(&self, pack: PackId, generation: u64) -> Result<bool> {
         self.collector.bury(pack, generation)
     }
@@ -110,7 +110,8 @@ impl Volume {
         self.collector.forget_pack(pack, generation)
     }
 
-    /// The same for the buried packs that the node has not taken over. Their burial is on disk on return.
+    /// The buried packs that the node has not taken over, each with the generation of a commit that does not need it.
+    /// Their burial is on disk on return.
     pub fn buried(&self) -> Result<Vec<(PackId, u64)>> {
         self.collector.buried()
     }

@@ -18,7 +18,7 @@ impl Volume {
         Ok(value.map(|Blob(value)| String::from_utf8_lossy(&value).into()))
     }
 
-    /// Sets a property or removes it, and says whether that changed anything.
+    /// Sets a property or removes it, and returns whether that changed anything.
     pub fn set_property(&self, name: &str, value: Option<&str>) -> Result<bool> {
         if self.property(name)?.as_deref() == value {
             return Ok(false);

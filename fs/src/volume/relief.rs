@@ -1,4 +1,4 @@
-//! The volume's part in freeing space on peers that are full.
+//! Relief: freeing space on peers that are full.
 //!
 //! Ordinary collection waits for a head that has all the latest changes, and those may be what does not fit. Relief
 //! works from the last head instead. It holds that tree as a snapshot would, so that a pack which is not live is needed
@@ -12,7 +12,7 @@ use crate::db::Pending;
 
 /// One round of relief. No head may be signed while it lasts, except for a tree that it has made.
 ///
-/// Dropping it lets go of what it holds, and takes apart those of its packs that were not placed.
+/// Dropping it releases its holds, and takes apart those of its packs that were not placed.
 pub struct Relief(Arc<Volume>);
 
 impl Relief {
@@ -37,7 +37,8 @@ impl Relief {
     /// A tree like `root` that gives up the data of at most `most_files` files, the largest first, with the packs that
     /// it needs placed. `None` if there is nothing to give up.
     ///
-    /// Afterwards only the new tree is held, or else `root`. Nothing may be buried until the witnesses have the new one.
+    /// Afterwards only the new tree is held, or else `root`. Nothing may be buried until the witnesses have the new
+    /// one.
     pub fn trim(&self, root: ChunkId, most_files: usize) -> Result<Option<(ChunkId, Vec<Pending>)>> {
         // A hold on the head would make all of its data look used.
         self.0.end_relief()?;
@@ -60,7 +61,7 @@ impl Relief {
         self.0.compactor.discard_reserve_packs()
     }
 
-    /// Buries a pack unless a held tree or a file needs it, and says whether it did.
+    /// Buries a pack unless a held tree or a file needs it, and returns whether it did.
     pub fn bury(&self, pack: PackId) -> Result<bool> {
         self.0.collector.condemn(&[pack])?;
         self.0.collector.bury(pack, self.0.store.counters().generation)

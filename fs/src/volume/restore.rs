@@ -9,7 +9,7 @@ use crate::cache::Cache;
 use crate::history::Foreign;
 use crate::tree::HEIGHT;
 
-/// A volume in the making. Give it metadata packs until it [has the tree](Restore::has_tree), then finish it.
+/// A volume that is being restored. Give it metadata packs until it [has the tree](Restore::has_tree), then finish it.
 pub struct Restore(Arc<Volume>);
 
 impl Restore {

@@ -7,9 +7,9 @@ use crate::db::Snapshot;
 /// What this machine has that its peers may not.
 #[derive(Clone, Copy, Debug)]
 pub struct Backlog {
-    /// Written, and not yet in a placed pack.
+    /// The bytes that are written and not yet in a placed pack.
     pub unplaced_bytes: u64,
-    /// The part of that which is in no pack.
+    /// The part of those bytes that is in no pack at all.
     pub queued_bytes: u64,
     /// Whether some writes are only in memory.
     pub buffered: bool,
@@ -17,11 +17,12 @@ pub struct Backlog {
     pub uncommitted: bool,
     /// A commit of this generation or later holds all that has been closed.
     pub generation: u64,
-    /// One of this generation also holds what collection has done.
+    /// A commit of this generation also holds what garbage collection has done.
     pub chores_generation: u64,
     /// Chunks that files need and that are in no known pack, nor in the cache.
     pub lost_chunks: u64,
-    /// Rises whenever a chunk leaves a failing pack for the queue, and so needs another commit to be safe.
+    /// A number that rises whenever a chunk leaves a failing pack for the queue, and so needs another commit to be
+    /// safe.
     pub healed: u64,
 }
 
@@ -34,9 +35,9 @@ impl Volume {
             unplaced_bytes: buffered + counters.queued_bytes + counters.pending_bytes,
             queued_bytes: counters.queued_bytes,
             buffered: buffered > 0,
-            uncommitted: counters.changed || counters.chores || counters.committing,
+            uncommitted: counters.changed || counters.gc_changed || counters.committing,
             generation: if counters.changed { counters.generation } else { counters.last_changed },
-            chores_generation: counters.generation - u64::from(!counters.changed && !counters.chores),
+            chores_generation: counters.generation - u64::from(!counters.changed && !counters.gc_changed),
             lost_chunks: counters.lost_chunks,
             healed,
         }
@@ -75,7 +76,7 @@ impl Volume {
         drop(self.store.lock_writes());
     }
 
-    /// A number that rises whenever files or snapshots let go of data.
+    /// A number that rises whenever files or snapshots stop referring to some data.
     pub fn release_count(&self) -> u64 {
         self.store.release_count()
     }

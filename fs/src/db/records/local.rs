@@ -11,7 +11,7 @@ use crate::base::record::Record;
 use crate::base::{ChunkId, ChunkKind, Ino, PackId, PackKind, SegmentId, Slot, Time};
 use crate::records;
 
-/// The same entry, found by its cookie.
+/// A copy of a directory entry that is keyed by its cookie, for `readdir`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Listing {
     pub ino: Ino,
@@ -32,8 +32,8 @@ pub(crate) struct Location {
 pub(crate) struct Cached {
     pub slot: Slot,
     pub len: u32,
-    /// Without one, the bytes are in the database.
-    pub place: Option<SegmentAddress>,
+    /// Where a segment has the bytes. Without an address, they are in the database.
+    pub address: Option<SegmentAddress>,
 }
 
 /// Where a segment has a chunk's sealed bytes.
@@ -41,12 +41,12 @@ pub(crate) struct Cached {
 pub(crate) struct SegmentAddress {
     pub segment: SegmentId,
     pub offset: u64,
-    /// CRC-32C, so that decayed bytes are not sent to the peers.
+    /// A CRC-32C, so that corrupt bytes are not sent to the peers.
     pub checksum: u32,
 }
 
 impl SegmentAddress {
-    pub fn holds(&self, sealed: &[u8]) -> bool {
+    pub fn matches(&self, sealed: &[u8]) -> bool {
         crc32c::crc32c(sealed) == self.checksum
     }
 }
@@ -55,7 +55,7 @@ impl SegmentAddress {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Span(pub u32);
 
-/// All that is known of a chunk. One that is cached and has no location waits for a pack.
+/// A chunk's row in the index. A chunk that is cached and has no location is queued for a pack.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ChunkRow {
     pub kind: ChunkKind,
@@ -63,7 +63,7 @@ pub(crate) struct ChunkRow {
     pub references: u64,
     /// How many snapshots, or nodes that they hold, refer to it.
     pub holds: u64,
-    /// Of a node: its children have its hold.
+    /// For a node, whether its hold has been added to its children.
     pub spread: bool,
     pub cached: Option<Cached>,
     pub location: Option<Location>,
@@ -75,14 +75,14 @@ impl Record for ChunkRow {
     const NAME: &'static str = "a chunk's index row";
     const VERSION: u8 = 2;
 
-    /// Version 1 had no places.
+    /// Version 1 had no addresses in segments.
     fn migrate(version: u8, body: &[u8]) -> Option<Self> {
         let (1, Ok(((kind, references, holds, spread, cached, location, spares), []))) =
             (version, postcard::take_from_bytes::<(_, _, _, _, Option<_>, _, _)>(body))
         else {
             return None;
         };
-        let cached = cached.map(|(slot, len)| Cached { slot, len, place: None });
+        let cached = cached.map(|(slot, len)| Cached { slot, len, address: None });
         Some(Self { kind, references, holds, spread, cached, location, spares })
     }
 }
@@ -98,7 +98,7 @@ impl ChunkRow {
         self.references > 0 || self.holds > 0 || self.spread
     }
 
-    /// Whether this is the pack that it counts as being in.
+    /// Whether `pack` has the chunk's primary copy.
     pub fn is_in(&self, pack: PackId) -> bool {
         self.location.is_some_and(|location| location.pack == pack)
     }
@@ -114,7 +114,7 @@ impl ChunkRow {
         self.spares.push(location);
     }
 
-    /// Gives up on its pack, so that a cached chunk joins the queue for another.
+    /// Makes the primary location a spare, so that a cached chunk is queued for another pack.
     pub fn unpack(&mut self) {
         if let Some(location) = self.location.take() {
             self.add_spare(location);
@@ -134,7 +134,7 @@ pub(crate) struct Summary {
     pub kind: PackKind,
     pub bytes: u64,
     pub made: Origin,
-    /// It was made from this database.
+    /// Whether the pack was made from this database.
     pub own: bool,
 }
 
@@ -164,7 +164,7 @@ pub struct Pending {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Live(pub u64);
 
-/// The value of a row whose key says it all.
+/// The empty value of a row that needs only its key.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Mark;
 
@@ -173,10 +173,10 @@ pub(crate) struct Mark;
 pub struct Commit {
     pub root: ChunkId,
     pub time: Time,
-    /// It holds every change of this generation and before.
+    /// The commit holds every change of this generation and before.
     pub generation: u64,
     pub writer: u64,
-    /// It needs no pack from this sequence number on.
+    /// The commit needs no pack from this sequence number on.
     pub(crate) packs_before: u64,
 }
 
@@ -195,8 +195,8 @@ pub(crate) struct Counters {
     pub generation: u64,
     /// This generation has a change that deserves a commit.
     pub changed: bool,
-    /// This generation needs a commit for collection's sake, though nothing would be lost without one.
-    pub chores: bool,
+    /// Garbage collection needs a commit of this generation, though no data would be lost without one.
+    pub gc_changed: bool,
     /// The last generation that was `changed` when its commit began.
     pub last_changed: u64,
     /// An earlier generation's commit has not finished.
@@ -204,7 +204,7 @@ pub(crate) struct Counters {
     /// The last generation in which a file changed.
     pub edited: u64,
     pub writer: u64,
-    /// Some commit or pack bears the writer's name.
+    /// Whether some commit or pack has this writer as its origin.
     pub writer_is_named: bool,
     pub files: u64,
     pub data_bytes: u64,
@@ -215,7 +215,8 @@ pub(crate) struct Counters {
     pub lost_chunks: u64,
 }
 
-/// Its version is the whole layout's, so that a build which knows no segments or journal leaves the database alone.
+/// This record's version stands for the whole layout, so that a build which knows no segments or journal leaves the
+/// database alone.
 impl Record for Counters {
     const NAME: &'static str = "the volume's database";
     const VERSION: u8 = 2;

@@ -10,7 +10,7 @@ use super::local::Location;
 use crate::base::{ChunkId, ChunkKind, Ino, PackId, Time};
 use crate::records;
 
-/// `.` and `..` have the cookies before it.
+/// The cookie of a directory's first entry. `.` and `..` have the cookies before it.
 pub(crate) const FIRST_COOKIE: u64 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ pub struct Inode {
     pub(crate) truncating: bool,
     /// The length of the list of extended attributes' names.
     pub(crate) xattr_list: u32,
-    /// Of a directory: where `..` leads, how many entries it has, and the cookie of the next one.
+    /// These three are for a directory: where `..` leads, how many entries it has, and the cookie of the next one.
     pub(crate) parent: Ino,
     pub(crate) entries: u64,
     pub(crate) next_cookie: u64,
@@ -71,7 +71,7 @@ impl Inode {
 pub(crate) struct Entry {
     pub ino: Ino,
     pub kind: FileKind,
-    /// Its place in a listing. It never changes, so a listing that resumes skips nothing.
+    /// The entry's position in a listing. It never changes, so a listing that resumes skips nothing.
     pub cookie: u64,
 }
 
@@ -128,7 +128,7 @@ impl Contents {
 /// Who made a commit, a pack or a snapshot, and in which generation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Origin {
-    /// Random, and new each time that a database is opened.
+    /// A random number that is new each time that a database is opened.
     pub writer: u64,
     pub generation: u64,
 }
@@ -156,12 +156,12 @@ pub struct Snapshot {
     pub(crate) root: ChunkId,
     pub time: Time,
     pub kind: SnapshotKind,
-    /// Of the row, which is later than that of the root.
+    /// When the snapshot's row was written, which is later than the commit of its root.
     pub(crate) made: Origin,
 }
 
 impl Snapshot {
-    /// Rises in the order in which the volume got its snapshots, whatever the clock said.
+    /// A number that rises in the order in which the volume got its snapshots, whatever the clock said.
     pub fn sequence(&self) -> u64 {
         self.made.generation
     }

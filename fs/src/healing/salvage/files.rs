@@ -61,7 +61,7 @@ impl Salvage<'_> {
             |ours: &Inode| ours.kind == theirs.kind && (ours.born == theirs.born || self.exact || ino == Ino::ROOT);
         if ours.as_ref().is_none_or(same_file) && self.is_whole(ino, &theirs)? {
             self.copy_inode(ino, ino, &theirs)?;
-            self.loose.extend(ours.is_none().then_some(ino));
+            self.maybe_orphans.extend(ours.is_none().then_some(ino));
             self.copied.insert(ino, theirs);
         } else if theirs.links > 0 {
             self.complete = false;
@@ -72,7 +72,7 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// Whether all of a file can be had. A directory is worth having without its attributes.
+    /// Whether all of a file can be recovered. A directory is worth recovering even without its attributes.
     fn is_whole(&self, ino: Ino, inode: &Inode) -> Result<bool> {
         if inode.kind == FileKind::Symlink {
             return Ok(matches!(self.old.get::<Blob>(&layout::row(ino, Part::Target, &[])), Ok(Some(_))));
@@ -80,13 +80,13 @@ impl Salvage<'_> {
         let (mut bytes, mut has_chunks) = (0, true);
         let readable = self.old_extents(ino, inode, |extent| {
             bytes += extent.len();
-            has_chunks &= extent.chunk().map_or(Ok(true), |id| self.carry_chunk(id, ChunkKind::Data))?;
+            has_chunks &= extent.chunk().map_or(Ok(true), |id| self.copy_chunk(id, ChunkKind::Data))?;
             Ok(())
         })?;
         Ok(readable && has_chunks && bytes == inode.data_bytes + inode.reserved_bytes)
     }
 
-    /// Visits the extents that can be read and fit the file, and says whether that was all of them.
+    /// Visits the extents that can be read and fit the file, and returns whether that was all of them.
     fn old_extents(&self, ino: Ino, inode: &Inode, mut visit: impl FnMut(Extent) -> Result<()>) -> Result<bool> {
         if inode.data_bytes + inode.reserved_bytes == 0 {
             return Ok(true);
@@ -108,7 +108,7 @@ impl Salvage<'_> {
         Ok(readable && fits)
     }
 
-    /// Makes the inode `to` what the old database's `from` is, apart from its names. What cannot be had is a hole.
+    /// Copies the old database's inode `from` to `to`, without its names. Data that cannot be recovered becomes a hole.
     pub fn copy_inode(&mut self, from: Ino, to: Ino, theirs: &Inode) -> Result<()> {
         self.empty_or_create(to, theirs)?;
         let mut batch = Vec::new();
@@ -118,7 +118,7 @@ impl Salvage<'_> {
             txn.commit()
         };
         self.old_extents(from, theirs, |extent| {
-            let available = extent.chunk().map_or(Ok(true), |id| self.carry_chunk(id, ChunkKind::Data))?;
+            let available = extent.chunk().map_or(Ok(true), |id| self.copy_chunk(id, ChunkKind::Data))?;
             batch.extend(available.then_some(extent));
             if batch.len() >= EXTENTS_PER_STEP { store(&mut batch) } else { Ok(()) }
         })?;

@@ -1,4 +1,4 @@
-//! Carrying what only a damaged database has over to its replacement.
+//! Copying what only a damaged database has into its replacement.
 //!
 //! The replacement starts as the newest head. Files are compared by inode number and copied whole, and then the names
 //! of the directories that changed. Any read of the old database may fail, and only costs what it would have given.
@@ -61,8 +61,9 @@ pub(super) struct Salvage<'a> {
     pub copied: BTreeMap<Ino, Inode>,
     /// Changed files that could be read only in part.
     pub partial: BTreeMap<Ino, Inode>,
-    /// Those that are new or have had a name removed, and so may have none. A directory leaves when it gets one.
-    pub loose: BTreeSet<Ino>,
+    /// The inodes that are new or have had a name removed, and so may have none. A directory leaves the set when it
+    /// gets one.
+    pub maybe_orphans: BTreeSet<Ino>,
 }
 
 /// Copies into `new` what only the database at `damaged` has. `base` is the head that `new` was built from.
@@ -92,7 +93,7 @@ pub(crate) fn salvage_into(
         complete: has_last_writes && (exact || all_sent),
         copied: BTreeMap::new(),
         partial: BTreeMap::new(),
-        loose: BTreeSet::new(),
+        maybe_orphans: BTreeSet::new(),
     };
     let mut recovered = None;
     if !(new.trees.is_follower() || (exact && all_sent)) {
@@ -100,7 +101,7 @@ pub(crate) fn salvage_into(
         txn.counters.last_ino = txn.counters.last_ino.max(counters.map_or(0, |counters| counters.last_ino));
         txn.commit()?;
         salvage.copy_changed_inodes()?;
-        recovered = salvage.mend_names()?;
+        recovered = salvage.repair_names()?;
         salvage.copy_catalogue()?;
     }
     let files = (salvage.copied.len() + salvage.partial.len()) as u64;
@@ -121,7 +122,7 @@ fn descends(old: &View<'_>, counters: Counters, head: Origin) -> bool {
 }
 
 impl Salvage<'_> {
-    /// Visits the rows under `prefix` that can be read, and says whether that was all. An error of `visit` ends it.
+    /// Visits the rows under `prefix` that can be read, and returns whether that was all. An error of `visit` ends it.
     pub fn scan_old(&self, prefix: &[u8], mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<bool> {
         let mut visited = Ok(());
         let scanned = self.old.scan(prefix, &[], |key, value| {
@@ -134,15 +135,15 @@ impl Salvage<'_> {
     /// The old database's copy of a chunk, if it is sound.
     fn old_chunk(&self, id: ChunkId, row: &ChunkRow) -> Option<Vec<u8>> {
         let cached = row.cached?;
-        let sealed = match cached.place {
-            Some(place) => self.segments.read(place, cached.len).ok()?,
+        let sealed = match cached.address {
+            Some(address) => self.segments.read(address, cached.len).ok()?,
             None => self.old.unverified_bytes(&layout::value(cached.slot)).ok()??.to_vec(),
         };
         self.new.keys.open(&id.0, &sealed).is_ok().then_some(sealed)
     }
 
-    /// Makes sure that the replacement has a chunk or knows a pack that does, and says whether it could.
-    pub fn carry_chunk(&self, id: ChunkId, kind: ChunkKind) -> Result<bool> {
+    /// Makes sure that the replacement has a chunk or knows a pack that does, and returns whether it could.
+    pub fn copy_chunk(&self, id: ChunkId, kind: ChunkKind) -> Result<bool> {
         let old = self.old.get::<ChunkRow>(&layout::chunk(id)).ok().flatten();
         if let Some(location) = old.as_ref().and_then(|row| row.location).filter(|_| kind == ChunkKind::Data) {
             self.index_placed_pack(location.pack)?;
@@ -174,15 +175,15 @@ impl Salvage<'_> {
         txn.commit()
     }
 
-    fn carry_tree(&self, id: ChunkId, level: u8) -> Result<bool> {
+    fn copy_tree(&self, id: ChunkId, level: u8) -> Result<bool> {
         let row = self.new.store.handle()?.live().get::<ChunkRow>(&layout::chunk(id))?;
         if row.is_some_and(|row| row.is_needed()) {
             return Ok(true);
         }
-        let node = if self.carry_chunk(id, ChunkKind::Node)? { self.new.trees.load_node(id, false)? } else { None };
+        let node = if self.copy_chunk(id, ChunkKind::Node)? { self.new.trees.load_node(id, false)? } else { None };
         let Some(node) = node.filter(|node| node.level == level) else { return Ok(false) };
         node.children()?.into_iter().try_fold(true, |whole, (child, kind)| {
-            Ok(whole && if level > 0 { self.carry_tree(child, level - 1)? } else { self.carry_chunk(child, kind)? })
+            Ok(whole && if level > 0 { self.copy_tree(child, level - 1)? } else { self.copy_chunk(child, kind)? })
         })
     }
 
@@ -195,7 +196,7 @@ impl Salvage<'_> {
                 ((_, Part::Snapshot, name), Ok(snapshot))
                     if ours.is_none() && !new.lineage.explains(snapshot.made)? =>
                 {
-                    if self.carry_tree(snapshot.root, HEIGHT - 1)? {
+                    if self.copy_tree(snapshot.root, HEIGHT - 1)? {
                         let mut txn = new.store.txn()?;
                         add_snapshot(
                             &mut txn,

@@ -15,7 +15,7 @@ const RECOVERED: &str = "lost+found";
 
 impl Salvage<'_> {
     /// Returns the name of the directory that took what has no place, if anything needed one.
-    pub fn mend_names(&mut self) -> Result<Option<String>> {
+    pub fn repair_names(&mut self) -> Result<Option<String>> {
         let directories: Vec<Ino> =
             self.copied.iter().filter(|(_, inode)| inode.is_directory()).map(|(&ino, _)| ino).collect();
         // Removals go first, since a directory that was moved can have only one name.
@@ -24,7 +24,7 @@ impl Salvage<'_> {
             pending.extend(self.remove_old_names(dir)?);
         }
         directories.into_iter().try_for_each(|dir| self.add_new_names(dir))?;
-        let recovered = self.shelter_orphans()?;
+        let recovered = self.adopt_orphans()?;
         for (&ino, theirs) in &self.copied {
             let mut txn = self.new.store.txn()?;
             let inode = txn.inode(ino)?;
@@ -64,7 +64,7 @@ impl Salvage<'_> {
                     deleted.extend(self.was_deleted(entry.ino).then_some(entry.ino));
                 }
                 txn.commit()?;
-                self.loose.insert(entry.ino);
+                self.maybe_orphans.insert(entry.ino);
             }
         }
         Ok(deleted)
@@ -81,7 +81,7 @@ impl Salvage<'_> {
         for (name, Entry { ino, kind, cookie }) in added {
             let is_directory = kind == FileKind::Directory;
             let exists = self.new_inode(ino)?.is_some_and(|inode| inode.kind == kind);
-            if !exists || (is_directory && (!self.loose.contains(&ino) || self.is_within(dir, ino)?)) {
+            if !exists || (is_directory && (!self.maybe_orphans.contains(&ino) || self.is_within(dir, ino)?)) {
                 self.complete = false;
                 continue;
             }
@@ -89,7 +89,7 @@ impl Salvage<'_> {
             let cookie = txn.view().bytes(&layout::listing(dir, cookie))?.is_none().then_some(cookie);
             attach(&mut txn, dir, &name, ino, cookie, Time::now())?;
             txn.commit()?;
-            self.loose.remove(&ino);
+            self.maybe_orphans.remove(&ino);
         }
         Ok(())
     }
@@ -101,11 +101,11 @@ impl Salvage<'_> {
         Ok(dir == ancestor)
     }
 
-    /// Gives a place to all that still exists and has no name, and to what is left of partly readable files.
-    fn shelter_orphans(&mut self) -> Result<Option<String>> {
+    /// Links into `lost+found` all that still exists and has no name, and what is left of partly readable files.
+    fn adopt_orphans(&mut self) -> Result<Option<String>> {
         // Each has its number in the new database, and that in the old one.
         let mut orphans = Vec::new();
-        for &ino in &self.loose {
+        for &ino in &self.maybe_orphans {
             let mut txn = self.new.store.txn()?;
             let inode = txn.inode(ino)?;
             if self.was_deleted(ino) && inode.entries == 0 {
@@ -124,7 +124,7 @@ impl Salvage<'_> {
             return Ok(None);
         }
         self.complete = false;
-        let (shelter, shelter_name) = self.make_shelter()?;
+        let (dir, dir_name) = self.make_lost_and_found()?;
         let mut names: BTreeMap<Ino, Vec<u8>> = orphans.iter().map(|&(_, old)| (old, Vec::new())).collect();
         self.scan_old(layout::ROWS, |key, value| {
             if let (_, Part::Entry, name) = layout::parse_row(key)?
@@ -138,14 +138,15 @@ impl Salvage<'_> {
             let mut name = [ino.0.to_string().as_bytes(), &names[&old]].concat();
             name.truncate(MAX_NAME);
             let mut txn = self.new.store.txn()?;
-            attach(&mut txn, shelter, &name, ino, None, Time::now())?;
+            attach(&mut txn, dir, &name, ino, None, Time::now())?;
             txn.commit()?;
         }
-        Ok(Some(shelter_name))
+        Ok(Some(dir_name))
     }
 
-    /// Only the root's owner may enter it, since its files have left the directories that guarded them.
-    fn make_shelter(&self) -> Result<(Ino, String)> {
+    /// Makes `lost+found`. Only the root's owner may enter it, since its files have left the directories that protected
+    /// them.
+    fn make_lost_and_found(&self) -> Result<(Ino, String)> {
         let root = self.new.store.inode(Ino::ROOT)?;
         let is_taken = |name: &str| self.new.files.lookup(Ino::ROOT, name.as_bytes()).err() != Some(Error::NotFound);
         let name = free_name(RECOVERED, is_taken);

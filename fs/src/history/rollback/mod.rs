@@ -19,7 +19,7 @@ use crate::tree::{KernelRefs, Trees};
 /// The most rows that one rollback reads from the snapshot or removes, since all are in memory at once. A small file
 /// has three.
 pub const MAX_ROLLBACK_ROWS: usize = 4_000_000;
-/// How often it starts again because a change was already under way when the gate closed.
+/// How often a rollback starts again because a change was already under way when the gate closed.
 const ATTEMPTS: usize = 5;
 
 /// What a rollback did. A kernel that has the volume mounted must be told to forget the stale names and inodes.
@@ -61,8 +61,8 @@ impl Rollback<'_> {
     /// Makes `path` as it was in `snapshot`, after keeping the present as the snapshot `before`, or under the next name
     /// that is free. An empty path is the whole volume, and one that the snapshot lacks is removed.
     ///
-    /// It fails with `NotFound` if neither has the path, with `NotDirectory` if a file is now in the way, with `Invalid`
-    /// for `..`, and with `FileTooLarge` beyond [`MAX_ROLLBACK_ROWS`].
+    /// It fails with `NotFound` if neither has the path, with `NotDirectory` if a file is now in the way, with
+    /// `Invalid` for `..`, and with `FileTooLarge` beyond [`MAX_ROLLBACK_ROWS`].
     pub fn roll_back(&self, snapshot: &str, path: &[u8], before: &str) -> Result<RolledBack> {
         self.check_rollback(snapshot, path)?;
         let path = components(path)?;

@@ -1,7 +1,7 @@
 //! Deciding what a rollback writes.
 //!
-//! A file of the snapshot keeps its inode number where it can, so that open descriptors and pins stay with it. It gets a
-//! new one if the number now belongs to another file, to a deleted file that is still open, or to a file with a name
+//! A file of the snapshot keeps its inode number where it can, so that open descriptors and pins stay with it. It gets
+//! a new one if the number now belongs to another file, to a deleted file that is still open, or to a file with a name
 //! outside the path, since nothing outside the path may change.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -86,7 +86,7 @@ pub(super) struct Restored {
     pub names: u32,
 }
 
-/// The one entry, outside the path, that leads to it.
+/// The one directory entry outside the rolled-back tree that leads to it.
 pub(super) struct Graft {
     /// The deepest directory above the path that exists now.
     pub dir: Ino,
@@ -100,15 +100,15 @@ pub(super) struct Graft {
 
 #[derive(Default)]
 pub(super) struct Plan {
-    /// By their numbers in the snapshot.
+    /// The inodes to write, by their numbers in the snapshot.
     pub restored: BTreeMap<Ino, Restored>,
-    /// Those of them that need new numbers.
+    /// The restored inodes that need new numbers.
     pub renumbered: Vec<Ino>,
     /// The highest number that the snapshot has under the path.
     pub last_ino: u64,
     /// Files whose contents stay, with the number of names that each gains or loses.
     pub relinked: BTreeMap<Ino, i64>,
-    /// The whole volume has none.
+    /// This is `None` when the whole volume is rolled back.
     pub graft: Option<Graft>,
 }
 
