@@ -28,7 +28,7 @@ pub enum Seek {
 }
 
 impl Files {
-    /// Sets the size at once. Extents that do not fit this transaction are left to [`Writers::finish_truncating`].
+    /// Sets the size at once. Extents that do not fit this transaction are left to `Writers::finish_truncating`.
     pub fn resize(&self, txn: &mut Txn<'_>, ino: Ino, size: u64) -> Result<()> {
         ensure_regular(txn.inode(ino)?)?;
         file_range(size, 0)?;
