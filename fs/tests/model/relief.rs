@@ -121,7 +121,9 @@ fn a_trimmed_tree_of_many_leaves_is_one_that_later_commits_can_build_on() {
     let mut world = World::new(0);
     let new = || p2pfs_fs::NewFile::new(p2pfs_fs::FileKind::Regular, 0, 0, 0);
     let name = |number: usize| number.to_string().into_bytes();
-    (0..6000).for_each(|number| _ = world.volume.make(p2pfs_fs::Ino::ROOT, &name(number), new()).unwrap());
+    for number in 0..6000 {
+        world.volume.make(p2pfs_fs::Ino::ROOT, &name(number), new()).unwrap();
+    }
     let head = world.upload();
     for number in (0..6000).filter(|number| number % 700 == 0 || (2000..4500).contains(number)) {
         world.volume.unlink(p2pfs_fs::Ino::ROOT, &name(number)).unwrap();
