@@ -39,7 +39,7 @@ pub struct Db {
     /// The database's sequence number when it was last closed for reopening.
     reached: AtomicU64,
     mark: SyncMark,
-    damage: Damage,
+    pub(super) damage: Damage,
 }
 
 /// Whether a database kept all its writes when it was reopened.

@@ -7,6 +7,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use rocksdb::{DB, DBRecoveryMode, ErrorKind};
@@ -70,26 +71,35 @@ impl SyncMark {
     }
 }
 
-/// The first damage that has been found in a database.
+/// The damage that has been found in a database.
 #[derive(Default)]
-pub(super) struct Damage(Mutex<Option<Error>>);
+pub(super) struct Damage {
+    first: Mutex<Option<Error>>,
+    /// A reference count has proved too low, so others may be too.
+    miscounted: AtomicBool,
+}
 
 impl Damage {
     /// Remembers an error if it is damage, and passes it on.
     pub fn note(&self, error: Error) -> Error {
         if matches!(error, Error::Damaged(_)) {
-            self.0.lock().get_or_insert_with(|| error.clone());
+            self.first.lock().get_or_insert_with(|| error.clone());
         }
         error
     }
 
     pub fn found(&self) -> Option<Error> {
-        self.0.lock().clone()
+        self.first.lock().clone()
     }
 
     pub fn clear(&self) {
-        *self.0.lock() = None;
+        *self.first.lock() = None;
+        self.miscounted.store(false, Ordering::Release);
     }
+}
+
+fn miscount() -> Error {
+    Error::damaged("the count of chunks in use")
 }
 
 /// Converts the error of a read or an open. For those, a file that is missing, garbled or on a bad sector is damage
@@ -103,6 +113,20 @@ pub(super) fn read_error(error: rocksdb::Error) -> Error {
 }
 
 impl Db {
+    /// Records that a reference count has proved too low, and returns the error for the caller to fail with.
+    ///
+    /// This is damage, so the node heals the database, and that counts all references again.
+    pub(crate) fn note_miscount(&self) -> Error {
+        self.damage.miscounted.store(true, Ordering::Release);
+        self.damage.note(miscount())
+    }
+
+    /// Fails from [`Self::note_miscount`] until the database is replaced. Garbage collection checks this first, because
+    /// it would take a chunk whose count is too low for garbage.
+    pub(crate) fn ensure_counts_are_sound(&self) -> Result<()> {
+        if self.damage.miscounted.load(Ordering::Acquire) { Err(miscount()) } else { Ok(()) }
+    }
+
     /// Opens a database without changing any of its files, and fails if its log has lost writes that were synced.
     pub(crate) fn inspect(path: &Path) -> Result<Self> {
         if !path.try_exists()? {

@@ -170,16 +170,19 @@ impl Txn<'_> {
         })
     }
 
+    /// Changes how many extents, or nodes of the live tree, refer to a chunk. It fails rather than go below zero.
     pub fn reference(&mut self, id: ChunkId, change: i64) -> Result<()> {
+        let db = self.store.db();
         let row = self.chunk(id)?.as_mut().ok_or_else(|| Error::damaged("the chunk index"))?;
-        row.references = row.references.saturating_add_signed(change);
+        row.references = row.references.checked_add_signed(change).ok_or_else(|| db.note_miscount())?;
         Ok(())
     }
 
-    /// Changes how many snapshots, or nodes that they hold, refer to a chunk.
+    /// Changes how many snapshots, or nodes that they hold, refer to a chunk. It fails rather than go below zero.
     pub fn hold(&mut self, id: ChunkId, kind: ChunkKind, change: i64) -> Result<()> {
+        let db = self.store.db();
         let row = self.chunk(id)?.get_or_insert_with(|| ChunkRow::new(kind));
-        row.holds = row.holds.saturating_add_signed(change);
+        row.holds = row.holds.checked_add_signed(change).ok_or_else(|| db.note_miscount())?;
         Ok(())
     }
 

@@ -64,6 +64,7 @@ impl Collector {
     /// Reads every root in full, and then says what is needed of each pack.
     pub fn inventory(&self) -> Result<Inventory> {
         self.holds.spread_holds(true)?;
+        self.store.db().ensure_counts_are_sound()?;
         let restored = self.trees.snapshots()?.iter().any(|(_, snapshot)| snapshot.kind == SnapshotKind::Restored);
         let (db, mut inventory) = (self.store.handle()?, Inventory::default());
         let view = db.snapshot();
@@ -85,7 +86,7 @@ impl Collector {
     /// Condemns those of `packs` that nothing needs, and returns how many that was.
     pub fn condemn(&self, packs: &[PackId]) -> Result<usize> {
         let _packing = self.packer.lock();
-        self.ensure_trees_are_read()?;
+        self.ensure_counts_are_complete()?;
         let (mut txn, mut count) = (self.store.change()?, 0);
         for &pack in packs {
             let lacks = |key: layout::Key| txn.view().bytes(&key).map(|value| value.is_none());
@@ -114,7 +115,7 @@ impl Collector {
             return Ok(false);
         }
         let _packing = self.packer.lock();
-        self.ensure_trees_are_read()?;
+        self.ensure_counts_are_complete()?;
         let mut txn = self.store.change()?;
         let since = txn.view().get(&layout::condemned(pack))?.map(|Condemned(since)| since);
         let Some(since) = since.filter(|&since| since <= generation) else { return Ok(false) };
@@ -155,7 +156,7 @@ impl Collector {
     /// after `generation` stays, since it may still be on its way.
     pub fn forget_pack(&self, pack: PackId, generation: u64) -> Result<()> {
         let _packing = self.packer.lock();
-        self.ensure_trees_are_read()?;
+        self.ensure_counts_are_complete()?;
         let mut txn = self.store.txn()?;
         if txn.view().get::<Summary>(&layout::summary(pack))?.is_none_or(|it| it.made.generation > generation) {
             return Ok(());
@@ -187,8 +188,10 @@ impl Collector {
         Ok(true)
     }
 
-    fn ensure_trees_are_read(&self) -> Result<()> {
+    /// Fails unless the counts can be trusted to say what is needed: none has proved wrong, and every hold has spread.
+    fn ensure_counts_are_complete(&self) -> Result<()> {
         self.holds.spread_holds(false)?;
+        self.store.db().ensure_counts_are_sound()?;
         match self.holds.has_unread_trees()? {
             true => Err(Error::Unreachable("part of a snapshot's tree is out of reach".into())),
             false => Ok(()),

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::format::{self, CAPACITY, LISTED, MAX_CHUNKS};
 use crate::base::record::Record;
-use crate::base::{ChunkId, ChunkKind, Keys, PackId, PackKind, PackState, Peers, Result, Time};
+use crate::base::{ChunkId, ChunkKind, Error, Keys, PackId, PackKind, PackState, Peers, Result, Time};
 use crate::cache::ChunkCache;
 use crate::db::{
     ChunkRow, Commit, Condemned, Contents, Origin, PackRow, Packed, Pending, Store, Summary, Txn, View, chunk_row,
@@ -201,7 +201,9 @@ impl Packer {
             // No head has needed it, and some of its fragments may have been sent.
             txn.put(&layout::buried(pack), &Condemned(txn.counters.generation));
             if pending.kind == PackKind::Data {
-                txn.reference(self.keys.chunk_id(ChunkKind::Contents, &contents.encode()), -1)?;
+                // The references of a table of contents are a flag, which is set and cleared and not counted.
+                let table = txn.chunk(self.keys.chunk_id(ChunkKind::Contents, &contents.encode()))?;
+                table.as_mut().ok_or_else(|| Error::damaged("the chunk index"))?.references = 0;
             }
             if txn.view().get::<Commit>(layout::LAST_COMMIT)?.is_some_and(|last| pending.sequence < last.packs_before) {
                 txn.delete(layout::LAST_COMMIT);

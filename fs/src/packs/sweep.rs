@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::collect::Collector;
 use crate::base::{ChunkId, PackState, Result};
 use crate::cache::CHUNKS_PER_STEP;
-use crate::db::{layout, pending, successor};
+use crate::db::{ChunkRow, layout, pending, successor};
 
 impl Collector {
     /// Drops the cached chunks that nothing refers to, and returns whether there were any.
@@ -17,6 +17,7 @@ impl Collector {
         self.holds.spread_holds(false)?;
         let _packing = self.packer.lock();
         self.holds.spread_holds(false)?;
+        self.store.db().ensure_counts_are_sound()?;
         let (mut from, mut worked, mut stuck) = (Vec::new(), false, HashSet::new());
         loop {
             let mut txn = self.store.txn()?;
@@ -24,6 +25,10 @@ impl Collector {
             let Some((last, _)) = page.last() else { break };
             from = successor(last);
             for &(_, id) in &page {
+                // A transaction keeps the list in step with the counts, so they disagree only in a damaged database.
+                if txn.chunk(id)?.as_ref().is_some_and(ChunkRow::is_needed) {
+                    return Err(self.store.db().note_miscount());
+                }
                 if let Some(pack) = txn.chunk(id)?.as_ref().and_then(|row| row.location).map(|at| at.pack) {
                     if pending(&txn.view(), pack)?.is_some() {
                         stuck.insert(pack);

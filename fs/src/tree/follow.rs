@@ -54,7 +54,12 @@ impl Trees {
         let mut txn = self.store.txn()?;
         txn.put(layout::FOLLOWED, &root);
         txn.hold(root, ChunkKind::Node, 1)?;
-        old.map_or(Ok(()), |old| txn.hold(old, ChunkKind::Node, -1))?;
+        // If the disk has lost the last writes, the database never held the root that is shown.
+        if let Some(old) = old
+            && txn.chunk(old)?.as_ref().is_some_and(|row| row.holds > 0)
+        {
+            txn.hold(old, ChunkKind::Node, -1)?;
+        }
         txn.commit()?;
         self.store.make_read_only();
         {

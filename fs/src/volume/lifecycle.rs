@@ -40,8 +40,11 @@ impl Volume {
                 volume.store.make_read_only();
             }
             None => {
-                volume.end_relief()?;
-                volume.holds.release_deleted_snapshots()?;
+                let released = volume.end_relief().and_then(|()| volume.holds.release_deleted_snapshots());
+                // A wrong count stops collection and shows as damage, but the files can still be read.
+                if volume.store.db().ensure_counts_are_sound().is_ok() {
+                    released?;
+                }
                 volume.lineage.renew_writer(false)?;
             }
         }

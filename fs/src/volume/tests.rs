@@ -1,6 +1,7 @@
 //! Tests that need a whole volume and a look inside it. The others are in fs/tests.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use serde_bytes::ByteBuf;
@@ -9,9 +10,9 @@ use super::Volume;
 use crate::base::record::Record;
 use crate::base::{ChunkId, Error, Fetched, Ino, PackId, PackState, Peers, Secret};
 use crate::cache::Cache;
-use crate::db::{FileKind, go_on, layout};
+use crate::db::{ChunkRow, FileKind, SnapshotKind, go_on, layout};
 use crate::history::interrupt::NODES_LEFT;
-use crate::posix::{NewFile, SetXattr};
+use crate::posix::{Changes, NewFile, SetXattr};
 use crate::tree::{LEAF_SIZE, Node};
 
 struct Alone;
@@ -71,4 +72,100 @@ fn a_commit_that_stops_after_any_node_is_made_good_by_the_next() {
         assert!(rows_under(&volume, root) == rows, "round {round}");
     }
     volume.close().unwrap();
+}
+
+const CONTENTS: &[u8] = b"the only copy";
+
+/// A volume with one file of one chunk. It has no background threads, so only the test collects garbage.
+fn volume_with_a_file(dir: &Path, secret: &Secret) -> (Arc<Volume>, Ino, ChunkId) {
+    let volume = Volume::empty(dir, secret, Arc::new(Alone), Cache::new(1 << 30)).unwrap();
+    let mut txn = volume.store.txn().unwrap();
+    txn.add_inode(Ino::ROOT, NewFile::new(FileKind::Directory, 0o755, 0, 0).inode(Ino::ROOT));
+    txn.commit().unwrap();
+    let ino = volume.make(Ino::ROOT, b"file", NewFile::new(FileKind::Regular, 0, 0, 0)).unwrap().ino;
+    volume.write(ino, 0, CONTENTS).unwrap();
+    let mut id = None;
+    volume.chunks_under(ino, |chunk, _| id = Some(chunk.id)).unwrap();
+    (volume, ino, id.unwrap())
+}
+
+fn edit_row(volume: &Volume, id: ChunkId, edit: impl FnOnce(&mut ChunkRow)) {
+    let mut txn = volume.store.txn().unwrap();
+    edit(txn.chunk(id).unwrap().as_mut().unwrap());
+    txn.commit().unwrap();
+}
+
+fn assert_collection_has_stopped(volume: &Arc<Volume>, ino: Ino) {
+    let damage = volume.damage().expect("the node heals only a database that reports damage");
+    let pack = PackId::default();
+    assert_eq!(volume.reclaim(), Err(damage.clone()));
+    assert_eq!(volume.inventory().map(drop), Err(damage.clone()));
+    assert_eq!(volume.condemn(&[pack]), Err(damage.clone()));
+    assert_eq!(volume.bury(pack, u64::MAX), Err(damage.clone()));
+    assert_eq!(volume.forget_pack(pack, u64::MAX), Err(damage));
+    assert_eq!(volume.read(ino, 0, 100).unwrap(), CONTENTS);
+}
+
+#[test]
+fn a_reference_count_that_would_go_below_zero_stops_collection_until_the_database_is_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let (volume, ino, id) = volume_with_a_file(dir.path(), &Secret::generate());
+    edit_row(&volume, id, |row| row.references = 0);
+    let truncated = volume.set_attributes(ino, Changes { size: Some(0), ..Changes::default() });
+    assert!(matches!(truncated, Err(Error::Damaged(_))));
+    assert_collection_has_stopped(&volume, ino);
+
+    edit_row(&volume, id, |row| row.references = 1);
+    volume.replace_database(|| Ok::<_, Error>(())).unwrap();
+    assert_eq!((volume.damage(), volume.reclaim()), (None, Ok(())));
+}
+
+#[test]
+fn a_hold_that_would_go_below_zero_stops_collection() {
+    let dir = tempfile::tempdir().unwrap();
+    let (volume, ino, id) = volume_with_a_file(dir.path(), &Secret::generate());
+    volume.take_snapshot("old", SnapshotKind::Named, false).unwrap();
+    volume.reclaim().unwrap();
+    edit_row(&volume, id, |row| row.holds = 0);
+    volume.delete_snapshot("old").unwrap();
+    assert!(matches!(volume.reclaim(), Err(Error::Damaged(_))));
+    assert_collection_has_stopped(&volume, ino);
+}
+
+#[test]
+fn a_volume_with_a_wrong_count_still_opens() {
+    let (dir, secret) = (tempfile::tempdir().unwrap(), Secret::generate());
+    let (volume, ino, _) = volume_with_a_file(dir.path(), &secret);
+    let (_, snapshot) = volume.take_snapshot("old", SnapshotKind::Named, false).unwrap();
+    edit_row(&volume, snapshot.root, |row| row.holds = 0);
+    volume.delete_snapshot("old").unwrap();
+    volume.shut();
+    let volume = Volume::open(dir.path(), &secret, Arc::new(Alone), Cache::new(1 << 30)).unwrap();
+    assert_collection_has_stopped(&volume, ino);
+    volume.close().unwrap();
+}
+
+#[test]
+fn a_needed_chunk_that_is_listed_as_garbage_is_kept_and_stops_collection() {
+    let dir = tempfile::tempdir().unwrap();
+    let (volume, ino, id) = volume_with_a_file(dir.path(), &Secret::generate());
+    let mut txn = volume.store.txn().unwrap();
+    let slot = txn.chunk(id).unwrap().as_ref().unwrap().cached.unwrap().slot;
+    txn.put(&layout::garbage(slot), &id);
+    txn.commit().unwrap();
+    assert!(matches!(volume.reclaim(), Err(Error::Damaged(_))));
+    assert_collection_has_stopped(&volume, ino);
+}
+
+#[test]
+fn a_follower_goes_on_after_the_disk_has_lost_the_hold_on_its_root() {
+    let dir = tempfile::tempdir().unwrap();
+    let (volume, ino, _) = volume_with_a_file(dir.path(), &Secret::generate());
+    let old = volume.commit().unwrap().root;
+    volume.write(ino, 0, b"THE").and_then(|()| volume.flush(ino)).unwrap();
+    let new = volume.commit().unwrap().root;
+    volume.follow(old).unwrap();
+    edit_row(&volume, old, |row| row.holds = 0);
+    volume.follow(new).unwrap();
+    assert_eq!(volume.damage(), None);
 }
