@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::limit::Cache;
+use crate::base::pool::Pool;
 use crate::base::{Error, Peers, Result, Signals, Time};
 use crate::db::Store;
 
@@ -47,6 +48,11 @@ impl Capacity {
             buffered: AtomicU64::default(),
             refused: Mutex::default(),
         }
+    }
+
+    /// The sealing threads of the node that this volume belongs to.
+    pub fn pool(&self) -> &Pool {
+        &self.limit.pool
     }
 
     pub fn limit(&self) -> u64 {

@@ -6,16 +6,19 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::base::pool::Pool;
+
 /// The limit that all of a node's volumes share. It counts sealed file data; metadata is never evicted.
 pub struct Cache {
     limit: AtomicU64,
     used: AtomicU64,
     freed: (Mutex<()>, Condvar),
+    pub(super) pool: Pool,
 }
 
 impl Cache {
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit: limit.into(), used: 0.into(), freed: Default::default() })
+        Arc::new(Self { limit: limit.into(), used: 0.into(), freed: Default::default(), pool: Pool::default() })
     }
 
     pub fn set_limit(&self, limit: u64) {

@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::chunker::{self, MAX_CHUNK};
 use super::rechunk::FragmentedRegions;
 use super::throughput::Throughput;
-use crate::base::{ChunkId, ChunkKind, Error, Ino, Keys, Result, SEAL_OVERHEAD, Time, pool};
+use crate::base::{ChunkId, ChunkKind, Error, Ino, Keys, Result, SEAL_OVERHEAD, Time};
 use crate::cache::{Capacity, ChunkCache, Run};
 use crate::db::extents::{self, EXTENTS_PER_STEP, Extent, ensure_regular, file_range};
 use crate::db::{ChunkRow, Source, Store, Txn, layout};
@@ -181,7 +181,7 @@ impl Writers {
             if open.data.len() >= BATCH {
                 let batch = self.cut(writer, open, false);
                 let (this, writer, long) = (self.clone(), writer.clone(), open.streamed > LONG_STREAM);
-                pool::run(move || match this.prepare(&batch.data, &batch.chunks) {
+                self.capacity.pool().run(move || match this.prepare(&batch.data, &batch.chunks) {
                     Prepared { chunks, run } if long && run.suits_a_segment() => {
                         let again = this.clone();
                         this.cache.write_run(run, move |run| {

@@ -1,4 +1,4 @@
-//! The values in a volume's database. docs/formats.md describes their stored form.
+//! The values in a volume's database. docs/internals/formats.md describes their stored form.
 //!
 //! Postcard stores fields and variants by position, so their order is part of the format.
 
