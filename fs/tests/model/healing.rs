@@ -22,7 +22,7 @@ impl World {
         fs::write(path, bytes).unwrap();
     }
 
-    fn heal(&mut self, damage: bool) -> Salvaged {
+    pub fn heal(&mut self, damage: bool) -> Salvaged {
         let (head, sent, sent_snapshots) = self.history.head.clone().unwrap();
         self.volume.shut();
         if damage {

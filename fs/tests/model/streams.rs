@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
-use std::process::Command;
 
 use p2pfs_fs::{Allocate, Error, FileKind, Ino, NewFile};
 use rand::Rng;
@@ -152,19 +151,15 @@ fn a_segment_that_is_away_while_the_volume_runs_is_not_given_up() {
 }
 
 #[test]
-fn giving_up_a_segment_as_the_error_says_keeps_unsent_files_and_fetches_the_rest() {
+fn healing_a_lost_segment_keeps_unsent_files_and_fetches_the_rest() {
     let mut world = World::new(0);
     world.write_stream("long", 20 * MIB);
     world.upload();
     world.write_stream("unsent", MIB);
     world.volume.shut();
-    let segment = world.segments().remove(0);
-    fs::remove_file(&segment).unwrap();
-    let refusal = world.try_open(world.dir.path()).err();
-    let command = refusal.unwrap().to_string().split('`').nth(1).unwrap().to_owned();
-    let mut words = command.split(' ');
-    assert!(Command::new(words.next().unwrap()).args(words).arg(&segment).status().unwrap().success());
-    world.volume = world.open(world.dir.path());
+    fs::remove_file(world.segments().remove(0)).unwrap();
+    assert!(world.try_open(world.dir.path()).is_err());
+    assert!(world.heal(false).complete);
     world.reopen(false);
     world.volume.close().unwrap();
 }
