@@ -1,8 +1,9 @@
-# A group of nodes on loopback in a temporary directory, for the demo and the benchmark.
+# A group of nodes on loopback in a temporary directory, for the scripts that need one.
 # shellcheck shell=bash
 
 p2pfs=${P2PFS_BINARY:-${target_dir:?}/release/p2pfs}
-declare -A pids
+# `binaries` has the nodes that run another executable than that, and `settings` what new nodes start with.
+declare -A pids binaries=() settings=()
 
 begin_group() {
   require_fuse
@@ -21,17 +22,19 @@ end_group() {
 }
 
 # on NAME COMMAND...
-on() { "$p2pfs" --state "$work/$1" "${@:2}"; }
+on() { "${binaries[$1]:-$p2pfs}" --state "$work/$1" "${@:2}"; }
 
 # start NAME [INVITER]
 start() {
   on "$1" init --name "$1" --listen 127.0.0.1:0 >/dev/null 2>"$work/$1.log"
+  local key
+  for key in "${!settings[@]}"; do on "$1" config set "$key" "${settings[$key]}" >/dev/null 2>>"$work/$1.log"; done
   run "$1"
   if [[ -n ${2:-} ]]; then on "$1" join "$(on "$2" invite 2>>"$work/$2.log")" >/dev/null; fi
 }
 
 run() {
-  "$p2pfs" --state "$work/$1" node 2>>"$work/$1.log" &
+  "${binaries[$1]:-$p2pfs}" --state "$work/$1" node 2>>"$work/$1.log" &
   pids[$1]=$!
   for _ in {1..1000}; do
     on "$1" status >/dev/null 2>&1 && break
