@@ -202,3 +202,11 @@ rollback() {
   done
   echo "at most $(peak_mib owner) MiB resident in the owner"
 }
+
+# The end-to-end tests already build the namespaces and the slow link, and print what they see.
+link() {
+  install_packages vde-switch vde-wirefilter
+  cargo test --release --locked --workspace --test e2e --quiet -- --nocapture --test-threads 1 capped_link upload_limit_holds |
+    grep -E 'the link|came over|bytes a second'
+  echo "The aims are 70% of the link, and 90% to 110% of upload.limit."
+}
