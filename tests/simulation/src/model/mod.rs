@@ -1,0 +1,9 @@
+//! What the volumes should contain, kept in plain maps that share no code with the product.
+
+mod tree;
+mod versions;
+mod volume;
+
+pub use tree::{Contents, Edit, Observed, Tree};
+pub use versions::{Version, Versions};
+pub use volume::{Replica, VolumeModel};

@@ -1,0 +1,60 @@
+//! Every tree that a volume has had on any machine, and which of them descends from which.
+//!
+//! A write is not lost as long as its version, or one that descends from it, can still be read.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use super::{Observed, Tree};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(usize);
+
+impl fmt::Debug for Version {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "#{}", self.0)
+    }
+}
+
+/// Each version's tree, and its ancestors with itself among them.
+#[derive(Default)]
+pub struct Versions(Vec<(Tree, BTreeSet<Version>)>);
+
+impl Versions {
+    pub fn add(&mut self, tree: Tree, parents: &[Version]) -> Version {
+        let version = Version(self.0.len());
+        let ancestors = parents.iter().flat_map(|parent| &self.0[parent.0].1).copied().chain([version]).collect();
+        self.0.push((tree, ancestors));
+        version
+    }
+
+    pub fn tree(&self, version: Version) -> &Tree {
+        &self.0[version.0].0
+    }
+
+    pub fn all(&self) -> Vec<Version> {
+        (0..self.0.len()).map(Version).collect()
+    }
+
+    /// These versions, and all that descend from any of them.
+    pub fn since(&self, ancestors: &[Version]) -> Vec<Version> {
+        let mut versions = self.all();
+        versions.retain(|version| ancestors.iter().any(|ancestor| self.0[version.0].1.contains(ancestor)));
+        versions
+    }
+
+    /// Those of the `candidates` that `observed` does not contradict.
+    pub fn matching(&self, candidates: &[Version], observed: &Observed) -> Vec<Version> {
+        candidates.iter().copied().filter(|&version| observed.difference(self.tree(version)).is_none()).collect()
+    }
+
+    /// Replaces several versions with equal trees by one that descends from them all, since none can be ruled out.
+    pub fn unify(&mut self, candidates: &mut Vec<Version>) {
+        if let [first, rest @ ..] = &candidates[..]
+            && !rest.is_empty()
+            && rest.iter().all(|&other| self.tree(other) == self.tree(*first))
+        {
+            *candidates = vec![self.add(self.tree(*first).clone(), candidates)];
+        }
+    }
+}

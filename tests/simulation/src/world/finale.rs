@@ -1,0 +1,99 @@
+//! How every run ends: each volume is restored on a new machine, emptied and deleted, and its space must come back.
+
+use anyhow::{Context, Result, ensure};
+use p2pfs_fs::PackKind;
+use p2pfs_proto::identity::VolumeKey;
+use rand::RngExt;
+
+use super::{VolumeIndex, World};
+use crate::disks::Fragment;
+use crate::history;
+use crate::model::Edit;
+use crate::network::Address;
+
+/// Small enough to fill quickly.
+const SMALL_OFFER: u64 = 6 << 20;
+const FILLER_SIZE: usize = 1 << 20;
+const MOST_FILLERS: usize = 40;
+
+impl World {
+    pub fn finale(&mut self) {
+        history::note("finale");
+        for index in 0..self.volumes.len() {
+            let owner = self.settle_volume(index);
+            if self.spend_loss(owner).is_some() {
+                self.destroy(owner);
+            }
+            let heir = self.join_without_faults();
+            self.eventually("a new machine restores the volume", |world| world.restore((index, heir)));
+            self.recover();
+        }
+        for index in 0..self.volumes.len() {
+            let replica = (index, self.settle_volume(index));
+            if index + 1 == self.volumes.len() && self.members().len() <= 5 && self.rng.random_ratio(1, 3) {
+                self.fill_group(replica);
+            }
+            self.eventually("an empty volume takes no space", |world| world.empty(replica));
+            self.eventually("an empty volume takes a file", |world| {
+                world.read(replica)?;
+                world
+                    .apply(replica, Edit::Put { path: "a/0".into(), contents: b"hi"[..].into() })
+                    .context("no write")?;
+                world.sync(replica).context("sync fails")
+            });
+            self.delete_volume(replica);
+        }
+    }
+
+    /// Shrinks every offer, and writes until the peers take no more.
+    fn fill_group(&mut self, replica: (VolumeIndex, Address)) {
+        history::fault("the group fills up");
+        for at in self.members() {
+            self.machines[at].settings.offer = SMALL_OFFER;
+            let settings = self.machines[at].settings.clone();
+            let applied = self.machines[at].call(|node| Ok(node.apply_settings(settings)));
+            applied.unwrap_or_else(|error| history::violation(error));
+        }
+        for number in 0..MOST_FILLERS {
+            let edit = Edit::Put { path: format!("filler/{number}"), contents: self.random_bytes(FILLER_SIZE) };
+            if self.apply(replica, edit).and_then(|()| self.sync(replica)).is_none() {
+                break;
+            }
+        }
+    }
+
+    fn fragments_of(&self, index: VolumeIndex) -> Vec<Fragment> {
+        let (volume, mut fragments) = (VolumeKey::of(&self.volumes[index].secret).id(), self.fragments_except(None));
+        fragments.retain(|fragment| fragment.header.volume == volume);
+        fragments
+    }
+
+    fn empty(&mut self, (index, at): (VolumeIndex, Address)) -> Result<()> {
+        if self.volumes[index].model.tree_at(at).is_none() {
+            self.read((index, at))?;
+        }
+        for path in self.volumes[index].model.tree_at(at).context("its tree is in doubt")?.0.clone().into_keys() {
+            self.apply((index, at), Edit::Remove { path }).context("a file cannot be deleted")?;
+        }
+        self.on_volume((index, at), |local| Ok(crate::files::remove_scratch(&local.volume)?))?;
+        for (name, _) in self.snapshots((index, at))? {
+            self.remove_snapshot((index, at), name)?;
+        }
+        let withheld = self.collect((index, at)).context("gc fails")?;
+        let left = self.fragments_of(index).iter().filter(|fragment| fragment.header.kind == PackKind::Data).count();
+        ensure!(left == 0 || withheld > 0, "{left} fragments of file data are left");
+        Ok(())
+    }
+
+    fn delete_volume(&mut self, (index, at): (VolumeIndex, Address)) {
+        let name = self.volumes[index].name.clone();
+        let deleted = self.machines[at].call(move |node| node.volumes.delete_volume(&name));
+        deleted.unwrap_or_else(|error| history::violation(error.context("a volume cannot be deleted")));
+        history::note(format_args!("{}: delete", self.label((index, at))));
+        self.eventually("a deleted volume takes no space", |world| {
+            let left = world.fragments_of(index).len();
+            ensure!(left == 0, "{left} fragments are left");
+            Ok(())
+        });
+    }
+}
