@@ -131,6 +131,8 @@ impl Volumes {
                 let _ = reporter.count("restoring files", done, 0);
             })?;
             self.group.runtime.block_on(self.ensure_uncollected(&maintainer, &mut found, &base))?;
+            // A clone is fenced at once. Its new epoch would stop the owner, and later restores would wait for ever.
+            self.group.ensure_not_aside()?;
             let counter = found.newest_epoch().map_or(0, |epoch| epoch.counter).saturating_add(1);
             let (epoch, issued, stewards) = (Epoch { counter, owner: self.group.id }, env::wall_time(), Vec::new());
             let lease = Lease { volume, epoch, sequence: 0, issued, stewards, base: Some(base.origin), deleted: false };
