@@ -26,7 +26,7 @@ records!(Front => "a fragment file");
 pub struct Fragment {
     path: PathBuf,
     pub header: PackHeader,
-    index: u8,
+    pub index: u8,
 }
 
 impl Fragment {

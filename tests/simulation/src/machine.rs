@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use p2pfs_cluster::progress::Reporter;
 use p2pfs_cluster::state::{Lifetime, StateDir};
 use p2pfs_cluster::{Node, Settings};
@@ -19,7 +19,9 @@ use crate::{disks, history};
 const HUNG_AFTER: Duration = Duration::from_secs(3600);
 /// How long a user waits for a command that reports its progress.
 const PATIENCE: Duration = Duration::from_secs(120);
-const CRASH_NOTICED_AFTER: Duration = Duration::from_secs(1);
+/// A command that takes this long is waiting for a timeout, and the nodes need not poll so often meanwhile.
+const SLOW_AFTER: Duration = Duration::from_secs(3);
+const SLOW_GRID: Duration = Duration::from_secs(1);
 /// As in the executable.
 const MAX_BLOCKING_THREADS: usize = 64;
 
@@ -44,6 +46,7 @@ struct Run {
     runtime: &'static Runtime,
     endpoint: Arc<Endpoint>,
     paused: bool,
+    started_without_room: bool,
 }
 
 impl Machine {
@@ -93,6 +96,7 @@ impl Machine {
         host.set_space(self.space);
         host.crash_after(crash_after);
         let (network, address, settings) = (self.network, self.address, self.settings.clone());
+        let started_without_room = !self.has_ample_space();
         let started = run_on(host, move || {
             let runtime = Builder::new_multi_thread()
                 .worker_threads(1)
@@ -107,7 +111,7 @@ impl Machine {
             node.start()?;
             endpoint.attach(node);
             node.group.doubt_circle();
-            Ok(Run { host, node, runtime, endpoint, paused: false })
+            Ok(Run { host, node, runtime, endpoint, paused: false, started_without_room })
         });
         // Opening a database can set off a compaction, whose progress the node must not be able to see.
         os::wait_for_rocksdb();
@@ -148,6 +152,10 @@ impl Machine {
     pub fn set_clock_offset(&mut self, seconds: i64) {
         self.clock_offset = seconds;
         self.run.iter().for_each(|run| run.host.set_clock_offset(seconds));
+    }
+
+    pub fn has_started_without_room(&self) -> bool {
+        self.run.as_ref().is_some_and(|run| run.started_without_room)
     }
 
     pub fn has_ample_space(&self) -> bool {
@@ -194,14 +202,16 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
 fn run_on<T: Send + 'static>(host: HostId, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     let ((sender, receiver), started) = (mpsc::channel(), os::now());
     host.spawn(move || drop(sender.send(work())));
-    loop {
-        match receiver.recv_timeout(CRASH_NOTICED_AFTER) {
-            Ok(result) => return result,
-            Err(_) if host.has_crashed() => bail!("{} has crashed", host.name()),
+    let result = loop {
+        match receiver.recv_timeout(SLOW_AFTER) {
+            Ok(result) => break result,
+            Err(_) if host.has_crashed() => break Err(anyhow!("{} has crashed", host.name())),
             Err(_) if os::now() - started > HUNG_AFTER => history::violation(format!("{} hangs", host.name())),
-            Err(_) => {}
+            Err(_) => os::set_timer_grid(SLOW_GRID),
         }
-    }
+    };
+    os::set_timer_grid(Duration::ZERO);
+    result
 }
 
 /// Stands for a user who watches a command, and interrupts it after a while.

@@ -19,6 +19,7 @@ pub fn prepare_process(slot: usize) -> nix::Result<()> {
     let cpus: Vec<usize> = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
     one.set(cpus[slot % cpus.len()])?;
     sched_setaffinity(own, &one)?;
+    nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
     // A crashed node never closes its files.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;

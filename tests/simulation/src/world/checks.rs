@@ -3,6 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use p2pfs_cluster::report::status::{Protection, Role, VolumeStatus};
 use p2pfs_fs::SnapshotKind;
+use p2pfs_proto::contract::PackHeader;
 
 use super::{VolumeIndex, World};
 use crate::model::Observed;
@@ -122,5 +123,31 @@ impl World {
             }
         }
         Ok(())
+    }
+
+    /// Shows where the fragments are of the first few packs that lack some, and what each copy says of itself.
+    pub fn note_state(&self) {
+        const SHOWN: usize = 10;
+        let members = self.members();
+        let held: Vec<_> = members.iter().map(|&at| (at, disks::fragments(&self.machines[at].dir))).collect();
+        let fragments = self.fragments_except(None);
+        let short = disks::count_distinct(&fragments).into_iter().filter_map(|(pack, count)| {
+            let header = &fragments.iter().find(|fragment| fragment.header.pack == pack)?.header;
+            (count < header.code.fragments).then_some(header)
+        });
+        for header in short.take(SHOWN) {
+            let places = held.iter().filter_map(|(at, fragments)| {
+                let fragment = fragments.iter().find(|fragment| fragment.header.pack == header.pack)?;
+                Some(format!("{} on m{at}", fragment.index))
+            });
+            let PackHeader { pack, kind, code, len, .. } = header;
+            let places = places.collect::<Vec<_>>().join(", ");
+            history::note(format_args!("pack {pack} ({kind:?}, {len} bytes, {code:?}) has only {places}"));
+        }
+        history::note(format_args!("the members are {members:?}"));
+        for replica in self.replicas() {
+            let advice = self.status(replica).map_or_else(|error| format!("{error:#}"), |status| status.advice);
+            history::note(format_args!("{} says: {advice}", self.label(replica)));
+        }
     }
 }

@@ -51,7 +51,10 @@ impl World {
         for at in self.members() {
             self.machines[at].settings.offer = SMALL_OFFER;
             let settings = self.machines[at].settings.clone();
-            let applied = self.machines[at].call(|node| Ok(node.apply_settings(settings)));
+            let applied = self.machines[at].call(|node| {
+                node.apply_settings(settings);
+                Ok(())
+            });
             applied.unwrap_or_else(|error| history::violation(error));
         }
         for number in 0..MOST_FILLERS {

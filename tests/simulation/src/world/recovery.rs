@@ -12,20 +12,24 @@ use crate::history;
 use crate::network::Address;
 use crate::os::Space;
 
-/// How many rounds of repair anything may take once there are no faults.
-const ROUNDS_TO_SETTLE: usize = 40;
+/// The rests between attempts, in rounds of repair. Their sum is how long anything may take once there are no faults.
+const LONG_RESTS: [u32; 7] = [1, 1, 2, 4, 8, 16, 32];
 /// The first attempts come sooner, since most things need no round of repair.
 const SHORT_RESTS: [Duration; 3] = [Duration::from_secs(2), Duration::from_secs(10), Duration::from_secs(100)];
 
 impl World {
     /// Tries until `attempt` succeeds. It is a violation if it never does.
     pub fn eventually<T>(&mut self, goal: &str, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> T {
-        let mut rests = SHORT_RESTS.into_iter().chain([self.plan.settings.repair_interval; ROUNDS_TO_SETTLE]);
+        let long_rests = LONG_RESTS.map(|rounds| self.plan.settings.repair_interval * rounds);
+        let mut rests = SHORT_RESTS.into_iter().chain(long_rests);
         loop {
             match (attempt(self), rests.next()) {
                 (Ok(value), _) => return value,
                 (Err(_), Some(rest)) => self.rest(rest),
-                (Err(error), None) => history::violation(format_args!("it never happens that {goal}: {error:#}")),
+                (Err(error), None) => {
+                    self.note_state();
+                    history::violation(format_args!("it never happens that {goal}: {error:#}"))
+                }
             }
         }
     }
@@ -35,6 +39,7 @@ impl World {
         history::note("the faults end");
         self.network.heal();
         self.notice_crashes();
+        self.stop_nodes_started_without_room(left_out);
         for machine in self.machines.iter_mut().filter(|machine| Some(machine.address) != left_out) {
             machine.crash_after(None);
             machine.set_paused(false);
@@ -56,9 +61,6 @@ impl World {
         self.eventually("a clone and its original are told apart", Self::separate_clone);
         self.eventually("the members agree on who they are", Self::agree_on_members);
         self.switch_off_expelled();
-        while self.members().len() < self.budget.fewest_members {
-            self.join_without_faults();
-        }
         (0..self.volumes.len()).for_each(|index| _ = self.settle_volume(index));
         self.budget.refill();
     }
@@ -106,6 +108,9 @@ impl World {
 
     /// One attempt to get from any number of copies to one owner that has the writes of them all.
     fn converge(&mut self, index: VolumeIndex) -> Result<Address> {
+        while self.members().len() < self.budget.fewest_members.max(self.size_after_restores()) {
+            self.join_without_faults();
+        }
         let replicas: Vec<Address> = self.volumes[index].model.replicas.keys().copied().collect();
         let mut owners = Vec::new();
         for &at in &replicas {
