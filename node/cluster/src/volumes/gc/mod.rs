@@ -131,6 +131,8 @@ impl LocalVolume {
         collector.unneeded = fresh.into_iter().collect();
         if chosen.peek().is_some() {
             self.group.runtime.block_on(self.settle(|| Ok(())))?;
+            // While a `sync` holds compaction up there may be nothing to settle, and the job would spin.
+            self.group.runtime.block_on(async { tokio::time::sleep(POLL).await });
             self.collection_due.notify_one();
         }
         Ok(())
