@@ -10,6 +10,9 @@ use super::Space;
 /// Threads that only wake each other would stop the clock, so this many switches take a millisecond.
 const SWITCHES_PER_MILLISECOND: u64 = 4096;
 
+/// After this many switches without a moment in which all threads wait, some are spinning.
+const LIVELOCK_SWITCHES: u64 = 64 * SWITCHES_PER_MILLISECOND;
+
 pub type ThreadId = usize;
 
 /// One run of a machine, from its start to its crash.
@@ -47,6 +50,7 @@ pub struct Scheduler {
     pub digest: u64,
     pub rng: ChaCha8Rng,
     pub current: ThreadId,
+    /// Since all threads last waited.
     switches: u64,
     hosts: Vec<Host>,
     threads: Vec<Thread>,
@@ -69,7 +73,7 @@ impl Scheduler {
             rng,
             current: 0,
             switches: 0,
-            hosts: vec![Host::default()],
+            hosts: vec![Host { name: "the simulator".into(), ..Host::default() }],
             threads: vec![Thread { host: HostId::SIMULATOR, address: None, deadline: None, timed_out: false }],
             runnable: Vec::new(),
             waiters: BTreeMap::new(),
@@ -160,15 +164,20 @@ impl Scheduler {
         self.runnable.push(id);
     }
 
-    /// Chooses the next thread, moving the clock on if none can run. `None` is a deadlock.
-    pub fn switch(&mut self) -> Option<ThreadId> {
+    /// Chooses the next thread, moving the clock on if none can run. It fails if the simulation is stuck.
+    pub fn switch(&mut self) -> Result<ThreadId, String> {
         self.switches += 1;
+        if self.switches > LIVELOCK_SWITCHES {
+            return Err(format!("livelock: {} never stops running", self.hosts[self.current_host().0].name));
+        }
         if self.switches.is_multiple_of(SWITCHES_PER_MILLISECOND) {
             self.advance_to(self.now + 1);
         }
         loop {
             while self.runnable.is_empty() {
-                self.advance_to(self.next_exact().into_iter().chain(self.next_coarse()).min()?.0);
+                let next = self.next_exact().into_iter().chain(self.next_coarse()).min();
+                self.advance_to(next.ok_or("deadlock: every thread waits, and none has a timeout")?.0);
+                self.switches = 0;
             }
             let id = self.runnable.swap_remove(self.rng.random_range(0..self.runnable.len()));
             let host = &mut self.hosts[self.threads[id].host.0];
@@ -178,7 +187,7 @@ impl Scheduler {
             }
             self.digest = (self.digest.rotate_left(5) ^ id as u64 ^ self.now << 20).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             self.current = id;
-            return Some(id);
+            return Ok(id);
         }
     }
 

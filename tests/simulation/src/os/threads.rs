@@ -105,7 +105,7 @@ fn open_next_gate() {
         let mut scheduler = scheduler();
         (scheduler.current, scheduler.switch())
     };
-    let next = next.expect("deadlock: every thread waits, and none has a timeout");
+    let next = next.unwrap_or_else(|stuck| panic!("{stuck}"));
     let gate = gate(next);
     gate.store(1, Ordering::Release);
     if next != before {

@@ -97,7 +97,7 @@ impl World {
     /// The owner's cache then has the only copy of the files. It must not evict that, and must upload it again.
     fn wipe_every_holder(&mut self) -> Option<()> {
         let (index, at) = self.pick_replica()?;
-        let is_ample = self.plan.settings.cache_size > 100 << 20;
+        let is_ample = self.plan.has_ample_cache();
         (is_ample && !self.volumes[index].model.diverged && self.machines[at].has_ample_space()).then_some(())?;
         // Only the snapshots that the workload took can be read into the cache by name, so the others have to go.
         for (name, _) in self.snapshots((index, at)).ok()? {

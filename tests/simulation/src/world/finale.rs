@@ -13,6 +13,7 @@ use crate::network::Address;
 
 /// Small enough to fill quickly.
 const SMALL_OFFER: u64 = 6 << 20;
+const MOST_MEMBERS_TO_FILL: usize = 6;
 const FILLER_SIZE: usize = 1 << 20;
 const MOST_FILLERS: usize = 40;
 
@@ -30,7 +31,14 @@ impl World {
         }
         for index in 0..self.volumes.len() {
             let replica = (index, self.settle_volume(index));
-            if index + 1 == self.volumes.len() && self.members().len() <= 5 && self.rng.random_ratio(1, 3) {
+            if self.plan.has_ample_cache() && self.rng.random_ratio(1, 4) {
+                self.delete_elsewhere(replica);
+                continue;
+            }
+            if index + 1 == self.volumes.len()
+                && self.members().len() <= MOST_MEMBERS_TO_FILL
+                && self.rng.random_ratio(1, 3)
+            {
                 self.fill_group(replica);
             }
             self.eventually("an empty volume takes no space", |world| world.empty(replica));
@@ -41,7 +49,21 @@ impl World {
                     .context("no write")?;
                 world.sync(replica).context("sync fails")
             });
-            self.delete_volume(replica);
+            self.order_deletion(replica);
+            self.ensure_deleted(index);
+        }
+    }
+
+    /// Another machine takes the volume over and deletes it. The former owner's cache is then the only copy.
+    fn delete_elsewhere(&mut self, (index, former): (VolumeIndex, Address)) {
+        let heir = self.join_without_faults();
+        self.eventually("a new machine restores the volume", |world| world.restore((index, heir)));
+        self.eventually("the former owner reads the volume", |world| world.read((index, former)));
+        self.order_deletion((index, heir));
+        self.evict((index, former));
+        self.ensure_deleted(index);
+        if let Err(error) = self.read((index, former)) {
+            history::violation(format_args!("m{former} has evicted the only copy: {error:#}"));
         }
     }
 
@@ -88,11 +110,14 @@ impl World {
         Ok(())
     }
 
-    fn delete_volume(&mut self, (index, at): (VolumeIndex, Address)) {
+    fn order_deletion(&self, (index, at): (VolumeIndex, Address)) {
         let name = self.volumes[index].name.clone();
         let deleted = self.machines[at].call(move |node| node.volumes.delete_volume(&name));
         deleted.unwrap_or_else(|error| history::violation(error.context("a volume cannot be deleted")));
         history::note(format_args!("{}: delete", self.label((index, at))));
+    }
+
+    fn ensure_deleted(&mut self, index: VolumeIndex) {
         self.eventually("a deleted volume takes no space", |world| {
             let left = world.fragments_of(index).len();
             ensure!(left == 0, "{left} fragments are left");

@@ -8,6 +8,8 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
+const SMALL_CACHE: u64 = 2 << 20;
+const AMPLE_CACHE: u64 = 1 << 30;
 const DAY: Duration = Duration::from_secs(86_400);
 /// A run costs about the same for each heartbeat, so only the longest one makes months affordable.
 const LONG_HEARTBEAT: Duration = Duration::from_secs(12 * 3600);
@@ -47,6 +49,11 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// Whether what a node has read stays in its cache.
+    pub fn has_ample_cache(&self) -> bool {
+        self.settings.cache_size == AMPLE_CACHE
+    }
+
     pub fn draw(rng: &mut ChaCha8Rng, overrides: Overrides) -> Self {
         let nodes = if rng.random_ratio(1, 16) { rng.random_range(9..=20) } else { rng.random_range(3..=8) };
         let mut heartbeat = *HEARTBEATS.choose(rng).expect("there are some");
@@ -58,7 +65,7 @@ impl Plan {
             heartbeat,
             repair_interval: heartbeat * rng.random_range(1..=2),
             commit_interval: Duration::from_secs(rng.random_range(1..=5)),
-            cache_size: if rng.random_ratio(1, 4) { 2 << 20 } else { 1 << 30 },
+            cache_size: if rng.random_ratio(1, 4) { SMALL_CACHE } else { AMPLE_CACHE },
             mdns: false,
             ..Settings::default()
         };
