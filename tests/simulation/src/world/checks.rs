@@ -6,6 +6,7 @@ use p2pfs_fs::SnapshotKind;
 use p2pfs_proto::contract::PackHeader;
 
 use super::{VolumeIndex, World};
+use crate::machine::block_on;
 use crate::model::Observed;
 use crate::network::Address;
 use crate::{disks, files, history};
@@ -110,6 +111,12 @@ impl World {
     /// Runs `sync`, and then looks on the disks for the fragments that it has vouched for.
     pub fn sync_and_count_fragments(&mut self, replica: (VolumeIndex, Address)) -> Result<()> {
         let live_packs = |world: &Self| world.on_volume(replica, |local| Ok(local.volume.live_packs()?));
+        // It counts on a peer that seems to be asleep, and cannot know what has happened to that one's disk.
+        let status = self.machines[replica.1].call(|node| {
+            block_on(node.group.ping_all());
+            Ok(node.status())
+        })?;
+        ensure!(status.peers_online == status.peers, "some peers seem to be offline");
         let before = live_packs(self)?;
         ensure!(self.sync(replica).is_some(), "sync fails");
         let (after, fragments) = (live_packs(self)?, self.fragments_except(None));

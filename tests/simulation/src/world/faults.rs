@@ -130,7 +130,7 @@ impl World {
     pub fn long_absence(&mut self) {
         const PERIODS: u32 = 4;
         self.end_faults(None);
-        let at = self.pick_victim().expect("every member is on");
+        let at = self.pick_victim().or_else(|| self.pick_member(|_| true)).expect("there are members");
         history::fault(format_args!("m{at} is off for {} days", self.plan.absence.as_secs() / 86_400));
         self.machines[at].kill(false);
         for _ in 0..PERIODS {
