@@ -35,7 +35,12 @@ impl World {
     }
 
     fn partition(&mut self) -> Option<()> {
-        let (victim, share) = (self.pick_victim()?, self.rng.random_range(0.0..0.6));
+        self.pick_victim().map(|victim| _ = self.partition_around(victim))
+    }
+
+    /// Returns the machines on the other side.
+    pub fn partition_around(&mut self, victim: Address) -> Vec<Address> {
+        let share = self.rng.random_range(0.0..0.6);
         let on_its_side = |&at: &Address| at == victim || self.rng.random_bool(share);
         let (near, far): (Vec<_>, Vec<_>) = (0..self.machines.len()).partition(on_its_side);
         let (outward, inward, words) = match self.rng.random_range(0..4) {
@@ -48,7 +53,7 @@ impl World {
             outward.then(|| self.network.cut(near, far));
             inward.then(|| self.network.cut(far, near));
         }
-        Some(())
+        far
     }
 
     fn heal_network(&mut self) -> Option<()> {

@@ -93,7 +93,7 @@ impl World {
         fragments
     }
 
-    fn empty(&mut self, (index, at): (VolumeIndex, Address)) -> Result<()> {
+    pub fn delete_everything(&mut self, (index, at): (VolumeIndex, Address)) -> Result<()> {
         if self.volumes[index].model.tree_at(at).is_none() {
             self.read((index, at))?;
         }
@@ -104,6 +104,11 @@ impl World {
         for (name, _) in self.snapshots((index, at))? {
             self.remove_snapshot((index, at), name)?;
         }
+        Ok(())
+    }
+
+    fn empty(&mut self, (index, at): (VolumeIndex, Address)) -> Result<()> {
+        self.delete_everything((index, at))?;
         let withheld = self.collect((index, at)).context("gc fails")?;
         let left = self.fragments_of(index).iter().filter(|fragment| fragment.header.kind == PackKind::Data).count();
         ensure!(left == 0 || withheld > 0, "{left} fragments of file data are left");

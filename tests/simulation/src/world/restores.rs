@@ -12,7 +12,8 @@ use crate::machine::User;
 use crate::model::Replica;
 use crate::network::Address;
 
-pub const STEPS: &[(u32, Step)] = &[(2, World::take_over), (2, World::follow_without_owner)];
+pub const STEPS: &[(u32, Step)] =
+    &[(2, World::take_over), (2, World::follow_without_owner), (1, World::collect_behind_partition)];
 
 const MOST_REPLICAS: usize = 3;
 
@@ -33,6 +34,24 @@ impl World {
         (self.volumes[index].model.replicas.len() < MOST_REPLICAS).then_some(())?;
         let at = self.pick_machine_without(index).filter(|&at| self.machines[at].has_ample_space())?;
         let _ = self.restore((index, at));
+        Some(())
+    }
+
+    /// An owner that reaches only some peers deletes everything and collects, perhaps after the others have replaced it.
+    fn collect_behind_partition(&mut self) -> Option<()> {
+        let (index, owner) = self.pick_replica().filter(|&(index, _)| !self.volumes[index].model.diverged)?;
+        self.sync((index, owner));
+        let far = self.partition_around(owner);
+        let heir = self.pick_member(|it| it.is_responsive() && it.has_ample_space() && far.contains(&it.address));
+        if let Some(heir) = heir.filter(|_| self.rng.random()) {
+            let _ = self.restore((index, heir));
+        }
+        if self.delete_everything((index, owner)).is_ok() {
+            self.collect((index, owner));
+            // In the background, a pack is found unused, condemned and buried in three rounds.
+            self.rest(self.plan.settings.repair_interval * 4);
+        }
+        self.follow_without_owner();
         Some(())
     }
 
