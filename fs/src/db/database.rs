@@ -16,6 +16,7 @@ use rocksdb::DB;
 use super::Batch;
 use super::integrity::{Damage, SyncMark, read_error};
 use super::journal::Journal;
+use super::log_files;
 use super::options::options;
 use super::view::{Handle, Snapshots, after};
 use crate::base::{Error, Result, disk};
@@ -293,6 +294,7 @@ pub(crate) struct Blobs {
 }
 
 fn open(path: &Path, create: bool, journal: &Journal) -> Result<DB> {
+    log_files::ensure_readable(path)?;
     let mut options = options(path)?;
     options.create_if_missing(create);
     let db = DB::open(&options, path).map_err(read_error)?;

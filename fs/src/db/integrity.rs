@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::database::Db;
 use super::journal::Journal;
+use super::log_files;
 use super::options::options;
 use crate::base::record::Record;
 use crate::base::{Error, Result, disk};
@@ -134,6 +135,7 @@ impl Db {
         }
         // A newer format is refused before RocksDB can take it for damage.
         SyncMark::new(path).ensure_reached(u64::MAX)?;
+        log_files::ensure_readable(path)?;
         let db = DB::open_for_read_only(&options(path)?, path, false).map_err(read_error)?;
         SyncMark::new(path).ensure_reached(db.latest_sequence_number())?;
         Ok(Self::around(path, db, Journal::new(path)))
@@ -146,6 +148,7 @@ impl Db {
         }
         for recovery in [Recovery::Strict, Recovery::SkipDamagedRecords, Recovery::Repair] {
             copy_files(path, scratch)?;
+            log_files::disarm(scratch)?;
             let (mut options, journal) = (options(scratch)?, Journal::new(scratch));
             options.set_disable_auto_compactions(true);
             if recovery != Recovery::Strict {

@@ -9,6 +9,7 @@ mod gate;
 mod integrity;
 mod journal;
 pub(crate) mod layout;
+mod log_files;
 mod options;
 mod queries;
 mod records;
