@@ -45,6 +45,13 @@ fn is_damaged<T: Record>(bytes: &[u8], error: &anyhow::Error) -> bool {
     }
 }
 
+/// The refusal of a file that says it is newer, although its checksum fits a known version.
+pub fn seems_newer_by_decay<T: Record>(path: &Path) -> Option<anyhow::Error> {
+    let bytes = read(path).ok()??;
+    let error = decode::<T>(path, &bytes).err()?;
+    (matches!(error.downcast_ref(), Some(Error::Newer { .. })) && is_damaged::<T>(&bytes, &error)).then_some(error)
+}
+
 /// Loads what the node can do without: damage is logged and taken as absence. A newer version is still an error.
 pub fn load_or_forget<T: Record>(path: &Path) -> Result<Option<T>> {
     let Some(bytes) = read(path)? else { return Ok(None) };
@@ -65,7 +72,7 @@ pub fn save<T: Record>(path: &Path, value: &T) -> Result<()> {
         .with_context(|| format!("cannot write {path:?}"))
 }
 
-fn mirror_of(path: &Path) -> PathBuf {
+pub fn mirror_of(path: &Path) -> PathBuf {
     path.with_added_extension("mirror")
 }
 

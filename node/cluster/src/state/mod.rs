@@ -11,7 +11,7 @@ use std::{fs, io};
 use anyhow::{Context, Result, bail};
 use nix::unistd::{Gid, Uid, User, geteuid};
 
-pub use self::files::{load, load_mirrored, load_or_forget, save, save_mirrored};
+pub use self::files::{load, load_mirrored, load_or_forget, mirror_of, save, save_mirrored, seems_newer_by_decay};
 
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);

@@ -24,12 +24,23 @@ pub struct Identity {
     pub fixed_code: Option<Code>,
 }
 
-/// A key that says it is newer is refused even if its checksum suggests decay, since nothing could replace it.
+/// Nothing could replace a key, so one that says it is newer is never written over, even if its checksum shows decay.
 pub fn load_identity(dir: &Path) -> Result<Option<Identity>> {
-    match state::load::<Identity>(&dir.join(IDENTITY_FILE)) {
-        Err(error) if matches!(error.downcast_ref(), Some(p2pfs_fs::Error::Newer { .. })) => Err(error),
-        _ => state::load_mirrored(&dir.join(IDENTITY_FILE)),
+    let path = dir.join(IDENTITY_FILE);
+    match state::seems_newer_by_decay::<Identity>(&path) {
+        Some(error) => state::load(&state::mirror_of(&path)).ok().flatten().map(Some).ok_or(error),
+        None => state::load_mirrored(&path),
     }
+}
+
+/// What `status` says of a key that [`load_identity`] passes over.
+pub fn describe_decayed_key(dir: &Path) -> Option<String> {
+    let path = dir.join(IDENTITY_FILE);
+    let error = state::seems_newer_by_decay::<Identity>(&path)?;
+    Some(format!(
+        "its key's mirror is in use, because {}; or, if no newer p2pfs wrote {path:?}, it is damaged and can be deleted",
+        error.root_cause()
+    ))
 }
 
 records!(Identity => "a volume's key");

@@ -10,7 +10,7 @@ use p2pfs_fs::{Salvaged, Time, disk, records};
 use serde::{Deserialize, Serialize};
 
 use crate::volumes::LocalVolume;
-use crate::volumes::files::DATABASE;
+use crate::volumes::files::{DATABASE, describe_decayed_key};
 use crate::{env, state, text};
 
 const PREFIX: &str = "damaged-";
@@ -92,6 +92,6 @@ impl LocalVolume {
             )
         });
         let healings = kept(&self.dir).into_iter().map(|(dir, note)| note.describe(&dir));
-        healings.chain(journal).chain(self.lost_writes.lock().clone()).collect()
+        healings.chain(journal).chain(describe_decayed_key(&self.dir)).chain(self.lost_writes.lock().clone()).collect()
     }
 }
