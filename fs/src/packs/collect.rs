@@ -63,10 +63,15 @@ impl Collector {
 
     /// Reads every root in full, and then says what is needed of each pack.
     pub fn inventory(&self) -> Result<Inventory> {
+        Ok(self.inventory_with_inherited()?.0)
+    }
+
+    /// Also returns the earlier owners' packs that are in use. They may be copied, but not collected.
+    pub fn inventory_with_inherited(&self) -> Result<(Inventory, Vec<PackUse>)> {
         self.holds.spread_holds(true)?;
         self.store.db().ensure_counts_are_sound()?;
         let restored = self.trees.snapshots()?.iter().any(|(_, snapshot)| snapshot.kind == SnapshotKind::Restored);
-        let (db, mut inventory) = (self.store.handle()?, Inventory::default());
+        let (db, mut inventory, mut inherited) = (self.store.handle()?, Inventory::default(), Vec::new());
         let view = db.snapshot();
         view.scan(layout::SUMMARIES, &[], |key, value| {
             let (pack, Summary { kind, bytes, made, own }) = (PackId(layout::tail(key)?), Summary::decode(value)?);
@@ -75,12 +80,13 @@ impl Collector {
                 // A table of contents may have reached the peers without its pack.
                 let exists = self.peers.state(pack) > PackState::Lost;
                 inventory.withheld_bytes += if exists { bytes.saturating_sub(live_bytes) } else { 0 };
+                inherited.extend((live_bytes > 0).then_some(PackUse { pack, kind, bytes, live_bytes }));
             } else if pending(&view, pack)?.is_none() && view.bytes(&layout::condemned(pack))?.is_none() {
                 inventory.packs.push(PackUse { pack, kind, bytes, live_bytes });
             }
             Ok(go_on(true))
         })?;
-        Ok(inventory)
+        Ok((inventory, inherited))
     }
 
     /// Condemns those of `packs` that nothing needs, and returns how many that was.

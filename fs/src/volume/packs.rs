@@ -84,6 +84,12 @@ impl Volume {
         self.collector.inventory()
     }
 
+    /// Also returns the earlier owners' packs that are in use. They may be copied, but not collected.
+    pub fn inventory_with_inherited(&self) -> Result<(Inventory, Vec<PackUse>)> {
+        self.orphans.finish_removals()?;
+        self.collector.inventory_with_inherited()
+    }
+
     /// Condemns those of `packs` that nothing needs, and returns how many that was.
     pub fn condemn(&self, packs: &[PackId]) -> Result<usize> {
         self.collector.condemn(packs)

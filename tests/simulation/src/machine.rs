@@ -46,7 +46,6 @@ struct Run {
     runtime: &'static Runtime,
     endpoint: Arc<Endpoint>,
     paused: bool,
-    started_without_room: bool,
 }
 
 impl Machine {
@@ -96,7 +95,6 @@ impl Machine {
         host.set_space(self.space);
         host.crash_after(crash_after);
         let (network, address, settings) = (self.network, self.address, self.settings.clone());
-        let started_without_room = !self.has_ample_space();
         let started = run_on(host, move || {
             let runtime = Builder::new_multi_thread()
                 .worker_threads(1)
@@ -111,7 +109,7 @@ impl Machine {
             node.start()?;
             endpoint.attach(node);
             node.group.doubt_circle();
-            Ok(Run { host, node, runtime, endpoint, paused: false, started_without_room })
+            Ok(Run { host, node, runtime, endpoint, paused: false })
         });
         // Opening a database can set off a compaction, whose progress the node must not be able to see.
         os::wait_for_rocksdb();
@@ -152,10 +150,6 @@ impl Machine {
     pub fn set_clock_offset(&mut self, seconds: i64) {
         self.clock_offset = seconds;
         self.run.iter().for_each(|run| run.host.set_clock_offset(seconds));
-    }
-
-    pub fn has_started_without_room(&self) -> bool {
-        self.run.as_ref().is_some_and(|run| run.started_without_room)
     }
 
     pub fn has_ample_space(&self) -> bool {

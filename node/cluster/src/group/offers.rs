@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use p2pfs_policy::{OfferReply, OfferRequest, Offers, SMALL_GROUP, Spread};
-use p2pfs_proto::identity::{NodeId, Statement};
+use p2pfs_proto::identity::NodeId;
 use p2pfs_proto::offer::Offer;
 use p2pfs_proto::wire::{Refusal, Reply, Request};
 use parking_lot::Mutex;

@@ -128,6 +128,7 @@ impl Node {
             group.jobs.spawn("write-orders", |job| maintainers.keep_ordering(job));
             group.jobs.spawn("rebalance", |job| self.rebalancer.keep_rebalancing(job));
             group.jobs.spawn("heal", |job| volumes.keep_healing(job));
+            group.jobs.spawn("reopen", |job| volumes.keep_reopening(job));
             group.jobs.spawn("mend-ledgers", |job| self.keep_mending_ledgers(job));
         }
         Ok(())

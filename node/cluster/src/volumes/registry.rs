@@ -16,24 +16,12 @@ use super::files::{DATABASE, IDENTITY_FILE, Identity, PUBLISHED_FILE, load_ident
 use super::heads::publish::{Published, Publishing};
 use super::heads::role::StoredRole;
 use super::healing::scrub::verify_at_open;
+use super::reopen::DamagedDatabase;
 use super::snapshots::schedule::store_first;
 use super::{LocalVolume, Volumes};
 use crate::repair::maintainer::Maintainer;
 use crate::state::Lifetime;
 use crate::{env, state, text};
-
-/// A volume that is there but cannot be used. It is left untouched, and the node serves the others.
-#[derive(Clone)]
-pub struct Unopened {
-    pub id: VolumeId,
-    pub name: String,
-    pub cause: String,
-}
-
-/// A reason not to open a volume that healing can remove.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct DamagedDatabase(p2pfs_fs::Error);
 
 impl Volumes {
     pub fn get(&self, volume: VolumeId) -> Option<Arc<LocalVolume>> {
@@ -106,14 +94,8 @@ impl Volumes {
             };
             self.arriving.lock().insert(id, file.clone());
             if let Err(error) = self.open_volume(&dir) {
-                let identity = load_identity(&dir).ok().flatten();
-                let unopened =
-                    Unopened { id, name: identity.map_or(file, |identity| identity.name), cause: format!("{error:#}") };
-                tracing::error!("volume {:?} cannot be opened: {}", unopened.name, unopened.cause);
-                self.unopened.lock().push(unopened);
-                if error.is::<DamagedDatabase>() {
-                    self.healer.admit(id);
-                }
+                tracing::error!("the volume in {dir:?} cannot be opened: {error:#}");
+                self.note_unopened(id, &error);
             }
             self.arriving.lock().remove(&id);
         }

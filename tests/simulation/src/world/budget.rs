@@ -11,13 +11,11 @@ pub struct Budget {
     losses: u32,
     /// The group is filled up to this size when it settles, so that every fixed code fits.
     pub fewest_members: usize,
-    /// The largest that the group has been.
-    pub most_members: usize,
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { losses: LOSSES_PER_ROUND, fewest_members: 3, most_members: 0 }
+        Self { losses: LOSSES_PER_ROUND, fewest_members: 3 }
     }
 }
 

@@ -24,7 +24,6 @@ impl World {
     fn add_machine(&mut self) -> Result<Address> {
         let at = self.machines.len();
         self.machines.push(Machine::new(self.network, at, &self.root, self.plan.settings.clone(), None));
-        self.budget.most_members = self.budget.most_members.max(self.members().len());
         self.machines[at].start(None).map(|()| at)
     }
 
@@ -132,7 +131,6 @@ impl World {
         })?;
         history::note(format_args!("m{at} has stood aside, and takes a new key"));
         self.clone = None;
-        self.budget.most_members = self.budget.most_members.max(self.members().len());
         self.machines[at].stop()?;
         self.machines[at].start(None)
     }

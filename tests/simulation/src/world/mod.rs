@@ -5,7 +5,6 @@ mod checks;
 mod disk_faults;
 mod faults;
 mod finale;
-mod known_faults;
 mod membership;
 mod plan;
 mod recovery;
@@ -63,7 +62,6 @@ struct Volume {
     secret: Secret,
     model: VolumeModel,
     followers: BTreeSet<Address>,
-    was_restored: bool,
 }
 
 /// It returns only if no rule was broken.

@@ -23,16 +23,12 @@ pub struct Overrides {
     /// Keep one machine off for this many days [default: drawn from the seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=3650))]
     days: Option<u32>,
-    /// Do not steer around the faults of the product that are already known
-    #[arg(long)]
-    known_faults: bool,
 }
 
 impl Overrides {
     pub fn flags(&self) -> Vec<String> {
         let flags = [("nodes", self.nodes.map(u32::from)), ("days", self.days)];
-        let flags = flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?)));
-        flags.chain(self.known_faults.then(|| "--known-faults".into())).collect()
+        flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?))).collect()
     }
 }
 
@@ -45,7 +41,6 @@ pub struct Plan {
     /// How long one machine stays away after the first round.
     pub absence: Duration,
     pub settings: Settings,
-    pub meets_known_faults: bool,
 }
 
 impl Plan {
@@ -76,7 +71,6 @@ impl Plan {
             steps: rng.random_range(30..60),
             absence: DAY * overrides.days.unwrap_or(days),
             settings,
-            meets_known_faults: overrides.known_faults,
         }
     }
 }

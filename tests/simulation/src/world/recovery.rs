@@ -39,7 +39,6 @@ impl World {
         history::note("the faults end");
         self.network.heal();
         self.notice_crashes();
-        self.stop_nodes_started_without_room(left_out);
         for machine in self.machines.iter_mut().filter(|machine| Some(machine.address) != left_out) {
             machine.crash_after(None);
             machine.set_paused(false);
@@ -108,7 +107,7 @@ impl World {
 
     /// One attempt to get from any number of copies to one owner that has the writes of them all.
     fn converge(&mut self, index: VolumeIndex) -> Result<Address> {
-        while self.members().len() < self.budget.fewest_members.max(self.size_after_restores()) {
+        while self.members().len() < self.budget.fewest_members {
             self.join_without_faults();
         }
         let replicas: Vec<Address> = self.volumes[index].model.replicas.keys().copied().collect();

@@ -67,7 +67,6 @@ impl World {
             return fetched.map(drop);
         }
         history::count_restore();
-        self.volumes[index].was_restored = true;
         // A peer that was silent may have a newer head, which has to turn up later as a fork.
         let holders = self.members().into_iter().map(|member| &self.machines[member].settings.name);
         let heard_all = |restored: Restored| holders.clone().all(|name| !restored.silent_peers.contains(name));

@@ -36,13 +36,7 @@ impl World {
         let copy = name.clone();
         let created = self.machines[at].call(move |node| node.volumes.create_volume(&copy, code, (0, 0)));
         let secret = created.unwrap_or_else(|error| history::violation(error));
-        self.volumes.push(Volume {
-            name,
-            secret,
-            model: VolumeModel::new(at),
-            followers: Default::default(),
-            was_restored: false,
-        });
+        self.volumes.push(Volume { name, secret, model: VolumeModel::new(at), followers: Default::default() });
         (0..3).for_each(|_| _ = self.edit());
     }
 

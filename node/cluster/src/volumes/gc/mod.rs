@@ -5,6 +5,7 @@
 //! has been replaced deletes nothing, because some witness would have told it. Witnesses that are presumed gone are not
 //! waited for; docs/internals/garbage-collection.md has the one case in which that matters.
 
+mod compaction;
 pub mod horizon;
 
 use std::collections::{BTreeSet, HashSet};
@@ -13,8 +14,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use p2pfs_fs::{PackId, PackKind, PackUse};
-use p2pfs_policy::{Fill, choose_compaction, worth_recoding};
+use p2pfs_fs::{Inventory, PackId};
 use p2pfs_proto::identity::NodeId;
 use p2pfs_proto::tombstone::{MAX_BURIED, Tombstone};
 use p2pfs_proto::wire::Request;
@@ -117,8 +117,8 @@ impl LocalVolume {
         let living = self.group.living_peers().len();
         collector.group.take_if(|(peers, _)| *peers != living);
         let settled = collector.group.get_or_insert((living, Instant::now())).1.elapsed() >= GROUP_SETTLES;
-        let packs = self.volume.inventory()?.packs;
-        let mut chosen = self.worth_compacting(&packs, false, settled).into_iter().peekable();
+        let (Inventory { packs, .. }, inherited) = self.volume.inventory_with_inherited()?;
+        let mut chosen = self.worth_compacting((&packs, &inherited), false, settled).into_iter().peekable();
         // The user's own changes are uploaded first.
         while let Some(used) = chosen.next_if(|_| !self.is_crowded() && Arc::strong_count(&self.syncing) == 1) {
             self.group.runtime.block_on(self.group.rpc.traffic.repair_limit.spend(used.live_bytes as usize));
@@ -140,42 +140,6 @@ impl LocalVolume {
 
     fn is_crowded(&self) -> bool {
         self.volume.backlog().unplaced_bytes > MAX_QUEUED.min(self.volumes.cache.limit() / 4)
-    }
-
-    fn worth_compacting(&self, packs: &[PackUse], thorough: bool, recode: bool) -> Vec<PackUse> {
-        let (maintainer, living) = (&self.maintainer, self.group.living_peers().len());
-        if self.is_short_of_room() {
-            // New packs would have less redundancy than these, so only the job that frees space copies any.
-            return Vec::new();
-        }
-        let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
-        let mut is_too_thin = self.thin_codes();
-        for kind in [PackKind::Data, PackKind::Metadata] {
-            // A copy that cannot get all its fragments now would be a step back.
-            let fits = |code: &p2pfs_policy::Code| {
-                maintainer.candidates(p2pfs_fs::pack::PACK_SIZE.div_ceil(code.data)).len() >= code.fragments
-            };
-            let Some(code) = self.code_for(kind, p2pfs_fs::pack::PACK_SIZE).filter(fits) else { continue };
-            let movable = packs
-                .iter()
-                .filter(|used| used.kind == kind && used.live_bytes > 0 && maintainer.reader.can_rebuild(used.pack));
-            let (outdated, rest): (Vec<&PackUse>, Vec<_>) = movable.partition(|used| {
-                recode
-                    && self.fixed_code.is_none()
-                    && maintainer.ledger.pack(used.pack).is_some_and(|old| {
-                        worth_recoding(old.code, code, living, total)
-                            || maintainer.is_wider_than_group(used.pack, &old)
-                            || is_too_thin(old.code)
-                    })
-            });
-            let fills: Vec<_> = rest
-                .into_iter()
-                .map(|used| Fill { pack: *used, bytes: used.bytes, live_bytes: used.live_bytes })
-                .collect();
-            chosen.extend(choose_compaction(&fills, thorough));
-            chosen.extend(outdated);
-        }
-        chosen
     }
 
     /// Buries what the witnesses allow, and tells its holders. Returns how many packs that was.
@@ -312,9 +276,14 @@ impl LocalVolume {
         for pass in 0..=PASSES {
             settle(collector)?;
             self.bury(collector)?;
-            let inventory = self.volume.inventory().context("every snapshot must be read in full first")?;
+            let (inventory, inherited) =
+                self.volume.inventory_with_inherited().context("every snapshot must be read in full first")?;
             collector.outcome.withheld_bytes = inventory.withheld_bytes;
-            let chosen = if pass < PASSES { self.worth_compacting(&inventory.packs, true, true) } else { Vec::new() };
+            let chosen = if pass < PASSES {
+                self.worth_compacting((&inventory.packs, &inherited), true, true)
+            } else {
+                Vec::new()
+            };
             let (mut done, total) = (0, chosen.iter().map(|used| used.live_bytes).sum());
             for used in &chosen {
                 if self.is_crowded() {

@@ -107,21 +107,6 @@ impl Volumes {
         Ok(())
     }
 
-    /// Keeps a restore, a rebuild or a deletion of the same volume from running beside the swap.
-    fn claim_unopened(&'static self, volume: VolumeId, name: &str) -> Result<impl Drop> {
-        struct Claim(&'static Volumes, VolumeId);
-        impl Drop for Claim {
-            fn drop(&mut self) {
-                self.0.arriving.lock().remove(&self.1);
-            }
-        }
-        let mut arriving = self.arriving.lock();
-        let is_unopened = self.unopened.lock().iter().any(|unopened| unopened.id == volume);
-        ensure!(is_unopened && !arriving.contains_key(&volume), "a command is fetching it");
-        arriving.insert(volume, name.into());
-        Ok(Claim(self, volume))
-    }
-
     /// Returns the newest head, or `None` if none was ever signed. It fails if the peers show that this node is no
     /// longer the owner.
     async fn head_to_heal_from(&'static self, volume: VolumeId, own: &Published) -> Result<Option<Signed<Head>>> {

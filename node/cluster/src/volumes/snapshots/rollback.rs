@@ -1,6 +1,6 @@
 //! `snapshot diff` and `snapshot rollback`.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use p2pfs_fs::{Error, MAX_ROLLBACK_ROWS};
 
 use super::timed_name;

@@ -2,14 +2,19 @@
 
 use super::finding::{Finding, Verdict};
 use crate::report::status::{Protection, Role, VolumeStatus};
-use crate::volumes::registry::Unopened;
+use crate::volumes::reopen::Unopened;
 use crate::volumes::{LocalVolume, Volumes};
 
 impl Volumes {
     /// Why a volume cannot be opened, and what happens or can be done about it.
-    pub(crate) fn describe_unopened(&self, Unopened { id, name, cause }: &Unopened) -> String {
+    pub(crate) fn describe_unopened(&self, Unopened { id, name, cause, may_pass }: &Unopened) -> String {
         match self.healer.describe(*id) {
             Some(healing) => format!("{cause}; {healing}; `p2pfs volume rebuild {name}` would take it over afresh"),
+            None if *may_pass => {
+                format!(
+                    "{cause}; the node keeps trying, or `p2pfs volume rebuild {name}` fetches it again from the peers"
+                )
+            }
             None => format!("{cause}; `p2pfs volume rebuild {name}` fetches it again from the peers"),
         }
     }
@@ -21,6 +26,7 @@ impl Volumes {
             id: local.maintainer.id,
             name: local.name.clone(),
             cause: format!("{error:#}"),
+            may_pass: false,
         };
         let mut volumes: Vec<_> = local
             .iter()
