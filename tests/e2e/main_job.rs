@@ -74,7 +74,7 @@ fn an_upload_resumes_after_the_owner_and_a_replicator_are_killed() {
         let peers = lab.mounted(6, Some((4, 6)));
         lab.on("owner", "config set upload.limit 1M");
         lab.write("mnt/file", 1, 128 * MIB);
-        lab.on("owner", "config set upload.limit 15M");
+        lab.on("owner", "config set upload.limit 8M");
         let hosted = || lab.total(&peers, "hosted_bytes") as usize;
         until("the upload is under way", || hosted() > 30 * MIB);
         lab.kill("owner");

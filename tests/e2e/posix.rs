@@ -255,9 +255,13 @@ fn health_is_an_attribute_that_is_not_listed() {
         assert_eq!(lab.json("owner", "health mnt")["unsent_changes"], true);
         lab.on("owner", "sync v");
         assert_eq!(lab.json("owner", "health mnt/file")["estimate"], 3);
-        let attribute: serde_json::Value =
+        let mut attribute: serde_json::Value =
             serde_json::from_str(&lab.sh("getfattr --only-values -n user.p2pfs.health mnt/file")).unwrap();
-        assert_eq!(attribute, lab.json("owner", "health mnt/file"));
+        // The odds move a little from one moment to the next, as the node learns about its peers.
+        let mut health = lab.json("owner", "health mnt/file");
+        let [first, second] = [&mut attribute, &mut health].map(|it| it["loss_per_year"].take().as_f64().unwrap());
+        assert!((first / second - 1.0).abs() < 0.01, "{first} and {second}");
+        assert_eq!(attribute, health);
         assert_eq!(lab.sh("getfattr -d -m - mnt/file"), "");
         let chunks = lab.json("owner", "health mnt/file --chunks")["chunks"].as_array().unwrap().clone();
         assert_eq!(chunks.iter().map(|chunk| chunk["length"].as_u64().unwrap()).sum::<u64>(), MIB as u64);

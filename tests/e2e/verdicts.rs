@@ -30,8 +30,13 @@ impl Lab {
             let line = self.first_line(node);
             line.starts_with(&format!("{answer}: ")) && line.contains(cause)
         });
-        let (line, status) = (self.first_line(node), self.json(node, "status"));
-        assert!(line.len() <= 120 && status["headline"] == line, "{status}");
+        // The verdict may change between two commands.
+        let mut status = Value::Null;
+        until("the JSON has the same line", || {
+            status = self.json(node, "status");
+            status["headline"] == self.first_line(node)
+        });
+        assert!(status["headline"].as_str().unwrap().len() <= 120, "{status}");
         let checked = self.try_sh(&format!("p2pfs --state {node} status --check"));
         assert_eq!(checked.status.code(), Some((status["safe"] == false).into()), "{checked:?}");
         assert_eq!(self.diagnosis(node, "volumes")["outcome"], "problem");
