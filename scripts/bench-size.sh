@@ -210,3 +210,9 @@ link() {
     grep -E 'the link|came over|bytes a second'
   echo "The aims are 70% of the link, and 90% to 110% of upload.limit."
 }
+
+idle() {
+  P2PFS_TEST_NODES=50 P2PFS_TEST_SETTLE=30 P2PFS_TEST_IDLE=300 \
+    cargo test --release --locked --workspace --test e2e --quiet -- --nocapture crowd:: | grep 'idle, '
+  echo "The aims are 1% of a core, 100 MiB and 2 KiB/s."
+}

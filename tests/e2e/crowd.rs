@@ -13,7 +13,7 @@ fn usage(lab: &Lab, node: &str) -> (f64, f64) {
 }
 
 #[test]
-fn a_large_group_does_the_main_job_and_costs_little_when_idle() {
+fn a_large_group_does_the_main_job_and_sends_little_when_idle() {
     lab_for(Duration::from_secs(3600), |lab| {
         let mut names: Vec<String> = (0..scale("P2PFS_TEST_NODES", 10)).map(|number| format!("n{number:02}")).collect();
         let (len, started) = (scale("P2PFS_TEST_CROWD_MIB", 8) as usize * MIB, Instant::now());
@@ -38,15 +38,14 @@ fn a_large_group_does_the_main_job_and_costs_little_when_idle() {
             [(cpu_now - cpu) / seconds * 100.0, memory, bytes as f64 / 1024.0 / seconds]
         };
         let costs: Vec<[f64; 3]> = (0..names.len()).map(cost).collect();
-        for (place, (what, limit)) in
-            [("% of a core", 1.0), ("MiB", 100.0), ("KiB/s in and out", 2.0)].into_iter().enumerate()
-        {
+        // `scripts/bench idle` shows these. Only the traffic is the same on every machine, so only that is asserted.
+        for (place, what) in ["% of a core", "MiB", "KiB/s in and out"].into_iter().enumerate() {
             let mut peers: Vec<f64> = costs[1..].iter().map(|cost| cost[place]).collect();
             peers.sort_by(f64::total_cmp);
             let (owner, median, worst) = (costs[0][place], peers[peers.len() / 2], peers[peers.len() - 1]);
             println!("idle, {what}: the owner {owner:.2}, the median peer {median:.2}, the worst {worst:.2}");
-            assert!(owner.max(worst) < limit, "{what}");
         }
+        assert!(costs.iter().all(|[_, _, traffic]| *traffic < 2.0), "{costs:?}");
 
         let lost = &lab.holders("n00", "mnt/file")[..2];
         lost.iter().for_each(|holder| lab.destroy(holder));
