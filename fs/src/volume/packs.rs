@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Volume;
 use crate::base::{Ino, PackId, Result};
 use crate::db::{Pending, chunk_row};
-use crate::packs::Inventory;
+use crate::packs::{Inventory, PackUse};
 use crate::tree::{FileChunk, visit_chunks};
 
 impl Volume {
