@@ -43,7 +43,7 @@ fn a_peer_that_is_never_on_with_the_owner_gets_its_fragment_and_the_owner_its_co
         }
         lab.sh("touch dusk");
         lab.start("night");
-        until("night has fetched its fragment", || lab.log("night").contains("from other replicators"));
+        until("night has fetched its fragment", || lab.log("night").contains("from other holders"));
         assert_eq!(large_fragments(lab, "night"), 1);
         let receipts = |peer| !lab.try_sh(&format!("find {peer}/mail -type f -size +1 -newer dusk")).stdout.is_empty();
         until("the receipt is posted", || day.iter().any(receipts));

@@ -69,7 +69,7 @@ fn peers_store_little_more_than_the_code_needs_and_learn_nothing() {
 }
 
 #[test]
-fn an_upload_resumes_after_the_owner_and_a_replicator_are_killed() {
+fn an_upload_resumes_after_the_owner_and_a_holder_are_killed() {
     lab(|lab| {
         let peers = lab.mounted(6, Some((4, 6)));
         lab.on("owner", "config set upload.limit 1M");

@@ -13,8 +13,8 @@ pub(crate) mod pool;
 pub mod record;
 mod secret;
 mod signals;
-mod slice;
 mod time;
+mod time_slice;
 mod work_queue;
 
 pub(crate) use self::crypto::{Keys, SEAL_OVERHEAD};
@@ -26,6 +26,6 @@ pub use self::kinds::PackKind;
 pub use self::peers::{Fetched, PackState, Peers};
 pub use self::secret::{PhraseError, Secret};
 pub(crate) use self::signals::Signals;
-pub use self::slice::Slice;
 pub use self::time::Time;
+pub use self::time_slice::Slice;
 pub(crate) use self::work_queue::WorkQueue;

@@ -6,7 +6,7 @@ use std::thread;
 
 use crossbeam_channel::Sender;
 
-use super::slice::Slice;
+use super::time_slice::Slice;
 
 type Job = Box<dyn FnOnce() + Send>;
 

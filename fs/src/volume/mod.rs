@@ -12,8 +12,8 @@ mod history;
 mod io;
 mod lifecycle;
 mod packs;
+mod peer_space;
 mod properties;
-mod relief;
 mod restore;
 mod status;
 #[cfg(test)]
@@ -26,7 +26,7 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 
 pub use self::healing::Replacement;
-pub use self::relief::Relief;
+pub use self::peer_space::Relief;
 pub use self::restore::Restore;
 pub use self::status::Backlog;
 use crate::base::{Keys, Peers, Result, Secret, Signals};

@@ -11,7 +11,7 @@ use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
 
 use crate::distribution::probability;
-use crate::heartbeats::SMALL_GROUP;
+use crate::ping_rotation::SMALL_GROUP;
 use crate::sums::{Share, Sums, Totals};
 
 /// The offers that a peer of average capacity should have: the widest code, and a choice besides.

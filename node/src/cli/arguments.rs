@@ -55,7 +55,7 @@ pub enum Action {
         #[command(subcommand)]
         action: Option<super::group::Peers>,
     },
-    /// Hand on what this node holds for others, and leave the group
+    /// Move what this node holds for others to other peers, and leave the group
     Leave(super::group::Leave),
     /// Tell a cloned machine apart from its original
     #[command(subcommand)]
@@ -128,7 +128,7 @@ pub enum Action {
     /// Take, list or delete snapshots
     #[command(subcommand)]
     Snapshot(super::history::Snapshot),
-    /// Have the peers let go of what a volume no longer needs, now
+    /// Free the peers' space that a volume no longer needs, now
     Gc { name: String },
     /// Work out a code, or what a repair policy costs; without flags, for this group
     Plan(p2pfs_sim::Plan),
@@ -186,7 +186,7 @@ pub enum Volume {
         #[arg(long)]
         accept_older: bool,
     },
-    /// Show a volume read-only on this machine while its owner goes online, reading its recovery phrase from standard input
+    /// Show a volume read-only here while its owner keeps writing, reading its recovery phrase from standard input
     Follow {
         #[arg(value_parser = check_name)]
         name: String,

@@ -82,8 +82,7 @@ pub fn leave(Leave { force, despite_volumes, timeout, cancel }: Leave, dir: &Sta
         let mut words = "This node has left the group.\n".to_string();
         if thinned_packs > 0 {
             let packs = count(thinned_packs, "pack");
-            words +=
-                &format!("The group has a fragment less of {packs}, until their owners code them for its new size.\n");
+            words += &format!("There is now one spare fragment fewer for {packs}. The owners will repair that.\n");
         }
         match (kept_bytes, force) {
             (0, _) => words,
@@ -98,7 +97,7 @@ pub fn leave(Leave { force, despite_volumes, timeout, cancel }: Leave, dir: &Sta
 pub fn identity(action: Identity, dir: &StateDir, out: Output) -> Result<()> {
     let Identity::Renew { name, own_store } = action else {
         Client::running_or_own(dir)?.call::<()>(Command::Group(GroupCommand::KeepIdentity))?;
-        return out.print(&json!({ "kept": true }), |_| "This machine speaks for its key again.".into());
+        return out.print(&json!({ "kept": true }), |_| "This machine uses its key again.".into());
     };
     let renew = Command::Group(GroupCommand::RenewIdentity { name, own_store });
     let (running, started) = (Client::if_running(dir)?.is_some(), Instant::now());

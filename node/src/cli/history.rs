@@ -200,7 +200,7 @@ fn word(kind: SnapshotKind) -> &'static str {
 pub fn collect(name: &str, dir: &StateDir, out: Output) -> Result<()> {
     out.print(&call(&Client::running(dir)?, name, VolumeCommand::Collect)?, |done: &Collected| {
         let mut text = format!(
-            "Peers let go of {}, in {}. {} was copied into new packs.",
+            "The peers freed {}, in {}. {} was copied into new packs.",
             size(done.freed_bytes),
             count(done.collected_packs, "pack"),
             size(done.copied_bytes)
@@ -208,7 +208,7 @@ pub fn collect(name: &str, dir: &StateDir, out: Output) -> Result<()> {
         if done.withheld_bytes > 0 {
             text += &format!(
                 "\n{} stays, since an earlier owner's unsent changes may need it. Once that machine is back, delete \
-                 any restored-… snapshot; if it is gone for good, also run `p2pfs peers remove` on it.",
+                 any restored-… or healed-… snapshot; if it is gone for good, also run `p2pfs peers remove` on it.",
                 size(done.withheld_bytes)
             );
         }
@@ -233,7 +233,7 @@ pub fn delete(name: &str, yes: bool, dir: &StateDir, out: Output) -> Result<()> 
             _ if !deleted.on_peers => format!("Removed {name} from this machine. The peers keep it, for its owner."),
             [] => format!("Deleted {name}, here and on the peers."),
             waiting => format!(
-                "Deleted {name} here. The peers let go once this node has heard from {}.",
+                "Deleted {name} here. The peers delete it once this node has heard from {}.",
                 names(waiting.iter().map(plain))
             ),
         }

@@ -212,7 +212,7 @@ impl Group {
             }
             if how.timeout.is_some_and(|timeout| started.elapsed() >= timeout) {
                 bail!(
-                    "still waiting for {}; the handing on continues, so run this again later",
+                    "still waiting for {}; the transfer continues, so run this again later",
                     waits.join(", and for ")
                 );
             }
@@ -220,7 +220,7 @@ impl Group {
                 reporter.note(&format!("Waiting for {wait}."))?;
             }
             said = waits;
-            reporter.progress("handing on", total.saturating_sub(self.store.used()), total)?;
+            reporter.progress("moving fragments", total.saturating_sub(self.store.used()), total)?;
             let rest = (looked.elapsed() * REST).min(self.settings().answer_timeout());
             tokio::time::sleep(LOOK_EVERY.max(rest)).await;
         }

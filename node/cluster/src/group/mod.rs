@@ -4,9 +4,9 @@
 
 pub mod capacity;
 pub mod circle;
+pub mod clone_response;
 pub mod departure;
 pub mod heartbeat;
-pub mod identity;
 pub mod join;
 pub mod offers;
 pub mod spread;

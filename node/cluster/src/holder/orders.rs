@@ -120,7 +120,7 @@ impl Holder {
         }
         if stored > 0 {
             let (made, name) = (text::count(stored, "fragment"), self.group.members.name(owner));
-            tracing::info!("made {made} from other replicators' for {name}, which is out of reach");
+            tracing::info!("made {made} from other holders' for {name}, which is out of reach");
         }
         progress.wait = if failed { (progress.wait * 2).clamp(1, MOST_HEARTBEATS_WAITED) } else { 0 };
         self.report(owner, orders, progress).await && left == 0

@@ -102,7 +102,7 @@ pub struct Confirmed {
     pub generations: BTreeMap<NodeId, u64>,
 }
 
-records!(PackRow => "a pack in a ledger", ContractRow => "a contract in a ledger", Confirmed => "a head's keepers");
+records!(PackRow => "a pack in a ledger", ContractRow => "a contract in a ledger", Confirmed => "the list of a head's holders");
 
 /// Keys are the volume and then: `h` for [`Confirmed`]; `p` and a pack, and for a contract its holder after that; or
 /// `x`, a pack and a holder for [`Ended`]. Tombstones are under `t`.

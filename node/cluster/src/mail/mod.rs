@@ -1,9 +1,9 @@
 //! Mail for peers that are offline: writing it, carrying it for others, and reading it.
 //!
-//! `p2pfs_policy::Mailbox` decides who gets which letter. What letters ask for is done in `calls.rs`,
+//! `p2pfs_policy::Mailbox` decides who gets which letter. What letters ask for is done in `liveness.rs`,
 //! `repair/orders.rs` and `holder/orders.rs`.
 
-pub mod calls;
+pub mod liveness;
 pub mod postbox;
 
 use std::collections::HashMap;

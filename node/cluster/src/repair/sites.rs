@@ -212,7 +212,7 @@ impl Maintainer {
         let Some(example) = example else {
             let holders = head_holders()?;
             let exposed = self.sites_in(&estimates).dispersal(holders.iter().copied()).exposure(1) > 0;
-            let advice = format!("its newest head is only at site {}", self.most_crowded(holders));
+            let advice = format!("the record of its latest changes is only at site {}", self.most_crowded(holders));
             return exposed.then_some(SiteRisk { curable: true, advice });
         };
         let site = self.most_crowded(estimates.living(&example).iter().map(|holding| holding.holder));

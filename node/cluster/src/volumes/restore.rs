@@ -83,6 +83,9 @@ impl Volumes {
         reporter: &dyn Reporter,
     ) -> Result<Restored> {
         let key = VolumeKey::of(&secret);
+        if purpose != Purpose::Follow {
+            self.group.ensure_not_aside()?;
+        }
         self.wait_for_healing(key.id());
         let (volume, old) = (key.id(), self.get(key.id()));
         let accept_older =
@@ -131,7 +134,8 @@ impl Volumes {
                 let _ = reporter.count("restoring files", done, 0);
             })?;
             self.group.runtime.block_on(self.ensure_uncollected(&maintainer, &mut found, &base))?;
-            // A clone is fenced at once. Its new epoch would stop the owner, and later restores would wait for ever.
+            // It may have been found to be a clone meanwhile, and is then fenced at once. Its new epoch would stop the
+            // owner, and later restores would wait for ever.
             self.group.ensure_not_aside()?;
             let counter = found.newest_epoch().map_or(0, |epoch| epoch.counter).saturating_add(1);
             let (epoch, issued, stewards) = (Epoch { counter, owner: self.group.id }, env::wall_time(), Vec::new());

@@ -132,7 +132,10 @@ impl LocalVolume {
             0 if holders >= fragments => {
                 self.site_risk().filter(|risk| risk.curable).map(|risk| format!("{}; {}", risk.advice, why()))
             }
-            0 => Some(format!("its head is on {holders} of the {fragments} peers needed; {}", why())),
+            0 => Some(format!(
+                "the record of its latest changes is on {holders} of the {fragments} peers needed; {}",
+                why()
+            )),
             _ => Some(format!("fragments are missing from {}; {}", text::count(short, "pack"), why())),
         })
     }

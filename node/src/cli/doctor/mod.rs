@@ -98,7 +98,7 @@ fn check_settings(dir: &StateDir, settings: &Result<Settings>) -> Finding {
         Ok(_) => ok(format!("{:?} has no mistake", dir.config())),
         Err(error) => problem(
             format!("{error:#}"),
-            "correct the file: a running node keeps its old settings, but none will start",
+            "correct the file; until then the node keeps the last settings that were valid",
         ),
     }
 }

@@ -1,4 +1,4 @@
 //! Which of a volume's data stays on this machine, and which may be evicted.
 
-pub mod evict;
+pub mod eviction_guard;
 pub mod pins;

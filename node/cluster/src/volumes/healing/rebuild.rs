@@ -83,7 +83,7 @@ impl Volumes {
         };
         let swap = || {
             let is_fenced = local.as_ref().is_some_and(|local| !local.needs_healing());
-            ensure!(!is_fenced && dir.exists(), "the volume was fenced or removed meanwhile");
+            ensure!(!is_fenced && dir.exists(), "the volume became read-only or was removed meanwhile");
             let salvaged = replacement.salvage(&dir.join(DATABASE), &build_dir.0.join("remains"))?;
             aside::swap(&dir, &build_dir.0.join(DATABASE), &identity.name, damage, salvaged)
         };
@@ -115,7 +115,7 @@ impl Volumes {
         self.find_heads(volume, &mut found).await;
         ensure!(!found.lease.as_ref().is_some_and(|lease| lease.deleted), "it has been deleted from them");
         if own.role == StoredRole::Follower {
-            return found.heads.first().cloned().context("no peer has a head of it").map(Some);
+            return found.heads.first().cloned().context("no peer has any state of it").map(Some);
         }
         let is_owner =
             own.role == StoredRole::Owner && own.epoch.owner == self.group.id && !self.group.clones.is_aside();

@@ -67,7 +67,7 @@ impl LocalVolume {
             Error::Invalid => anyhow!("{path:?} has .. in it; give the path from the volume's root"),
             Error::TooManyLinks => anyhow!("{name} has as many snapshots as it can, and needs one more; delete some"),
             Error::FileTooLarge => anyhow!(
-                "one rollback can change up to {MAX_ROLLBACK_ROWS} rows, or about a million small files; roll back \
+                "one rollback can change up to {MAX_ROLLBACK_ROWS} records, or about a million small files; roll back \
                  one directory at a time"
             ),
             error => anyhow::Error::new(error).context("cannot roll back"),

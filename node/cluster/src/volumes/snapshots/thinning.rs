@@ -171,7 +171,7 @@ impl LocalVolume {
             staying.into_iter().filter_map(|(name, holds)| (holds && exists(&name)).then_some(name)).collect();
         for name in &named {
             words += &format!(
-                "; {name} stays as the way back until you run `p2pfs snapshot delete {volume} {}`",
+                "; {name} is kept for undoing changes until you run `p2pfs snapshot delete {volume} {}`",
                 quoted(name)
             );
         }

@@ -3,8 +3,8 @@
 pub mod availability;
 pub mod finding;
 pub mod health;
+pub mod loss_advice;
 pub mod obstacle;
-pub mod odds;
 pub mod redundancy;
 pub mod shortage;
 pub mod unopened;
@@ -209,14 +209,18 @@ impl LocalVolume {
         }
         if group.living_peers().into_iter().any(|peer| group.presence.is_online(peer) && self.is_behind(peer)) {
             let phrase = "is telling peers of its latest changes";
-            return Some(Finding::new(Protection::Syncing, phrase, "its newest head is on the way to peers"));
+            return Some(Finding::new(
+                Protection::Syncing,
+                phrase,
+                "the record of its latest changes is on the way to peers",
+            ));
         }
         let finding = if holders.is_empty() {
             let phrase = "has changes that no peer knows of";
-            Finding::new(Protection::AtRisk, phrase, "no peer is known to have its newest head")
+            Finding::new(Protection::AtRisk, phrase, "no peer is known to have the record of its latest changes")
         } else {
             let phrase = "has changes that too few peers know of";
-            Finding::new(Protection::Degraded, phrase, "too few peers have its newest head")
+            Finding::new(Protection::Degraded, phrase, "too few peers have the record of its latest changes")
         };
         let awaited = redundancy.sleepers.iter().filter(|peer| !holders.contains(peer)).count();
         let transient = awaited > 0 && holders.len() + awaited >= redundancy.fragments;

@@ -6,7 +6,7 @@ use super::finding::Finding;
 use crate::report::status::Protection;
 use crate::text;
 use crate::volumes::LocalVolume;
-use crate::volumes::space::room::KeptHere;
+use crate::volumes::peer_space::room::KeptHere;
 
 /// The odds that are measured waver, so the target that is suggested leaves this much room above them.
 const MARGIN: f64 = 1.5;

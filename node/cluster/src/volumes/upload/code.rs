@@ -47,7 +47,7 @@ impl LocalVolume {
     pub(crate) fn binding_code(&self) -> Option<Code> {
         let (code, owner) = (self.fixed_code?, self.lease().epoch.owner);
         let others = || self.group.living_peers().into_iter().filter(|&peer| peer != owner).count();
-        (owner == self.group.id || others() >= code.placed_at()).then_some(code)
+        (owner == self.group.id || self.volume.is_follower() || others() >= code.placed_at()).then_some(code)
     }
 
     pub(crate) fn code_among(&self, peers: usize) -> Option<Code> {

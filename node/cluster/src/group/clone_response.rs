@@ -52,7 +52,11 @@ impl Group {
 
     pub fn ensure_not_aside(&self) -> Result<()> {
         let flag = self.dir.flag();
-        ensure!(!self.clones.is_aside(), "another machine has this node's key; first run `p2pfs identity renew{flag}`");
+        ensure!(
+            !self.clones.is_aside(),
+            "another machine has this node's key; first run `p2pfs identity renew{flag}`, or `p2pfs identity keep{flag}` \
+             if that machine is gone"
+        );
         Ok(())
     }
 

@@ -45,7 +45,9 @@ impl LocalVolume {
         }
         self.hear_witnesses()?;
         let head = self.head();
-        head.iter().try_for_each(|head| relief.hold(head.root)).context("its last head cannot be read in full")?;
+        head.iter()
+            .try_for_each(|head| relief.hold(head.root))
+            .context("its last synced state cannot be read in full")?;
 
         let mut packs = self.volume.inventory()?.packs;
         let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
