@@ -1,4 +1,6 @@
 //! Telling sleeping machines from dead ones, and repairing only what is lost.
+//!
+//! The cases that need only time to pass are scenarios of the simulation.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -74,57 +76,11 @@ fn sleep_then_die(lab: &Lab, holders: &[String], peers: &[String], repairers: &[
 }
 
 #[test]
-fn the_owner_waits_for_sleepers_and_replaces_the_dead() {
-    lab(|lab| {
-        let (holders, peers) = with_file(lab, 11);
-        lab.on("owner", "evict mnt");
-        sleep_then_die(lab, &holders, &peers, &["owner".into()]);
-    });
-}
-
-#[test]
-fn a_steward_does_the_same_while_the_owner_is_off() {
+fn a_steward_waits_for_sleepers_and_replaces_the_dead_while_the_owner_is_off() {
     lab(|lab| {
         let (holders, peers) = with_file(lab, 11);
         lab.kill("owner");
         sleep_then_die(lab, &holders, &peers, &peers);
-    });
-}
-
-#[test]
-fn the_next_steward_takes_over_from_one_that_is_killed() {
-    lab(|lab| {
-        let (_, peers) = with_file(lab, 12);
-        let stewards = strings(&lab.volume("owner")["stewards"]);
-        lab.kill("owner");
-        lab.destroy(&stewards[0]);
-        let peers = without(&peers, &stewards[..1]);
-        // What the first steward held itself is replaced first, and is no false alarm.
-        until("it is given up", || {
-            lab.peer(&stewards[1], &stewards[0])["permanent_failure_probability"].as_f64() > Some(0.97)
-        });
-        settled(lab, &peers, &peers);
-        let mut holders = peers.clone();
-        holders.retain(|peer| holding(lab, std::slice::from_ref(peer)) == 1);
-        assert_eq!(holders.len(), 8);
-        sleep_then_die(lab, &holders, &peers, &peers);
-    });
-}
-
-#[test]
-fn the_owner_learns_a_steward_s_repairs_counts_returning_holders_and_trims_the_surplus() {
-    lab(|lab| {
-        let (holders, peers) = with_file(lab, 11);
-        lab.kill("owner");
-        holders[..3].iter().for_each(|peer| lab.kill(peer));
-        until("a steward has replaced them", || holding(lab, &peers) == 11);
-        lab.start("owner");
-        lab.mount("owner", "mnt");
-        until("the owner knows", || lab.json("owner", "health mnt/file")["online"] == 8);
-        holders[..3].iter().for_each(|peer| lab.start(peer));
-        until("the surplus is gone", || holding(lab, &peers) == 8);
-        lab.sh("p2pfs --state owner sync v; p2pfs --state owner evict mnt");
-        assert_holds(&lab.path("mnt/file"), 1, SIZE);
     });
 }
 
@@ -171,27 +127,6 @@ fn audits_find_holders_that_delete_or_alter_fragments_while_they_stay_on() {
         holders[2..6].iter().for_each(|peer| lab.destroy(peer));
         lab.restore("owner", &holders[7]);
         assert_holds(&lab.path("restored/file"), 1, SIZE);
-    });
-}
-
-#[test]
-fn a_group_that_comes_back_one_by_one_after_long_repairs_nothing() {
-    lab(|lab| {
-        let (holders, peers) = with_file(lab, 10);
-        let stopped = std::time::Instant::now();
-        lab.stop("owner");
-        peers.iter().for_each(|peer| lab.stop(peer));
-        // Long enough to judge every peer gone, had anyone been watching.
-        until("the group has been off for long", || stopped.elapsed().as_secs_f64() > 5.0 * MEAN_TIME_OFF);
-        let order = [without(&peers, &holders), holders.clone()].concat();
-        lab.start("owner");
-        let started = std::time::Instant::now();
-        for (place, peer) in order.iter().enumerate() {
-            until("it is this peer's turn", || started.elapsed().as_secs_f64() > place as f64 * MEAN_TIME_OFF / 3.0);
-            lab.start(peer);
-        }
-        lab.on("owner", "sync v");
-        assert_eq!(lab.total(&peers, "repaired_fragments") + lab.counter("owner", "repaired_fragments"), 0);
     });
 }
 

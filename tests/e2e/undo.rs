@@ -97,21 +97,6 @@ fn a_volume_without_a_schedule_gets_one_only_when_it_is_asked_for() {
 }
 
 #[test]
-fn an_idle_volume_takes_no_more_snapshots_and_sends_nothing() {
-    lab(|lab| {
-        lab.configure(&[("snapshots.keep", "5s"), ("repair.interval", "1h")]);
-        lab.mounted(1, None);
-        until_snapshotted(lab, "mnt", "once");
-        lab.on("owner", "sync v");
-        let state = || (lab.json("owner", "snapshot list v"), lab.volume("owner")["head_time"].clone());
-        let before = state();
-        // Nothing else tells that nothing happens: this is five periods of the schedule, with reads in each.
-        lab.sh("for _ in {1..5}; do dd if=mnt/file iflag=direct status=none; ls mnt; sleep 1; done");
-        assert_eq!(state(), before);
-    });
-}
-
-#[test]
 fn an_automatic_snapshot_that_waits_for_sleeping_peers_puts_nothing_at_risk_but_a_write_does() {
     lab(|lab| {
         lab.configure(&[("snapshots.keep", "none")]);

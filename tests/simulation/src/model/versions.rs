@@ -16,30 +16,39 @@ impl fmt::Debug for Version {
     }
 }
 
-/// Each version's tree, and its ancestors with itself among them.
+struct Entry {
+    tree: Tree,
+    /// The version itself is among them.
+    ancestors: BTreeSet<Version>,
+    /// The versions that it stands for: itself, and those that were unified into it.
+    equals: BTreeSet<Version>,
+}
+
 #[derive(Default)]
-pub struct Versions(Vec<(Tree, BTreeSet<Version>)>);
+pub struct Versions(Vec<Entry>);
 
 impl Versions {
     pub fn add(&mut self, tree: Tree, parents: &[Version]) -> Version {
         let version = Version(self.0.len());
-        let ancestors = parents.iter().flat_map(|parent| &self.0[parent.0].1).copied().chain([version]).collect();
-        self.0.push((tree, ancestors));
+        let ancestors =
+            parents.iter().flat_map(|parent| &self.0[parent.0].ancestors).copied().chain([version]).collect();
+        self.0.push(Entry { tree, ancestors, equals: [version].into() });
         version
     }
 
     pub fn tree(&self, version: Version) -> &Tree {
-        &self.0[version.0].0
+        &self.0[version.0].tree
     }
 
     pub fn all(&self) -> Vec<Version> {
         (0..self.0.len()).map(Version).collect()
     }
 
-    /// These versions, and all that descend from any of them.
+    /// These versions, those that they stand for, and all that descend from any of them.
     pub fn since(&self, ancestors: &[Version]) -> Vec<Version> {
         let mut versions = self.all();
-        versions.retain(|version| ancestors.iter().any(|ancestor| self.0[version.0].1.contains(ancestor)));
+        let equals = || ancestors.iter().flat_map(|ancestor| &self.0[ancestor.0].equals);
+        versions.retain(|version| equals().any(|ancestor| self.0[version.0].ancestors.contains(ancestor)));
         versions
     }
 
@@ -54,7 +63,10 @@ impl Versions {
             && !rest.is_empty()
             && rest.iter().all(|&other| self.tree(other) == self.tree(*first))
         {
-            *candidates = vec![self.add(self.tree(*first).clone(), candidates)];
+            let equals: Vec<Version> = candidates.iter().flat_map(|it| &self.0[it.0].equals).copied().collect();
+            let unified = self.add(self.tree(*first).clone(), candidates);
+            self.0[unified.0].equals.extend(equals);
+            *candidates = vec![unified];
         }
     }
 }

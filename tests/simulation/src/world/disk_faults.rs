@@ -99,6 +99,8 @@ impl World {
         let (index, at) = self.pick_replica()?;
         let is_ample = self.plan.has_ample_cache();
         (is_ample && !self.volumes[index].model.diverged && self.machines[at].has_ample_space()).then_some(())?;
+        // A database that has found its disk full caches nothing until it has been reopened.
+        self.rest(Duration::from_secs(3));
         // Only the snapshots that the workload took can be read into the cache by name, so the others have to go.
         for (name, _) in self.snapshots((index, at)).ok()? {
             if !self.volumes[index].model.snapshot_trees.contains_key(&name) {

@@ -9,6 +9,7 @@ mod membership;
 mod plan;
 mod recovery;
 mod restores;
+mod scenarios;
 mod workload;
 
 use std::collections::BTreeSet;
@@ -24,6 +25,7 @@ use plan::Plan;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use scenarios::Scenario;
 
 use crate::machine::Machine;
 use crate::model::{Contents, VolumeModel};
@@ -67,12 +69,15 @@ struct Volume {
 /// It returns only if no rule was broken.
 pub fn run(seed: u64, root: &Path, overrides: Overrides) {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
-    let plan = Plan::draw(&mut rng, overrides);
+    let plan = overrides.scenario.map_or_else(|| Plan::draw(&mut rng, overrides), Scenario::plan);
     history::note(&plan);
     let (machines, volumes, budget, backups, clone, written) = Default::default();
     let (root, network) = (root.into(), Network::start(seed));
     let mut world = World { rng, plan, root, network, machines, volumes, budget, backups, clone, written };
     world.found_group();
+    if let Some(scenario) = overrides.scenario {
+        return world.play_scenario(scenario).unwrap_or_else(|error| history::violation(error));
+    }
     (0..world.plan.volumes).for_each(|_| world.create_volume());
     world.recover();
     for round in 0..world.plan.rounds {

@@ -3,10 +3,13 @@
 use std::fmt;
 use std::time::Duration;
 
+use clap::ValueEnum;
 use p2pfs_cluster::Settings;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
+
+use super::Scenario;
 
 const SMALL_CACHE: u64 = 2 << 20;
 const AMPLE_CACHE: u64 = 1 << 30;
@@ -23,11 +26,18 @@ pub struct Overrides {
     /// Keep one machine off for this many days [default: drawn from the seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=3650))]
     days: Option<u32>,
+    /// Play a fixed story instead of drawing the workload and the faults
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["nodes", "days"])]
+    pub scenario: Option<Scenario>,
 }
 
 impl Overrides {
     pub fn flags(&self) -> Vec<String> {
-        let flags = [("nodes", self.nodes.map(u32::from)), ("days", self.days)];
+        let flags = [
+            ("nodes", self.nodes.map(|nodes| nodes.to_string())),
+            ("days", self.days.map(|days| days.to_string())),
+            ("scenario", self.scenario.and_then(|it| Some(it.to_possible_value()?.get_name().into()))),
+        ];
         flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?))).collect()
     }
 }

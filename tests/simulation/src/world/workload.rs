@@ -28,16 +28,21 @@ pub const STEPS: &[(u32, Step)] = &[
 
 impl World {
     pub fn create_volume(&mut self) {
-        let (name, at) = (format!("v{}", self.volumes.len()), self.pick_member(|_| true).expect("there are members"));
+        let at = self.pick_member(|_| true).expect("there are members");
         let fragments = self.rng.random_range(2..self.plan.nodes.min(7));
         let code = Some(Code { data: self.rng.random_range(1..fragments), fragments }).filter(|_| self.rng.random());
+        self.create_volume_on(at, code);
+        (0..3).for_each(|_| _ = self.edit());
+    }
+
+    pub fn create_volume_on(&mut self, at: Address, code: Option<Code>) {
+        let name = format!("v{}", self.volumes.len());
         self.budget.fewest_members = self.budget.fewest_members.max(code.map_or(0, |code| code.fragments + 1));
         history::note(format_args!("m{at} {name}: create, with the code {code:?}"));
         let copy = name.clone();
         let created = self.machines[at].call(move |node| node.volumes.create_volume(&copy, code, (0, 0)));
         let secret = created.unwrap_or_else(|error| history::violation(error));
         self.volumes.push(Volume { name, secret, model: VolumeModel::new(at), followers: Default::default() });
-        (0..3).for_each(|_| _ = self.edit());
     }
 
     /// A copy that can take a command, and its tree. A copy that is in doubt is read first.

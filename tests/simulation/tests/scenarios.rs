@@ -1,0 +1,34 @@
+//! Plays each scenario with two seeds. `src/world/scenarios.rs` has the stories and what each asserts.
+
+use std::process::Command;
+
+fn play(scenario: &str) {
+    let arguments = ["--scenario", scenario, "--seeds", "1..2"];
+    let output = Command::new(env!("CARGO_BIN_EXE_p2pfs-simulation")).args(arguments).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+#[test]
+fn the_owner_waits_for_sleepers_and_replaces_the_dead() {
+    play("owner-repairs");
+}
+
+#[test]
+fn the_next_steward_takes_over_from_one_that_is_killed() {
+    play("next-steward-repairs");
+}
+
+#[test]
+fn the_owner_learns_a_steward_s_repairs_counts_returning_holders_and_trims_the_surplus() {
+    play("surplus-is-trimmed");
+}
+
+#[test]
+fn a_group_that_comes_back_one_by_one_after_long_repairs_nothing() {
+    play("group-returns-slowly");
+}
+
+#[test]
+fn an_idle_volume_takes_no_more_snapshots_and_sends_nothing() {
+    play("idle-volume");
+}
