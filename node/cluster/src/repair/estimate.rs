@@ -64,10 +64,9 @@ impl Estimates {
 
 impl Maintainer {
     pub fn estimates(&self) -> Estimates {
-        let owner = if self.is_writer() { None } else { self.lease().map(|lease| lease.epoch.owner) };
         Estimates {
             group: self.group,
-            owner: owner.unwrap_or(self.group.id),
+            owner: self.writer().unwrap_or(self.group.id),
             standings: HashMap::new(),
             known: HashMap::new(),
             sites: OnceLock::new(),

@@ -119,6 +119,12 @@ impl Maintainer {
         self.local_copy().is_some_and(|local| !local.volume().is_follower())
     }
 
+    /// The machine whose data is being kept, and whose own disk is therefore no place for it. A fenced owner may store
+    /// its last changes on the new one, which in a small group is the only way to deliver them.
+    pub(super) fn writer(&self) -> Option<NodeId> {
+        if self.is_writer() { Some(self.group.id) } else { self.lease().map(|lease| lease.epoch.owner) }
+    }
+
     /// The owner, unless it is fenced.
     pub fn working_owner(&self) -> Option<Arc<dyn LocalCopy>> {
         self.local_copy().filter(|local| local.is_working_owner())

@@ -31,15 +31,12 @@ impl Maintainer {
     /// The peers that could take a fragment of this length now, whatever they hold.
     pub fn candidates(&self, fragment_len: usize) -> Vec<Candidate<NodeId>> {
         let group = self.group;
-        let owner = self.lease().map(|lease| lease.epoch.owner);
+        let writer = self.writer();
         let candidate = |peer: NodeId| {
             let contact = group.presence.contact(peer);
             let free = if peer == group.id { self.store.free() } else { contact.free };
             // Until a peer is surveyed, it may hold what an earlier run of this node sent it.
-            let usable = Some(peer) != owner
-                && !(peer == group.id && self.is_writer())
-                && self.is_surveyed(peer)
-                && !contact.is_refusing();
+            let usable = Some(peer) != writer && self.is_surveyed(peer) && !contact.is_refusing();
             (usable && free >= (fragment_len + MAX_FRONT) as u64).then(|| Candidate {
                 peer,
                 free,

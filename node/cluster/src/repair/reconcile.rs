@@ -27,6 +27,8 @@ use crate::{ask, text};
 
 const SURVEYED_AT_ONCE: usize = 64;
 const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// A holder with up to this many fragments of a volume can look for all their files in a few milliseconds.
+const QUICK_RECOUNT: u64 = 1024;
 const MAX_HOLDERS: usize = 10_000;
 
 /// What the surveys of one peer have found.
@@ -117,6 +119,13 @@ impl Maintainer {
     /// Surveys every peer that is online. With `recount`, holders look at their disks first.
     pub async fn survey_all(self: &Arc<Self>, recount: bool) {
         let survey = |peer| self.bring_up_to_date(peer, true, recount).map(drop);
+        futures::stream::iter(self.sources()).for_each_concurrent(SURVEYED_AT_ONCE, survey).await;
+    }
+
+    /// The same, but only the holders for which that is quick look at their disks first.
+    pub async fn survey_all_with_quick_recounts(self: &Arc<Self>) {
+        let is_quick = |peer| self.ledger.digests(peer).whole.count <= QUICK_RECOUNT;
+        let survey = |peer| self.bring_up_to_date(peer, true, is_quick(peer)).map(drop);
         futures::stream::iter(self.sources()).for_each_concurrent(SURVEYED_AT_ONCE, survey).await;
     }
 

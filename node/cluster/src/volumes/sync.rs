@@ -49,7 +49,7 @@ impl LocalVolume {
                     break;
                 }
                 // The ledger may be minutes old: a holder may have been wiped since, or the volume restored elsewhere.
-                let hear = futures::future::join(maintainer.survey_all(false), maintainer.spot_check());
+                let hear = futures::future::join(maintainer.survey_all_with_quick_recounts(), maintainer.spot_check());
                 let _ = tokio::time::timeout(group.settings().answer_timeout(), hear).await;
                 continue;
             };
@@ -105,11 +105,13 @@ impl LocalVolume {
         let mut estimates = self.maintainer.estimates();
         let mut packs: Vec<PackId> = self.volume.live_packs()?;
         // What was deleted since the head was signed is no longer live, but the head still needs it.
-        packs.extend(self.maintainer.ledger.ids());
+        if !self.is_idle() {
+            packs.extend(self.maintainer.ledger.ids());
+        }
         // Both runs are in order, which this sort makes use of.
         packs.sort();
         packs.dedup();
-        let (mut short, mut fragments) = (0, 1);
+        let (mut short, mut fragments, peers) = (0, 1, self.group.living_peers().len());
         let mut whole = self
             .maintainer
             .ledger
@@ -118,7 +120,14 @@ impl LocalVolume {
             if let Some(count) = whole(id).flatten() {
                 fragments = count.max(fragments);
             } else if !self.volume.is_pending(id)? {
-                let once_needed = self.maintainer.state(id) >= PackState::Placed && self.volume.knows_pack(id)?;
+                // After the group has shrunk, a fragment on each peer is the most that an unused pack will ever have.
+                let can_gain = self
+                    .maintainer
+                    .ledger
+                    .pack(id)
+                    .is_some_and(|it| self.maintainer.estimates().of(&it).remaining < peers);
+                let once_needed =
+                    can_gain && self.maintainer.state(id) >= PackState::Placed && self.volume.knows_pack(id)?;
                 short += usize::from(once_needed || self.volume.is_live(id)?);
             }
         }

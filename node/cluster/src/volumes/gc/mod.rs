@@ -6,6 +6,7 @@
 //! waited for; docs/internals/garbage-collection.md has the one case in which that matters.
 
 mod compaction;
+mod former_owners;
 pub mod horizon;
 
 use std::collections::{BTreeSet, HashSet};
@@ -272,13 +273,13 @@ impl LocalVolume {
         if let Some(fork) = self.forks().first() {
             bail!(self.describe_awaited_fork(fork));
         }
-        self.dismiss_former_owners()?;
+        self.dismiss_former_owners(collector)?;
         for pass in 0..=PASSES {
             settle(collector)?;
             self.bury(collector)?;
             let (inventory, inherited) =
                 self.volume.inventory_with_inherited().context("every snapshot must be read in full first")?;
-            collector.outcome.withheld_bytes = inventory.withheld_bytes;
+            collector.outcome.withheld_bytes = inventory.withheld_bytes + self.unlisted_bytes_of_former_owners()?;
             let chosen = if pass < PASSES {
                 self.worth_compacting((&inventory.packs, &inherited), true, true)
             } else {

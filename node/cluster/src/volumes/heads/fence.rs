@@ -5,7 +5,6 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use p2pfs_fs::{PackKind, SnapshotKind};
 use p2pfs_proto::head::{Head, Lease};
 use p2pfs_proto::identity::Signed;
 
@@ -193,28 +192,6 @@ impl LocalVolume {
             self.publish(|published| published.forks.retain(|awaited| *awaited != fork))?;
         }
         Ok(())
-    }
-
-    /// Lets collection take what former owners had sent without a head. They must be out of the group, and the user
-    /// must have deleted the snapshot of the restore: until then they may come back with changes that need it.
-    pub(crate) fn dismiss_former_owners(&self) -> Result<()> {
-        let (maintainer, members) = (&self.maintainer, self.group.members);
-        if self.volume.snapshots()?.iter().any(|(_, snapshot)| snapshot.kind == SnapshotKind::Restored) {
-            return Ok(());
-        }
-        let mut packs = Vec::new();
-        for header in maintainer.ledger.ids().filter_map(|id| maintainer.ledger.header(id).ok()) {
-            if header.epoch < self.epoch
-                && !members.contains(header.epoch.owner)
-                && maintainer.reader.can_rebuild(header.pack)
-            {
-                if header.kind == PackKind::Data && !self.volume.knows_pack(header.pack)? {
-                    self.volume.index_data_pack(header.pack, header.len)?;
-                }
-                packs.push(header.pack);
-            }
-        }
-        Ok(self.volume.dismiss_packs(&packs)?)
     }
 
     /// Gives up on the fork that would have got this name, and says whether there was one.

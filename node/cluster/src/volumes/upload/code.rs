@@ -42,17 +42,9 @@ impl LocalVolume {
         self.code_among(on.max(living.len().min(FEW_PEERS)))
     }
 
-    /// The fixed code, unless this node is fenced and that code needs the new owner's disk, where it stores nothing.
-    /// Its last changes are better sent with another code than never.
-    pub(crate) fn binding_code(&self) -> Option<Code> {
-        let (code, owner) = (self.fixed_code?, self.lease().epoch.owner);
-        let others = || self.group.living_peers().into_iter().filter(|&peer| peer != owner).count();
-        (owner == self.group.id || self.volume.is_follower() || others() >= code.placed_at()).then_some(code)
-    }
-
     pub(crate) fn code_among(&self, peers: usize) -> Option<Code> {
         let choose = || self.maintainer.planner(peers).choose();
-        self.binding_code()
+        self.fixed_code
             .or_else(|| self.room.codes.with(HashMap::new, |known| *known.entry(peers).or_insert_with(choose)))
     }
 

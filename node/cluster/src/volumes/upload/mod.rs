@@ -154,7 +154,7 @@ impl LocalVolume {
             progress.candidates.1 = Instant::now();
         }
         progress.candidates.0 = on;
-        let settling = self.binding_code().is_none()
+        let settling = self.fixed_code.is_none()
             && on < self.group.living_peers().len().saturating_sub(self.group.full_peers(0).len())
             && progress.candidates.1.elapsed() < SETTLE;
 
@@ -180,7 +180,7 @@ impl LocalVolume {
                 work.soon = true;
             } else if !vacant.is_empty() || maintainer.state(pending.pack) >= PackState::Placed {
                 work.uploads.extend(maintainer.claim(pending.pack).map(|claim| (claim, pending)));
-            } else if self.binding_code().is_none()
+            } else if self.fixed_code.is_none()
                 && let Some(now) = code_now().filter(|now| now.placed_at() < code.placed_at())
                 && maintainer.candidates((pending.len as usize).div_ceil(now.data)).len() >= now.placed_at()
             {
