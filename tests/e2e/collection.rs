@@ -180,7 +180,8 @@ fn many_small_commits_leave_few_packs() {
 #[test]
 fn a_volume_written_with_one_peer_ends_up_coded_across_eight() {
     lab(|lab| {
-        lab.configure(&[("model.learn", "false"), ("placement.move_interval", "1s")]);
+        // Only among machines that last does a move pay for its bytes by evening out the load.
+        lab.configure(&[("model.learn", "false"), ("model.lifetime", "100y"), ("placement.move_interval", "1s")]);
         let mut peers = lab.mounted(1, None);
         lab.write("mnt/file", 1, 64 * MIB);
         lab.sh("p2pfs --state owner sync v; p2pfs --state owner evict mnt");

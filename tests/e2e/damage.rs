@@ -114,6 +114,11 @@ fn sweep(damages: &[Damage]) {
             until("all is readable", || lab.try_sh("cat mnt/* >/dev/null").status.success());
             written.assert_in(lab, "mnt");
             assert_holds(&lab.path("mnt/.snapshots/kept/40"), 40, 10 * MIB);
+            if kind.ends_with("/key") && lab.on("owner", "status").contains("is damaged and can be deleted") {
+                // A key that seems newer is never written over either, so the damage of later rounds would add to it.
+                fs::remove_file(&path).unwrap();
+                until("the key is written again", || path.exists());
+            }
             if kind == "owner/config.toml" {
                 // The user's own file is never written over, so the later rounds would all run on the fallback.
                 fs::write(&path, &intact).unwrap();
@@ -314,5 +319,45 @@ fn writes_that_a_failed_background_sync_lost_fail_their_fsync_and_the_kernel_for
         assert!(!acknowledged || stored == Some(noise(99, 200_000)), "fsync passed for a write that is gone");
         println!("acknowledged: {acknowledged}, stored: {:?}", stored.map(|bytes| bytes.len()));
         written.assert_in(lab, "mnt");
+    });
+}
+
+#[test]
+fn a_running_node_writes_its_keys_again_when_every_copy_is_lost() {
+    lab(|lab| {
+        lab.mounted(1, None);
+        lab.sh("echo kept >mnt/file; p2pfs --state owner sync v");
+        let files = "owner/node.key owner/members $(echo owner/volumes/*)/key{,.mirror}";
+        let sum = lab.sh(&format!("cat {files} | cksum"));
+        lab.sh("rm owner/node.key owner/volumes/*/{key,published}*; truncate -s 20 owner/members");
+        until("they are back", || {
+            lab.sh(&format!("(cat {files} owner/volumes/*/published >/dev/null && cat {files} || true) | cksum")) == sum
+        });
+        restart(lab, || ());
+        assert_eq!(lab.sh("cat mnt/file"), "kept");
+    });
+}
+
+#[test]
+fn a_volume_whose_directory_has_vanished_is_reported_until_it_is_restored_or_forgotten() {
+    lab(|lab| {
+        lab.mounted(1, None);
+        lab.sh("echo kept >mnt/file; p2pfs --state owner sync v; umount mnt");
+        for remedy in ["volume restore v <phrase", "volume delete v --yes"] {
+            lab.stop("owner");
+            lab.sh("rm -r owner/volumes");
+            lab.start("owner");
+            assert_eq!(lab.try_sh("p2pfs --state owner status --check").status.code(), Some(1));
+            assert!(lab.on("owner", "status").contains("`p2pfs volume restore v`"));
+            lab.on("owner", remedy);
+            until("all is well", || lab.try_sh("p2pfs --state owner status --check").status.success());
+        }
+        lab.stop("owner");
+        lab.start("owner");
+        assert_eq!(lab.json("owner", "volume list"), serde_json::json!([]));
+        // Forgetting it deleted nothing on the peers.
+        lab.on("owner", "volume restore v <phrase");
+        lab.mount("owner", "mnt");
+        assert_eq!(lab.sh("cat mnt/file"), "kept");
     });
 }

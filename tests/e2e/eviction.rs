@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use serde_json::Value;
+
 use crate::lab::{Lab, MIB, assert_holds, lab, until, write_closed};
 
 /// No round of repair or audits comes in time to notice anything.
@@ -81,5 +83,40 @@ fn a_read_that_fails_on_zeroed_fragments_changes_the_verdict_at_once() {
         assert_eq!(lab.json("owner", "status")["safe"], false);
         let check = lab.try_sh("p2pfs --state owner check v");
         assert!(check.status.code() == Some(1) && crate::lab::text(&check.stdout).contains("/file"), "{check:?}");
+    });
+}
+
+#[test]
+fn a_rebuild_keeps_the_old_copy_unless_the_holders_have_just_verified_theirs() {
+    lab(|lab| {
+        let peers = synced_file(lab);
+        lab.sh("umount mnt");
+        assert_eq!(lab.json("owner", "volume rebuild v")["former_database"], Value::Null);
+        lab.mount("owner", "mnt");
+        assert_holds(&lab.path("mnt/file"), 1, 6 * MIB);
+        lab.sh("umount mnt; p2pfs --state owner sync v");
+        peers[..3].iter().for_each(|peer| drop(lab.sh(&format!("find {peer}/fragments -size +1M -delete"))));
+        let kept = lab.json("owner", "volume rebuild v")["former_database"].clone();
+        assert!(lab.sh(&format!("du -sm {kept} | cut -f1")).parse::<u32>().unwrap() >= 6, "{kept}");
+        assert_eq!(lab.json("owner", "status")["safe"], false);
+    });
+}
+
+#[test]
+fn a_former_owner_whose_heir_is_gone_is_not_safe_while_it_has_the_only_copy() {
+    lab(|lab| {
+        let peers = synced_file(lab);
+        lab.on(&peers[0], "volume restore v <phrase");
+        let has_handed_over = || lab.on("owner", "status").starts_with("Safe: v is read-only here");
+        until("the former owner has handed over", has_handed_over);
+        lab.destroy(&peers[0]);
+        lab.on("owner", &format!("peers remove {}", peers[0]));
+        assert!(has_handed_over());
+        for peer in &peers[1..] {
+            lab.stop(peer);
+            lab.sh(&format!("rm -r {peer}/fragments"));
+            lab.start(peer);
+        }
+        until("it says so", || lab.on("owner", "status").starts_with("Not safe: v may have the only copy of"));
     });
 }

@@ -94,19 +94,22 @@ fn a_head_that_carries_only_deletions_restores_whole_and_keeps_what_unsent_data_
         lab.sh("ln mnt/19 mnt/link; p2pfs --state owner sync v");
         lab.on(&peers[0], "volume follow v <phrase");
         lab.mount(&peers[0], "followed");
-        // With these offers nothing more fits, however much is deleted.
+        // With these offers nothing more fits until something is deleted.
         peers.iter().for_each(|peer| drop(lab.on(peer, "config set offer 36M")));
         until("the peers are full", || peers.iter().all(|peer| lab.peer("owner", peer)["free_bytes"] == 0));
-        lab.write("mnt/2", 102, FILE);
-        lab.write("mnt/new", 104, FILE);
+        // These are first in line for the space that comes back, and need more than that.
         (200..205).for_each(|seed| lab.write(&format!("mnt/{seed}"), seed, FILE));
         let before = lab.total(&peers, "hosted_bytes");
-        lab.sh("mv mnt/new mnt/4; mv mnt/6 mnt/moved; cp mnt/0 mnt/copy; : >mnt/8; rm mnt/{0,1,3,5,7,9,19}");
+        // Space is freed for the deletion while the other file is empty, on its way to new contents.
+        lab.sh("rm mnt/1; { sleep 0.6; head -c 3M /dev/urandom; } >mnt/2");
+        lab.write("mnt/new", 104, FILE);
+        lab.sh("mv mnt/new mnt/4; mv mnt/6 mnt/moved; cp mnt/0 mnt/copy; : >mnt/8; rm mnt/{0,3,5,7,9,19}");
         until("space comes back", || lab.total(&peers, "hosted_bytes") < before - 4 * FILE as u64);
         assert_eq!(lab.json("owner", "status")["safe"], false);
 
         let left: Vec<u64> = [0, 2, 4, 6].into_iter().chain(10..20).collect();
         until("the follower shows the deletions", || !lab.path("followed/1").exists());
+        until("the follower shows the emptied file", || lab.sh("stat -c %s followed/8") == "0");
         until("the follower finds the new packs", || lab.try_sh("cat followed/* >/dev/null").status.success());
         assert_has(lab, "followed", &left);
         // The owner dies at whatever it is doing.

@@ -282,3 +282,13 @@ fn a_node_killed_during_a_rollback_has_one_state_or_the_other() {
         }
     });
 }
+
+#[test]
+fn a_rollback_of_dot_covers_only_the_current_directory() {
+    lab(|lab| {
+        lab.mounted(1, None);
+        lab.sh("mkdir mnt/dir; p2pfs --state owner snapshot create v s; touch mnt/outside mnt/dir/inside");
+        lab.sh("state=$PWD/owner; cd mnt/dir; p2pfs --state $state snapshot rollback v s . --yes");
+        assert_eq!(lab.sh("cd mnt; find . -type f"), "./outside");
+    });
+}

@@ -28,4 +28,4 @@ pub use self::rollback::{MAX_ROLLBACK_ROWS, RolledBack};
 pub use self::snapshot_space::SnapshotBytes;
 pub(crate) use self::snapshot_space::SnapshotSpace;
 pub(crate) use self::snapshots::{Snapshots, add_snapshot, free_name};
-pub(crate) use self::trim::Trimmer;
+pub(crate) use self::trim::{REWRITE_TIME, Trimmer};

@@ -8,16 +8,21 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
+use std::time::Duration;
 
 use extents::Extent;
 
 use super::rewrite::Edits;
 use crate::base::record::Record;
-use crate::base::{ChunkId, Error, Ino, PackState, Peers, Result};
+use crate::base::{ChunkId, Error, Ino, PackState, Peers, Result, Time};
 use crate::db::layout::{self, Key, Part};
 use crate::db::{ChunkRow, Entry, FileKind, Inode, Rows, Snapshot, Store, extents, go_on, pending};
 use crate::io::Writers;
 use crate::tree::{Tree, Trees, rows_of};
+
+/// A program that rewrites a file empties it first. So for this long, an empty file is taken to be on its way to new
+/// contents, and keeps its old ones.
+pub(crate) const REWRITE_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) struct Trimmer<'a> {
     pub store: &'a Store,
@@ -34,11 +39,12 @@ struct Sides<'a> {
 
 impl Trimmer<'_> {
     /// The edits that give up the data of at most `most_files` files of the tree `root`, the largest first.
-    pub fn choose_edits(&self, root: ChunkId, most_files: usize) -> Result<Edits> {
+    /// It also says whether it passed over a file that has only just been emptied.
+    pub fn choose_edits(&self, root: ChunkId, most_files: usize) -> Result<(Edits, bool)> {
         let db = self.store.handle()?;
         let sides =
             Sides { head: self.trees.tree_at(db.live(), Some(root)), now: self.trees.tree_at(db.snapshot(), None) };
-        let mut edits = Edits::new();
+        let (mut edits, mut passed_over) = (Edits::new(), false);
         let (mut largest, mut successors) = (BinaryHeap::new(), HashMap::new());
         // Entries come first, to learn which names have passed to other files.
         sides.head.scan_rows(layout::ROWS, &[], &mut |key, value| {
@@ -64,6 +70,10 @@ impl Trimmer<'_> {
                 let contents = |inode: &Inode| (inode.size, inode.modified, inode.data_bytes);
                 let may_differ =
                     old.kind == FileKind::Regular && own.is_none_or(|new| contents(&new) != contents(&old));
+                if may_differ && old.size > 0 && source.map_or(Ok(false), |source| sides.was_just_emptied(source))? {
+                    passed_over = true;
+                    return Ok(go_on(true));
+                }
                 let may_replace =
                     |source| Ok::<_, Error>(sides.stands_for(source, ino)? && self.is_placed(&sides.now, source)?);
                 if may_differ && sides.is_mostly_unused(ino)? && source.map_or(Ok(true), may_replace)? {
@@ -83,7 +93,7 @@ impl Trimmer<'_> {
             }
         }
         sides.remove_names(|ino| chosen.get(&ino) == Some(&None), &mut edits)?;
-        Ok(edits)
+        Ok((edits, passed_over))
     }
 
     /// Whether a file is not being written, and all of its data is in placed packs.
@@ -106,6 +116,11 @@ impl Trimmer<'_> {
 }
 
 impl Sides<'_> {
+    fn was_just_emptied(&self, ino: Ino) -> Result<bool> {
+        let is_recent = |time: Time| time.seconds.abs_diff(Time::now().seconds) < REWRITE_TIME.as_secs();
+        Ok(self.now.get::<Inode>(&layout::inode(ino))?.is_some_and(|inode| inode.size == 0 && is_recent(inode.changed)))
+    }
+
     /// Whether at least half of the data that a file has in the head is in no file and no snapshot now.
     fn is_mostly_unused(&self, ino: Ino) -> Result<bool> {
         let (mut used, mut unused) = (0, 0);

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::Volume;
 use crate::base::{ChunkId, PackId, Result};
 use crate::db::Pending;
+use crate::history::REWRITE_TIME;
 
 /// One round of relief. No head may be signed while it lasts, except for a tree that it has made.
 ///
@@ -43,7 +44,11 @@ impl Relief {
         // A hold on the head would make all of its data look used.
         self.0.end_relief()?;
         self.0.holds.spread_holds(true)?;
-        let edits = self.0.trimmer().choose_edits(root, most_files)?;
+        let (mut edits, passed_over) = self.0.trimmer().choose_edits(root, most_files)?;
+        if edits.is_empty() && passed_over {
+            std::thread::sleep(REWRITE_TIME);
+            edits = self.0.trimmer().choose_edits(root, most_files)?.0;
+        }
         let trimmed = if edits.is_empty() { None } else { self.0.tree_rewriter().rewrite(root, edits)? };
         if trimmed.is_none() {
             self.hold(root)?;

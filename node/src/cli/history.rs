@@ -52,7 +52,7 @@ pub enum Snapshot {
         name: String,
         #[arg(value_name = "SNAP")]
         snapshot: String,
-        /// From the volume's root, or in full under its mount point [default: the whole volume]
+        /// From the volume's root, in full under its mount point, or from ./ within the mount [default: the whole volume]
         path: Option<PathBuf>,
         /// Do not ask first
         #[arg(long, short)]
@@ -152,7 +152,10 @@ fn subject(volume: &str, path: impl AsRef<[u8]>) -> String {
 fn roll_back(node: &Client, name: &str, snapshot: &str, path: &Path, yes: bool) -> Result<RollbackReport> {
     let volume = node.call::<Status>(Command::Status)?.volumes.into_iter().find(|volume| volume.name == name);
     let mount = volume.and_then(|volume| volume.mounted_at).map(PathBuf::from);
-    let path = mount.as_ref().and_then(|mount| path.strip_prefix(mount).ok()).unwrap_or(path).as_os_str().as_bytes();
+    // Within the mount, whoever writes `.` means the current directory and not the whole volume.
+    let absolute = if path.starts_with(".") { std::path::absolute(path)? } else { path.into() };
+    let path = mount.as_ref().and_then(|mount| absolute.strip_prefix(mount).ok()).unwrap_or(path);
+    let path = path.as_os_str().as_bytes();
     let command = |dry_run| VolumeCommand::Rollback { snapshot: snapshot.into(), path: path.into(), dry_run };
     if !yes {
         call::<()>(node, name, command(true))?;
@@ -230,7 +233,7 @@ pub fn delete(name: &str, yes: bool, dir: &StateDir, out: Output) -> Result<()> 
     out.print(&call(&node, name, VolumeCommand::Delete)?, |deleted: &Deleted| {
         let name = plain(&deleted.name);
         match &deleted.waiting_for[..] {
-            _ if !deleted.on_peers => format!("Removed {name} from this machine. The peers keep it, for its owner."),
+            _ if !deleted.on_peers => format!("Removed {name} from this machine. Nothing was deleted on the peers."),
             [] => format!("Deleted {name}, here and on the peers."),
             waiting => format!(
                 "Deleted {name} here. The peers delete it once this node has heard from {}.",

@@ -60,6 +60,12 @@ impl Members {
         Ok(Self { path, own, current: RwLock::new(list.into()), editing: Mutex::default(), silenced: silenced.into() })
     }
 
+    /// Saves the list again if its file is damaged or missing.
+    pub fn mend_file(&self) -> Result<()> {
+        let _editing = self.editing.lock();
+        self.read(|list| state::rewrite_if_damaged(&self.path, list))
+    }
+
     fn read<T>(&self, read: impl FnOnce(&List) -> T) -> T {
         read(&self.current.read().list)
     }

@@ -5,6 +5,7 @@ pub mod status;
 pub mod wiring;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -130,6 +131,7 @@ impl Node {
             group.jobs.spawn("heal", |job| volumes.keep_healing(job));
             group.jobs.spawn("reopen", |job| volumes.keep_reopening(job));
             group.jobs.spawn("mend-ledgers", |job| self.keep_mending_ledgers(job));
+            group.jobs.spawn("mend-keys", |job| self.keep_mending_keys(job));
         }
         Ok(())
     }
@@ -177,6 +179,22 @@ impl Node {
     }
 
     /// Notices a disk that has room again, and a damaged database of ledgers.
+    /// Nothing could replace these files after a restart, but until then the node has their contents in memory.
+    async fn keep_mending_keys(&'static self, mut job: Job) {
+        let mend = || {
+            // A node that has taken a new key, for its next start, still runs with the old one.
+            let has_current_key = !self.group.members.silenced.load(Ordering::Acquire);
+            let key =
+                if has_current_key { state::rewrite_if_damaged(&self.dir.key(), &self.group.key) } else { Ok(()) };
+            let own = key.and(self.group.members.mend_file());
+            self.volumes.all().iter().map(|local| local.mend_small_files()).fold(own, Result::and)
+        };
+        loop {
+            job.wait(self.group.pause(|settings| settings.repair_interval)).await;
+            job.record(blocking(mend).await.err().map(|error| format!("{error:#}")));
+        }
+    }
+
     async fn keep_mending_ledgers(&'static self, job: Job) {
         loop {
             job.sleep(LEDGERS_CHECKED_EVERY).await;

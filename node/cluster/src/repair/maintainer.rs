@@ -181,6 +181,13 @@ impl Maintainer {
         self.flowing.load(Ordering::Acquire) || !self.busy.lock().is_empty() || self.relieving.load(Ordering::Acquire)
     }
 
+    /// Has the next commit made at once, because someone waits for it.
+    pub fn hurry(&self) {
+        if !self.hurried.swap(true, Ordering::AcqRel) {
+            self.changed();
+        }
+    }
+
     pub fn changed(&self) {
         self.changes.send_replace(());
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::text::{count, plain, plain_json, shortened, size, span};
 use p2pfs_policy::GONE_AFTER;
 
-use super::status::{Peer, Protection, Status, VolumeStatus};
+use super::status::{Peer, Protection, Role, Status, VolumeStatus};
 use crate::members::presence::PRESUMED_GONE;
 use crate::rpc::link::Route;
 
@@ -69,6 +69,9 @@ impl VolumeStatus {
     /// What follows its name in the headline.
     fn phrase(&self) -> String {
         match self.safety() {
+            Safety::Unreadable if self.role == Role::Fenced => {
+                "is a read-only copy, and the peers lack part of it".into()
+            }
             Safety::Unreadable => "needs holders that are off".into(),
             _ if self.summary.is_empty() => format!("is {}", self.protection.word()),
             _ => plain(&self.summary),

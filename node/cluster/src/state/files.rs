@@ -33,23 +33,26 @@ fn decode<T: Record>(path: &Path, bytes: &[u8]) -> Result<T> {
     T::decode(if intact { record } else { &[] }).with_context(|| format!("cannot use {path:?}"))
 }
 
+/// The file with the known version in its first byte that makes its checksum fit, if there is one.
+fn with_fitting_version<T: Record>(bytes: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    let (rest, checksum) = bytes.get(1..)?.split_at_checked(bytes.len().checked_sub(CHECKSUM + 1)?)?;
+    let fits = |&version: &u8| {
+        blake3::Hasher::new().update(&[version]).update(rest).finalize().as_bytes()[..CHECKSUM] == *checksum
+    };
+    (1..=T::VERSION).find(fits).map(|version| [&[version], &bytes[1..]].concat().into())
+}
+
 /// Whether a file is damaged, also where that makes it look newer: its checksum then fits a version that is known.
 fn is_damaged<T: Record>(bytes: &[u8], error: &anyhow::Error) -> bool {
-    let (record, checksum) = bytes.split_at(bytes.len().saturating_sub(CHECKSUM));
-    let fits = |version: u8| {
-        blake3::Hasher::new().update(&[version]).update(&record[1..]).finalize().as_bytes()[..CHECKSUM] == *checksum
-    };
     match error.downcast_ref() {
-        Some(Error::Newer { .. }) => (1..=T::VERSION).any(fits),
+        Some(Error::Newer { .. }) => with_fitting_version::<T>(bytes).is_some(),
         error => matches!(error, Some(Error::Damaged(_))),
     }
 }
 
-/// The refusal of a file that says it is newer, although its checksum fits a known version.
-pub fn seems_newer_by_decay<T: Record>(path: &Path) -> Option<anyhow::Error> {
-    let bytes = read(path).ok()??;
-    let error = decode::<T>(path, &bytes).err()?;
-    (matches!(error.downcast_ref(), Some(Error::Newer { .. })) && is_damaged::<T>(&bytes, &error)).then_some(error)
+/// Reads a file that is whole but for its version byte.
+pub fn load_despite_decayed_version<T: Record>(path: &Path) -> Option<T> {
+    decode(path, &with_fitting_version::<T>(&read(path).ok()??)?).ok()
 }
 
 /// Loads what the node can do without: damage is logged and taken as absence. A newer version is still an error.
@@ -70,6 +73,18 @@ pub fn save<T: Record>(path: &Path, value: &T) -> Result<()> {
     let record = Zeroizing::new(value.encode());
     write_durably(path, &[&record, &blake3::hash(&record).as_bytes()[..CHECKSUM]])
         .with_context(|| format!("cannot write {path:?}"))
+}
+
+/// Saves `value` again if its file is missing or damaged. A file that says it is newer is left alone.
+pub fn rewrite_if_damaged<T: Record>(path: &Path, value: &T) -> Result<()> {
+    match load::<T>(path) {
+        Ok(Some(_)) => return Ok(()),
+        Err(error) if matches!(error.downcast_ref(), Some(Error::Newer { .. })) => return Ok(()),
+        Err(error) if !matches!(error.downcast_ref(), Some(Error::Damaged(_))) => return Err(error),
+        _ => {}
+    }
+    tracing::warn!("{path:?} is damaged or missing, and is written again from memory");
+    save(path, value)
 }
 
 pub fn mirror_of(path: &Path) -> PathBuf {

@@ -11,7 +11,10 @@ use std::{fs, io};
 use anyhow::{Context, Result, bail};
 use nix::unistd::{Gid, Uid, User, geteuid};
 
-pub use self::files::{load, load_mirrored, load_or_forget, mirror_of, save, save_mirrored, seems_newer_by_decay};
+pub use self::files::{
+    load, load_despite_decayed_version, load_mirrored, load_or_forget, mirror_of, rewrite_if_damaged, save,
+    save_mirrored,
+};
 
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);
@@ -119,6 +122,11 @@ impl StateDir {
 
     pub fn volumes(&self) -> PathBuf {
         self.0.join("volumes")
+    }
+
+    /// Names the volumes that should be in [`StateDir::volumes`].
+    pub fn roster(&self) -> PathBuf {
+        self.0.join("roster")
     }
 
     pub fn log(&self) -> PathBuf {

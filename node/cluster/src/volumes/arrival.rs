@@ -70,6 +70,8 @@ impl Arrival {
             std::fs::rename(&self.dir, &dir)
                 .and_then(|()| disk::sync_parent(&dir))
                 .with_context(|| format!("cannot create {dir:?}"))?;
+            // It may have been reported as missing.
+            self.volumes.retire_volume(self.id);
         }
         Ok((self.volumes.open_volume(&dir)?, aside))
     }

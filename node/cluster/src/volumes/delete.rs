@@ -81,6 +81,7 @@ impl Volumes {
 
     fn remove_volume_files(&self, volume: VolumeId) -> Result<()> {
         self.retire_volume(volume);
+        self.unlist(volume)?;
         let dir = self.dir.volumes().join(volume.to_string());
         let going = dir.with_extension(disk::PARTIAL);
         if dir.exists() {

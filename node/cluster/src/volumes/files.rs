@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use p2pfs_fs::{Secret, records};
+use p2pfs_fs::{Error, Secret, records};
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
@@ -24,21 +24,30 @@ pub struct Identity {
     pub fixed_code: Option<Code>,
 }
 
-/// Nothing could replace a key, so one that says it is newer is never written over, even if its checksum shows decay.
+/// Nothing could replace a key, so one that says it is newer is never written over. It is still used if its checksum
+/// shows that this is decay. So is its mirror if that can be read, since a newer p2pfs would have written that first.
 pub fn load_identity(dir: &Path) -> Result<Option<Identity>> {
     let path = dir.join(IDENTITY_FILE);
-    match state::seems_newer_by_decay::<Identity>(&path) {
-        Some(error) => state::load(&state::mirror_of(&path)).ok().flatten().map(Some).ok_or(error),
-        None => state::load_mirrored(&path),
+    let Some(refusal) = refusal_as_newer(&path) else { return state::load_mirrored(&path) };
+    let mirror = state::mirror_of(&path);
+    if let Ok(Some(identity)) = state::load(&mirror) {
+        return Ok(Some(identity));
     }
+    let identity = state::load_despite_decayed_version(&path).ok_or(refusal)?;
+    // The user is told to delete the file, so its mirror must be sound.
+    state::save(&mirror, &identity).map(|()| Some(identity))
 }
 
-/// What `status` says of a key that [`load_identity`] passes over.
+fn refusal_as_newer(path: &Path) -> Option<anyhow::Error> {
+    state::load::<Identity>(path).err().filter(|error| matches!(error.downcast_ref(), Some(Error::Newer { .. })))
+}
+
+/// What `status` says of an open volume whose key seems newer.
 pub fn describe_decayed_key(dir: &Path) -> Option<String> {
     let path = dir.join(IDENTITY_FILE);
-    let error = state::seems_newer_by_decay::<Identity>(&path)?;
+    let error = refusal_as_newer(&path)?;
     Some(format!(
-        "its key's mirror is in use, because {}; or, if no newer p2pfs wrote {path:?}, it is damaged and can be deleted",
+        "{}; or, if no newer p2pfs wrote {path:?}, it is damaged and can be deleted, since it has a mirror",
         error.root_cause()
     ))
 }

@@ -15,6 +15,7 @@ pub mod peers;
 pub mod registry;
 pub mod reopen;
 pub mod restore;
+pub mod roster;
 pub mod snapshots;
 pub mod status;
 pub mod sync;
@@ -25,7 +26,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use p2pfs_fs::{Cache, Time, Volume};
+use p2pfs_fs::{Cache, Secret, Time, Volume};
 use p2pfs_policy::Code;
 use p2pfs_proto::head::Epoch;
 use p2pfs_proto::identity::{VolumeId, VolumeKey};
@@ -114,6 +115,8 @@ impl Volumes {
 pub struct LocalVolume {
     pub name: String,
     pub key: VolumeKey,
+    /// It is kept so that damaged key files can be written again.
+    secret: Secret,
     pub epoch: Epoch,
     pub fixed_code: Option<Code>,
     pub volume: Arc<Volume>,
@@ -141,11 +144,17 @@ pub struct LocalVolume {
 }
 
 impl LocalVolume {
-    /// Whether all that it has can be had from the peers that are online.
+    /// Whether all that it has can be had from the peers that are online. They have just verified that on their disks,
+    /// unless it is a follower. A large volume would take too long to verify, and so never counts.
     fn has_nothing_of_its_own(&self) -> bool {
-        let can_be_had = |packs: Vec<_>| packs.into_iter().all(|pack| self.maintainer.reader.can_rebuild(pack));
+        const MOST_PACKS_VERIFIED: usize = 256;
+        let are_confirmed = |packs: Vec<_>| {
+            let count = packs.len();
+            self.maintainer.forget_confirmations();
+            count <= MOST_PACKS_VERIFIED && self.group.runtime.block_on(self.maintainer.confirm(packs)).len() == count
+        };
         self.volume.is_follower()
-            || (self.has_sent_all() && !self.lease().deleted && self.volume.live_packs().is_ok_and(can_be_had))
+            || (self.has_sent_all() && !self.lease().deleted && self.volume.live_packs().is_ok_and(are_confirmed))
     }
 
     /// Refuses further writes, and puts those that were taken on disk.

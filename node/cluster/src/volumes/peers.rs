@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use p2pfs_fs::{Fetched, PackId, PackState, Peers};
 
@@ -62,9 +61,7 @@ impl Peers for VolumePeers {
         }
         let volumes = self.volumes.open.read();
         let hurry = |maintainer: &Maintainer| {
-            if !maintainer.hurried.swap(true, Ordering::AcqRel) {
-                maintainer.changed();
-            }
+            maintainer.hurry();
             maintainer.is_working()
         };
         volumes.values().fold(false, |any, local| any | hurry(&local.maintainer))

@@ -49,7 +49,7 @@ impl Volumes {
     /// Returns a volume's secret, even if its database cannot be opened.
     pub fn secret_of(&self, name: &str) -> Result<Secret> {
         let unopened = self.unopened.lock().iter().find(|unopened| unopened.name == name).map(|unopened| unopened.id);
-        let id = unopened.map_or_else(|| self.volume_named(name).map(|local| local.maintainer.id), Ok)?;
+        let Some(id) = unopened else { return Ok(self.volume_named(name)?.secret.clone()) };
         let identity = load_identity(&self.dir.volumes().join(id.to_string()));
         let identity = identity.and_then(|identity| identity.context("it is missing"));
         Ok(identity.context("the volume's key cannot be read; use `p2pfs volume restore` with its phrase")?.secret)
@@ -99,6 +99,7 @@ impl Volumes {
             }
             self.arriving.lock().remove(&id);
         }
+        self.note_missing_volumes();
         Ok(())
     }
 
@@ -115,6 +116,7 @@ impl Volumes {
         let local = Arc::new(LocalVolume {
             name,
             key,
+            secret,
             epoch: Epoch { owner: self.group.id, ..published.epoch },
             fixed_code,
             volume,
@@ -136,6 +138,7 @@ impl Volumes {
             pin_trouble: Mutex::default(),
             lost_writes: Mutex::default(),
         });
+        self.list(local.maintainer.id, &local.name);
         local.fence_if_unfit();
         self.open.write().insert(local.maintainer.id, local.clone());
         if local.needs_healing() {

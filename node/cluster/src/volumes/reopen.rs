@@ -27,7 +27,8 @@ impl Volumes {
     /// Lists a volume as unopened, in the place of any earlier cause.
     pub(super) fn note_unopened(&self, id: VolumeId, error: &anyhow::Error) {
         let identity = load_identity(&self.dir.volumes().join(id.to_string())).ok().flatten();
-        let name = identity.map_or_else(|| id.to_string(), |identity| identity.name);
+        let name =
+            identity.map(|identity| identity.name).or_else(|| self.listed_name(id)).unwrap_or_else(|| id.to_string());
         let is_healable = error.is::<DamagedDatabase>();
         let may_pass = !is_healable && !matches!(error.downcast_ref(), Some(Error::Damaged(_) | Error::Newer { .. }));
         let mut unopened = self.unopened.lock();

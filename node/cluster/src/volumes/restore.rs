@@ -134,8 +134,7 @@ impl Volumes {
                 let _ = reporter.count("restoring files", done, 0);
             })?;
             self.group.runtime.block_on(self.ensure_uncollected(&maintainer, &mut found, &base))?;
-            // It may have been found to be a clone meanwhile, and is then fenced at once. Its new epoch would stop the
-            // owner, and later restores would wait for ever.
+            // It may have been found to be a clone meanwhile, and would then only fence the owner.
             self.group.ensure_not_aside()?;
             let counter = found.newest_epoch().map_or(0, |epoch| epoch.counter).saturating_add(1);
             let (epoch, issued, stewards) = (Epoch { counter, owner: self.group.id }, env::wall_time(), Vec::new());
@@ -167,7 +166,7 @@ impl Volumes {
                 .volume
                 .live_packs()?
                 .into_iter()
-                .filter(|&pack| !maintainer.reader.can_rebuild(pack))
+                .filter(|&pack| !maintainer.reader.can_rebuild(pack) && local.volume.is_pending(pack) != Ok(true))
                 .count(),
             unlocated_chunks: local.volume.backlog().lost_chunks,
         })
@@ -193,8 +192,9 @@ impl Volumes {
             maintainer.survey_all(false).await;
             let progress = |done, total| reporter.progress("fetching metadata", done, total);
             let unreached = fetch_metadata(maintainer, restore.volume(), &mut damaged, progress).await?;
-            // A lease can tell of a later owner whose heads are all on peers that are offline.
-            let later = found.lease.as_ref().filter(|lease| lease.epoch > newest.epoch);
+            // A lease can tell of a later owner whose heads are all on peers that are offline. If all have answered, that
+            // owner stepped down before it sent any, and what it wrote comes as a fork.
+            let later = found.lease.as_ref().filter(|lease| lease.epoch > newest.epoch && !found.silent.is_empty());
             for head in found.heads.iter().take(if accept_older { usize::MAX } else { later.is_none().into() }) {
                 let (restore, root) = (restore.clone(), head.root);
                 if blocking(move || restore.has_tree(root)).await? {

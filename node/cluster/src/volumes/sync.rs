@@ -1,5 +1,6 @@
 //! `sync` and `check`: the two commands that answer whether the data is safe, by making sure.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -32,13 +33,15 @@ impl LocalVolume {
         maintainer.stir();
         let (mut wanted, mut changes) = (self.volume.backlog(), maintainer.changes.subscribe());
         let (mut moved, mut surveyed) = (Instant::now(), false);
-        let mut most = 0;
+        let (mut most, mut unused) = (0, HashMap::new());
         loop {
             if let Some(cause) = self.fenced() {
                 bail!("{} is read-only here, because {cause}; see `p2pfs status`", self.name);
             }
             let local = self.clone();
-            let shortfall = blocking(move || local.shortfall(wanted.generation)).await?;
+            let shortfall;
+            (shortfall, unused) = blocking(move || (local.shortfall(wanted.generation, &mut unused), unused)).await;
+            let shortfall = shortfall?;
             let backlog = self.volume.backlog();
             if backlog.healed != wanted.healed {
                 wanted = backlog;
@@ -56,9 +59,8 @@ impl LocalVolume {
             if self.published_generation() < Some(wanted.generation)
                 && self.volume.last_commit()?.is_none_or(|(commit, _)| commit.generation < wanted.generation)
                 && backlog.generation >= wanted.generation
-                && !maintainer.hurried.swap(true, Ordering::AcqRel)
             {
-                maintainer.changed();
+                maintainer.hurry();
             }
             most = backlog.unplaced_bytes.max(most);
             if maintainer.is_working() {
@@ -86,7 +88,10 @@ impl LocalVolume {
     }
 
     /// Why the changes up to `generation` are not yet as safe as `sync` promises, if they are not.
-    fn shortfall(&self, generation: u64) -> Result<Option<String>> {
+    ///
+    /// `unused` has the packs that lack fragments and are no longer live, each with the generation of the first head
+    /// that cannot need it. Repair may never make them whole, such as when the group has shrunk.
+    fn shortfall(&self, generation: u64, unused: &mut HashMap<PackId, u64>) -> Result<Option<String>> {
         let backlog = self.volume.backlog();
         if let Some(damage) = self.describe_damage() {
             return Ok(Some(damage));
@@ -105,13 +110,11 @@ impl LocalVolume {
         let mut estimates = self.maintainer.estimates();
         let mut packs: Vec<PackId> = self.volume.live_packs()?;
         // What was deleted since the head was signed is no longer live, but the head still needs it.
-        if !self.is_idle() {
-            packs.extend(self.maintainer.ledger.ids());
-        }
+        packs.extend(self.maintainer.ledger.ids());
         // Both runs are in order, which this sort makes use of.
         packs.sort();
         packs.dedup();
-        let (mut short, mut fragments, peers) = (0, 1, self.group.living_peers().len());
+        let (mut short, mut fragments) = (0, 1);
         let mut whole = self
             .maintainer
             .ledger
@@ -120,15 +123,16 @@ impl LocalVolume {
             if let Some(count) = whole(id).flatten() {
                 fragments = count.max(fragments);
             } else if !self.volume.is_pending(id)? {
-                // After the group has shrunk, a fragment on each peer is the most that an unused pack will ever have.
-                let can_gain = self
-                    .maintainer
-                    .ledger
-                    .pack(id)
-                    .is_some_and(|it| self.maintainer.estimates().of(&it).remaining < peers);
-                let once_needed =
-                    can_gain && self.maintainer.state(id) >= PackState::Placed && self.volume.knows_pack(id)?;
-                short += usize::from(once_needed || self.volume.is_live(id)?);
+                if self.volume.is_live(id)? {
+                    unused.remove(&id);
+                    short += 1;
+                } else if self.maintainer.state(id) >= PackState::Placed && self.volume.knows_pack(id)? {
+                    let since = *unused.entry(id).or_insert_with(|| self.volume.backlog().chores_generation);
+                    if self.published_generation() < Some(since) {
+                        self.maintainer.hurry();
+                        short += 1;
+                    }
+                }
             }
         }
         let outlook = || match self.lost_packs().is_ok_and(|lost| !lost.is_empty()) {

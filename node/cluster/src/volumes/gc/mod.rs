@@ -11,7 +11,6 @@ pub mod horizon;
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -230,8 +229,8 @@ impl LocalVolume {
                     "the latest changes must reach the peers first; see `p2pfs status`"
                 );
             }
-            if self.published_generation() < Some(wanted) && !maintainer.hurried.swap(true, Ordering::AcqRel) {
-                maintainer.changed();
+            if self.published_generation() < Some(wanted) {
+                maintainer.hurry();
             }
             tick()?;
             let _ = tokio::time::timeout(POLL, changes.changed()).await;

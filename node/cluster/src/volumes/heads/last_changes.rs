@@ -7,8 +7,10 @@ use p2pfs_fs::{PackId, PackState};
 
 use super::role::StoredRole;
 use crate::report::status::Protection;
+use crate::text;
 use crate::volumes::LocalVolume;
 use crate::volumes::status::finding::Finding;
+use crate::volumes::status::redundancy::Redundancy;
 
 impl LocalVolume {
     /// Whether peers have been seen to have all that was written here.
@@ -41,13 +43,21 @@ impl LocalVolume {
     }
 
     /// How far a fenced owner has got with handing over its last changes.
-    pub(crate) fn fork_finding(&self) -> Option<Finding> {
+    pub(crate) fn fork_finding(&self, redundancy: &Redundancy) -> Option<Finding> {
         let (published, name) = (self.published(), &self.name);
         let StoredRole::Fenced(_) = published.role else { return None };
         if !self.has_sent_all() {
             let phrase = "is read-only, and its last changes may be only on this machine";
             let finding = Finding::new(Protection::AtRisk, phrase, "its last changes may be only on this machine");
             return Some(finding.and(self.absences().unwrap_or("they are on the way to peers".into())));
+        }
+        let (owner, lost) = (published.lease.epoch.owner, text::size(redundancy.lost.bytes));
+        let has_owner = self.group.members.contains(owner) && !self.group.presence.is_presumed_gone(owner);
+        // While the volume has an owner, what the peers no longer have is most likely what that owner has deleted.
+        if redundancy.lost.packs > 0 && !has_owner {
+            let detail = format!("its owner is gone, and the peers cannot rebuild {lost} of this copy");
+            let finding = Finding::new(Protection::AtRisk, format!("may have the only copy of {lost}"), detail);
+            return Some(finding.and("copy its files elsewhere before you delete or rebuild it"));
         }
         let handed_over = match published.head.as_ref().filter(|head| head.fork) {
             Some(fork) => format!("the owner gets whatever only this copy had as .snapshots/{}", self.fork_name(fork)),
@@ -56,9 +66,11 @@ impl LocalVolume {
         let next = format!(
             "`p2pfs volume rebuild {name}` takes it over here, and `p2pfs volume delete {name}` drops this copy"
         );
-        Some(
-            Finding::new(Protection::Protected, "is read-only here, and its changes are on peers", handed_over)
-                .and(next),
-        )
+        let finding = match redundancy.lost.packs {
+            0 => Finding::new(Protection::Protected, "is read-only here, and its changes are on peers", handed_over),
+            _ => Finding::new(Protection::Protected, "is an old, read-only copy; ask its owner", handed_over)
+                .and(format!("the peers no longer have {lost} of this copy, which its owner has probably deleted")),
+        };
+        Some(finding.and(next))
     }
 }

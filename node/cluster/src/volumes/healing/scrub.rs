@@ -1,16 +1,17 @@
 //! When the owner's disk is verified: a part at each opening, and all of it slowly in the background.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use p2pfs_fs::record::Record;
 use p2pfs_fs::{Scrub, Volume};
 
 use crate::env::blocking;
 use crate::jobs::Job;
 use crate::state;
 use crate::volumes::LocalVolume;
-use crate::volumes::files::{PUBLISHED_FILE, load_identity};
-use crate::volumes::heads::publish::Published;
+use crate::volumes::files::{IDENTITY_FILE, Identity, PUBLISHED_FILE};
 
 /// This much is verified before a volume is used, which is all the rows of about 50,000 files.
 const AT_OPEN: usize = 16 << 20;
@@ -42,10 +43,7 @@ impl LocalVolume {
                 continue;
             }
             let (local, mut next) = (self.clone(), if done { Scrub::default() } else { scrub });
-            let step = move || {
-                let outcome = local.volume.scrub(&mut next, STEP).map_err(anyhow::Error::from);
-                (outcome.and(if done { local.scrub_small_files() } else { Ok(()) }), next)
-            };
+            let step = move || (local.volume.scrub(&mut next, STEP), next);
             let outcome;
             (outcome, scrub) = blocking(step).await;
             let error = outcome.err().filter(|_| !self.is_retired());
@@ -53,9 +51,19 @@ impl LocalVolume {
         }
     }
 
-    /// Loading them mends whichever copy has decayed.
-    fn scrub_small_files(&self) -> anyhow::Result<()> {
-        load_identity(&self.dir)?;
-        self.while_not_publishing(|| state::load_mirrored::<Published>(&self.dir.join(PUBLISHED_FILE)).map(drop))
+    /// Writes the volume's key and published state again, from memory, wherever a copy is damaged or missing.
+    pub(crate) fn mend_small_files(&self) -> anyhow::Result<()> {
+        fn mend_both<T: Record>(path: &Path, value: &T) -> anyhow::Result<()> {
+            state::rewrite_if_damaged(&state::mirror_of(path), value).and(state::rewrite_if_damaged(path, value))
+        }
+        let identity = Identity { name: self.name.clone(), secret: self.secret.clone(), fixed_code: self.fixed_code };
+        self.while_not_publishing(|| {
+            if self.is_retired() {
+                return Ok(());
+            }
+            self.volumes.list(self.maintainer.id, &self.name);
+            let key = mend_both(&self.dir.join(IDENTITY_FILE), &identity);
+            key.and(mend_both(&self.dir.join(PUBLISHED_FILE), &*self.published()))
+        })
     }
 }

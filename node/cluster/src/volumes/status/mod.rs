@@ -68,7 +68,7 @@ impl LocalVolume {
     }
 
     fn findings_about_peers(&self, redundancy: &Redundancy, readable: bool, availability: Option<f64>) -> Vec<Finding> {
-        let mut findings = Vec::from_iter(self.fork_finding());
+        let mut findings = Vec::from_iter(self.fork_finding(redundancy));
         if findings.is_empty() {
             findings.extend(self.lost_data(redundancy));
             findings.extend(self.unsent_changes(redundancy));

@@ -2,13 +2,19 @@
 
 use super::finding::{Finding, Verdict};
 use crate::report::status::{Protection, Role, VolumeStatus};
+use crate::volumes::files::load_identity;
 use crate::volumes::reopen::Unopened;
 use crate::volumes::{LocalVolume, Volumes};
 
 impl Volumes {
     /// Why a volume cannot be opened, and what happens or can be done about it.
     pub(crate) fn describe_unopened(&self, Unopened { id, name, cause, may_pass }: &Unopened) -> String {
+        let has_key = load_identity(&self.dir.volumes().join(id.to_string())).is_ok_and(|key| key.is_some());
         match self.healer.describe(*id) {
+            None if !has_key => format!(
+                "{cause}; `p2pfs volume restore {name}` fetches it from the peers with its recovery phrase, and \
+                 `p2pfs volume delete {name}` forgets it here"
+            ),
             Some(healing) => format!("{cause}; {healing}; `p2pfs volume rebuild {name}` would take it over afresh"),
             None if *may_pass => {
                 format!(
