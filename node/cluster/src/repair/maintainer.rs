@@ -34,6 +34,8 @@ pub struct Maintainer {
     pub(super) confirmations: Confirmations,
     /// The packs that are being sent or repaired.
     pub(super) busy: Mutex<HashSet<PackId>>,
+    /// The packs of a fenced owner that a holder has refused during their present upload, perhaps for a tombstone.
+    pub(super) superseded: Mutex<HashSet<PackId>>,
     /// Holders that are due a check of all their fragments.
     pub(super) suspects: Mutex<HashSet<NodeId>>,
     /// How many audits in a row each holder has left unanswered while it was online.
@@ -79,7 +81,15 @@ pub struct Claim(Arc<Maintainer>, pub PackId);
 
 impl Drop for Claim {
     fn drop(&mut self) {
+        self.0.superseded.lock().remove(&self.1);
         self.0.busy.lock().remove(&self.1);
+    }
+}
+
+impl Claim {
+    /// Whether a holder has refused the pack, from a fenced owner, as one that the new owner may have collected.
+    pub fn is_superseded(&self) -> bool {
+        self.0.superseded.lock().contains(&self.1)
     }
 }
 
@@ -98,6 +108,7 @@ impl Maintainer {
             surveys: Mutex::default(),
             confirmations: Confirmations::default(),
             busy: Mutex::default(),
+            superseded: Mutex::default(),
             suspects: Mutex::default(),
             unanswered: Mutex::default(),
             changes,

@@ -111,6 +111,9 @@ impl Maintainer {
             Ok(_) => presence.note_stored(holder, placing.header.fragment_len() as u64),
             // The next survey shows who has the volume now.
             Err(AskError::Refused(Refusal::Superseded)) if placing.authority.as_owner().is_some() => {
+                if self.working_owner().is_none() {
+                    self.superseded.lock().insert(placing.header.pack);
+                }
                 presence.note_refusing(holder, false);
                 self.resurvey();
             }

@@ -44,11 +44,16 @@ impl Versions {
         (0..self.0.len()).map(Version).collect()
     }
 
+    /// These versions, and those that they stand for.
+    pub fn equals(&self, versions: &[Version]) -> Vec<Version> {
+        versions.iter().flat_map(|version| &self.0[version.0].equals).copied().collect()
+    }
+
     /// These versions, those that they stand for, and all that descend from any of them.
     pub fn since(&self, ancestors: &[Version]) -> Vec<Version> {
         let mut versions = self.all();
-        let equals = || ancestors.iter().flat_map(|ancestor| &self.0[ancestor.0].equals);
-        versions.retain(|version| equals().any(|ancestor| self.0[version.0].ancestors.contains(ancestor)));
+        let equals = self.equals(ancestors);
+        versions.retain(|version| equals.iter().any(|ancestor| self.0[version.0].ancestors.contains(ancestor)));
         versions
     }
 
@@ -63,8 +68,7 @@ impl Versions {
             && !rest.is_empty()
             && rest.iter().all(|&other| self.tree(other) == self.tree(*first))
         {
-            let equals: Vec<Version> = candidates.iter().flat_map(|it| &self.0[it.0].equals).copied().collect();
-            let unified = self.add(self.tree(*first).clone(), candidates);
+            let (equals, unified) = (self.equals(candidates), self.add(self.tree(*first).clone(), candidates));
             self.0[unified.0].equals.extend(equals);
             *candidates = vec![unified];
         }

@@ -93,7 +93,8 @@ impl VolumeModel {
 
     pub fn promise_tree(&mut self, at: Address) {
         let candidates = self.replicas[&at].candidates.clone();
-        let is_outdated = self.has_outdated_replica && candidates.iter().any(|version| self.settled.contains(version));
+        let is_settled = |version| self.settled.contains(&version);
+        let is_outdated = self.has_outdated_replica && self.versions.equals(&candidates).into_iter().any(is_settled);
         if !is_outdated && !self.promises.contains(&candidates) {
             self.promises.push(candidates);
         }

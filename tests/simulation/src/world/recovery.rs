@@ -83,6 +83,9 @@ impl World {
         let owner = self.eventually(&format!("{name} has one owner and all its writes"), |world| world.converge(index));
         let replica = (index, owner);
         for former in self.volumes[index].model.replicas.keys().copied().filter(|&at| at != owner).collect::<Vec<_>>() {
+            self.eventually(&format!("m{former} has handed {name} over"), |world| {
+                world.ensure_protected((index, former))
+            });
             self.eventually(&format!("m{former} drops {name}"), |world| world.drop_copy((index, former)));
         }
         self.volumes[index].model.settle(owner);

@@ -273,6 +273,9 @@ impl LocalVolume {
         } else if let Some(None) = prepared {
             tracing::warn!("{}: pack {pack} cannot be put together, so its chunks go into another", self.name);
             blocking(move || volume.store_again(pack)).await?;
+        } else if claim.is_superseded() {
+            // An old copy of a state directory may be sending a pack that has been placed and collected since.
+            blocking(move || volume.store_again(pack)).await?;
         }
         drop(claim);
         if placed && missing() > Some(0) {
