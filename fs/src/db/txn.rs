@@ -15,7 +15,9 @@ use super::records::{Cached, ChunkRow, Counters, Inode, Live, Mark, SegmentAddre
 use super::store::Store;
 use super::view::{Handle, View};
 use crate::base::record::Record;
-use crate::base::{ChunkId, ChunkKind, Error, Ino, PackId, Result, SegmentId, Slot};
+use crate::base::{ChunkId, ChunkKind, Error, Ino, PackId, Result, SegmentId, Slot, pool};
+
+const CHUNKS_WORTH_A_THREAD: usize = 4096;
 
 /// A sealed chunk for the cache, with its address if a segment has it already.
 #[derive(Clone, Copy)]
@@ -149,6 +151,11 @@ impl Txn<'_> {
         self.inode_edit(ino)?.after.as_mut().ok_or(Error::NotFound)
     }
 
+    /// Saves reading an inode that the caller has just found in this transaction's view.
+    pub fn note_stored_inode(&mut self, ino: Ino, inode: &Inode) {
+        self.inodes.entry(ino).or_insert_with(|| Edit { before: Some(inode.clone()), after: Some(inode.clone()) });
+    }
+
     pub fn add_inode(&mut self, ino: Ino, inode: Inode) {
         self.counters.last_ino = self.counters.last_ino.max(ino.0);
         self.inodes.insert(ino, Edit { before: None, after: Some(inode) });
@@ -168,6 +175,27 @@ impl Txn<'_> {
                 &mut entry.insert(Edit { after: before.clone(), before }).after
             }
         })
+    }
+
+    /// Reads many chunks' rows ahead of their use, in the order of their keys and on every core.
+    pub fn load_chunks(&mut self, mut ids: Vec<ChunkId>) -> Result<()> {
+        ids.retain(|id| !self.chunks.contains_key(id));
+        ids.sort_unstable_by_key(|id| id.0);
+        ids.dedup();
+        let view = self.db.live();
+        let read = |ids: &[ChunkId]| ids.iter().map(|&id| view.get(&layout::chunk(id))).collect::<Result<Vec<_>>>();
+        let parts = std::thread::scope(|scope| {
+            let mut parts = ids.chunks(ids.len().div_ceil(pool::cores()).max(CHUNKS_WORTH_A_THREAD));
+            let own = parts.next().unwrap_or_default();
+            let spawn = |part| std::thread::Builder::new().spawn_scoped(scope, move || read(part));
+            let threads = parts.map(spawn).collect::<std::io::Result<Vec<_>>>()?;
+            let others =
+                threads.into_iter().map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+            [read(own)].into_iter().chain(others).collect::<Result<Vec<Vec<Option<ChunkRow>>>>>()
+        })?;
+        let edits = parts.into_iter().flatten().map(|before| Edit { after: before.clone(), before });
+        self.chunks.extend(ids.into_iter().zip(edits));
+        Ok(())
     }
 
     /// Changes how many extents, or nodes of the live tree, refer to a chunk. It fails rather than go below zero.

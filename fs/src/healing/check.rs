@@ -136,15 +136,29 @@ impl Checker<'_> {
         if row.cached.is_some() && (!read_data || self.cache.open_cached(view, id, &row)?.is_some()) {
             return Ok(());
         }
-        let location = self.fetcher.best_location(&row).ok_or_else(|| Error::damaged("the only copy of a chunk"))?;
+        let row = match self.ensure_reachable(&row, read_data) {
+            Ok(()) => row,
+            // Since the check began, compaction may have moved the chunk, or its last file may have been deleted.
+            Err(_) => match self.store.handle()?.live().get::<ChunkRow>(&layout::chunk(id))? {
+                Some(now) if now.is_needed() && now.cached.is_none() => {
+                    self.ensure_reachable(&now, read_data).map(|()| now)?
+                }
+                _ => return Ok(()),
+            },
+        };
+        batch.extend(read_data.then_some((id, row)));
+        if batch.len() >= FETCHED_AT_ONCE { self.fetcher.fetch_all(std::mem::take(batch)) } else { Ok(()) }
+    }
+
+    fn ensure_reachable(&self, row: &ChunkRow, read_data: bool) -> Result<()> {
+        let location = self.fetcher.best_location(row).ok_or_else(|| Error::damaged("the only copy of a chunk"))?;
         if !self.peers.can_reach(location.pack, location.range()) {
             return Err(Error::Unreachable(format!("too few holders of pack {} are on", location.pack)));
         }
         if !read_data && self.peers.state(location.pack) == PackState::Lost {
             return Err(Error::Unreachable(format!("too few sound fragments of pack {} are left", location.pack)));
         }
-        batch.extend(read_data.then_some((id, row)));
-        if batch.len() >= FETCHED_AT_ONCE { self.fetcher.fetch_all(std::mem::take(batch)) } else { Ok(()) }
+        Ok(())
     }
 }
 

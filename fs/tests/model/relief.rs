@@ -144,3 +144,30 @@ fn a_trimmed_tree_of_many_leaves_is_one_that_later_commits_can_build_on() {
     world.reopen(true);
     world.volume.close().unwrap();
 }
+
+#[test]
+fn a_check_finds_chunks_that_have_moved_to_another_pack_since_it_began() {
+    let mut world = World::new(0);
+    let (volume, root) = (world.volume.clone(), p2pfs_fs::Ino::ROOT);
+    for name in [b"a", b"b"] {
+        let new = p2pfs_fs::NewFile::new(p2pfs_fs::FileKind::Regular, 0, 0, 0);
+        volume.write(volume.make(root, name, new).unwrap().ino, 0, name).unwrap();
+    }
+    world.model = read_model(&volume);
+    world.upload();
+    volume.evict(root, |_| {}).unwrap();
+    let is_data = |used: &p2pfs_fs::PackUse| used.kind == PackKind::Data;
+    let mut old = volume.inventory().unwrap().packs.into_iter().find(is_data);
+    let move_once = |_, _| {
+        if let Some(old) = old.take() {
+            let relief = Relief::begin(&volume).unwrap();
+            world.place_pack(relief.repack(old.pack).unwrap().unwrap());
+            assert!(relief.bury(old.pack).unwrap() && world.shelf.0.lock().remove(&old.pack).is_some());
+            volume.evict(root, |_| {}).unwrap();
+        }
+        true
+    };
+    let report = volume.check(true, move_once).unwrap();
+    assert_eq!((old.is_none(), report.files, report.problem_count), (true, 3, 0));
+    volume.close().unwrap();
+}

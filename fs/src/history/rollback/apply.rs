@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::RolledBack;
 use super::plan::{Graft, Plan};
 use crate::base::record::Record;
-use crate::base::{ChunkKind, Error, Ino, Result, Time};
+use crate::base::{ChunkId, ChunkKind, Error, Ino, Result, Time};
 use crate::db::extents::Extent;
 use crate::db::layout::{self, Part};
 use crate::db::{Blob, ChunkRow, Entry, ExtentRow, FIRST_COOKIE, FileKind, Inode, Listing, Txn, go_on};
@@ -21,6 +21,9 @@ struct Applier<'a> {
     numbers: HashMap<Ino, Ino>,
     /// The rows that the next few inodes have now.
     read_ahead: HashMap<Ino, RowList>,
+    /// The chunk of each extent that is added, and of each that is removed. Their counts are changed together, at the end.
+    added: Vec<ChunkId>,
+    removed: Vec<ChunkId>,
     /// The files whose size changes, each with the size that it had.
     resized: Vec<(Ino, u64)>,
     done: RolledBack,
@@ -32,6 +35,8 @@ pub(super) fn apply(files: &Files, kernel_refs: &KernelRefs, mut txn: Txn<'_>, p
         txn,
         numbers: HashMap::new(),
         read_ahead: HashMap::new(),
+        added: Vec::new(),
+        removed: Vec::new(),
         resized: Vec::new(),
         done: RolledBack::default(),
     };
@@ -60,6 +65,7 @@ pub(super) fn apply(files: &Files, kernel_refs: &KernelRefs, mut txn: Txn<'_>, p
         }
         applier.restore(applier.number(ino), inode, rows)?;
     }
+    applier.count_references()?;
     applier.txn.commit()?;
     files.note_stale_sizes(applier.resized);
     // Only now is it certain which inodes the kernel got in their old state.
@@ -100,7 +106,25 @@ impl Applier<'_> {
                 self.read_ahead.entry(ino).or_default().push((key.to_vec(), value.to_vec()));
             }
             Ok(go_on(ino <= last))
-        })
+        })?;
+        for (&ino, rows) in &self.read_ahead {
+            if let Some((_, inode)) = rows.first().filter(|(key, _)| *key == layout::inode(ino)) {
+                self.txn.note_stored_inode(ino, &Inode::decode(inode)?);
+            }
+        }
+        Ok(())
+    }
+
+    fn count_references(&mut self) -> Result<()> {
+        self.txn.load_chunks([&self.added[..], &self.removed].concat())?;
+        for &id in &self.removed {
+            self.txn.reference(id, -1)?;
+        }
+        for &id in &self.added {
+            // As in a restore, a chunk in no known pack counts as lost until a pack with it turns up.
+            self.txn.chunk(id)?.get_or_insert_with(|| ChunkRow::new(ChunkKind::Data)).references += 1;
+        }
+        Ok(())
     }
 
     fn note_changed(&mut self, ino: Ino) {
@@ -170,7 +194,7 @@ impl Applier<'_> {
         match layout::parse_row(key)? {
             (dir, Part::Entry, name) => self.remove_entry(dir, name, Entry::decode(value)?),
             (_, Part::Extent, _) => {
-                Extent::decode(key, value)?.chunk().map_or(Ok(()), |id| self.txn.reference(id, -1))?;
+                self.removed.extend(Extent::decode(key, value)?.chunk());
                 self.txn.delete_row(key);
             }
             _ => self.txn.delete_row(key),
@@ -183,10 +207,7 @@ impl Applier<'_> {
             (dir, Part::Entry, name) => self.add_entry(dir, name, Entry::decode(value)?),
             (_, Part::Extent, _) => {
                 let extent = Extent::decode(key, value)?;
-                if let Some(id) = extent.chunk() {
-                    // As in a restore, a chunk in no known pack counts as lost until a pack with it turns up.
-                    self.txn.chunk(id)?.get_or_insert_with(|| ChunkRow::new(ChunkKind::Data)).references += 1;
-                }
+                self.added.extend(extent.chunk());
                 self.txn.put_row(key, &ExtentRow { start: extent.start, source: extent.source });
             }
             _ => self.txn.put_row(key, &Blob::decode(value)?),

@@ -4,6 +4,7 @@
 //! a new one if the number now belongs to another file, to a deleted file that is still open, or to a file with a name
 //! outside the path, since nothing outside the path may change.
 
+use std::collections::btree_map::Entry as MapEntry;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::MAX_ROLLBACK_ROWS;
@@ -135,8 +136,15 @@ impl Plan {
         // In the order of their numbers, inodes that follow each other share the nodes of the tree.
         let mut inodes: Vec<(Ino, u32)> = wanted.names.iter().map(|(&ino, &names)| (ino, names)).collect();
         inodes.sort_unstable();
-        let mut rewritten = HashSet::new();
-        for &(ino, names) in &inodes {
+        let mut row_count = 0;
+        let mut restore = |ino| {
+            if let MapEntry::Vacant(entry) = plan.restored.entry(ino) {
+                row_count +=
+                    entry.insert(Restored { rows: rows_of(&past, ino)?, names: wanted.names_of(ino) }).rows.len();
+            }
+            if row_count > MAX_ROLLBACK_ROWS { Err(Error::FileTooLarge) } else { Ok(()) }
+        };
+        for (ino, names) in inodes {
             let is_top = past_top.is_some_and(|top| top.ino == ino);
             if names == inside.names_of(ino) && !changed.contains(&ino) && !is_top {
                 relinked.remove(&ino);
@@ -146,9 +154,12 @@ impl Plan {
                 Fate::Shared => *relinked.entry(ino).or_default() += i64::from(names),
                 Fate::InPlace => {
                     relinked.remove(&ino);
-                    rewritten.insert(ino);
+                    restore(ino)?;
                 }
-                Fate::Renumbered => plan.renumbered.push(ino),
+                Fate::Renumbered => {
+                    plan.renumbered.push(ino);
+                    restore(ino)?;
+                }
             }
         }
         // A new number also changes the entries that name it, and the `..` of its subdirectories.
@@ -156,23 +167,13 @@ impl Plan {
         let directories: HashSet<Ino> = wanted.edges.iter().map(|(dir, _)| *dir).collect();
         for &(dir, child) in &wanted.edges {
             if renumbered.contains(&child) {
-                rewritten.insert(dir);
+                restore(dir)?;
             } else if renumbered.contains(&dir) && (directories.contains(&child) || past.inode(child)?.is_directory()) {
-                rewritten.insert(child);
+                restore(child)?;
             }
         }
         plan.relinked = relinked.into_iter().filter(|(_, change)| *change != 0).collect();
-
-        let mut row_count = 2 * plan.relinked.len();
-        for (ino, names) in inodes.into_iter().filter(|(ino, _)| rewritten.contains(ino) || renumbered.contains(ino)) {
-            let rows = rows_of(&past, ino)?;
-            row_count += rows.len();
-            plan.restored.insert(ino, Restored { rows, names });
-            if row_count > MAX_ROLLBACK_ROWS {
-                break;
-            }
-        }
-        if row_count > MAX_ROLLBACK_ROWS {
+        if row_count + 2 * plan.relinked.len() > MAX_ROLLBACK_ROWS {
             return Err(Error::FileTooLarge);
         }
 

@@ -1,7 +1,6 @@
 //! The one task that owns the libp2p swarm.
 
 pub mod connections;
-mod cork;
 mod directory;
 pub mod gate;
 mod metered;

@@ -17,7 +17,6 @@ use p2pfs_cluster::rpc::traffic::Throttle;
 use p2pfs_proto::identity::NodeKey;
 
 use super::connections::Connections;
-use super::cork::Corking;
 use super::directory;
 use super::directory::Kademlia;
 use super::gate::MembersOnly;
@@ -67,8 +66,8 @@ pub fn build(
     let keypair = address::keypair(key);
     let own = keypair.public().to_peer_id();
     let noise = noise::Config::new(&keypair).context("cannot set up Noise")?;
-    let mut yamux = Corking(yamux::Config::default());
-    yamux.0.set_max_num_streams(MAX_STREAMS_OF_ONE_CONNECTION);
+    let mut yamux = yamux::Config::default();
+    yamux.set_max_num_streams(MAX_STREAMS_OF_ONE_CONNECTION);
     let metered = move |peer: PeerId, muxer, limit| {
         (peer, StreamMuxerBox::new(Metered::new(muxer, node_id_of(&peer), members, limit)))
     };

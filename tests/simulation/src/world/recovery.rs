@@ -88,6 +88,11 @@ impl World {
             });
             self.eventually(&format!("m{former} drops {name}"), |world| world.drop_copy((index, former)));
         }
+        if self.volumes[index].model.has_outdated_replica {
+            self.eventually(&format!("{name} has only whole snapshots"), |world| {
+                world.delete_outdated_snapshots(replica)
+            });
+        }
         self.volumes[index].model.settle(owner);
         let keeps_restored = self.rng.random();
         self.eventually(&format!("{name} is protected on m{owner}"), |world| {
@@ -136,6 +141,17 @@ impl World {
             [owner] => self.ensure_promises_kept((index, owner)).map(|()| owner),
             _ => bail!("machines {owners:?} all own it"),
         }
+    }
+
+    /// A fork brings its automatic snapshots along. Those of an old disk may need data that was collected long ago.
+    fn delete_outdated_snapshots(&mut self, replica: (VolumeIndex, Address)) -> Result<()> {
+        for (name, kind) in self.snapshots(replica)? {
+            if kind == SnapshotKind::Automatic && self.observe(replica, Some(name.clone()))?.ensure_readable().is_err()
+            {
+                self.remove_snapshot(replica, name)?;
+            }
+        }
+        Ok(())
     }
 
     fn delete_forks(&mut self, replica: (VolumeIndex, Address), keeps_restored: bool) -> Result<()> {
