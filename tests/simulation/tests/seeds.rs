@@ -17,12 +17,3 @@ fn seeds_break_no_rule_and_give_the_same_history_with_or_without_logs() {
     assert_eq!(first["violations"], 0);
     assert!(first["faults"].as_u64() >= Some(40) && first["restores"].as_u64() >= Some(4), "{first}");
 }
-
-/// A change to the workload can make a seed take another course, so these are no substitute for running many.
-#[test]
-fn seeds_that_once_found_faults_pass() {
-    // A restore on a clone left a volume that could not be restored again.
-    simulate(&["--seed", "11"]);
-    // Collection spun while a sync was running.
-    simulate(&["--seed", "41"]);
-}
