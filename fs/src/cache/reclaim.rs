@@ -2,6 +2,8 @@
 //!
 //! Deleting a chunk's row frees nothing by itself. A segment needs holes punched in it, and RocksDB needs a compaction.
 
+use std::time::{Duration, Instant};
+
 use super::chunks::ChunkCache;
 use crate::base::record::Record;
 use crate::base::{Error, Result, SegmentId};
@@ -11,6 +13,9 @@ use crate::db::{Blobs, Span, View, go_on, layout};
 const MIN_GARBAGE: u64 = 32 << 20;
 /// The most of the blob files that one pass of garbage collection takes.
 const COLLECTED_SHARE: f64 = 0.25;
+/// How long a compaction waits for the readers that still see what it would drop. Most are done much sooner.
+const READER_WAIT: Duration = Duration::from_secs(1);
+const READER_POLL: Duration = Duration::from_millis(10);
 
 impl ChunkCache {
     /// Frees the parts of segments that no row refers to, and returns whether there were any.
@@ -62,9 +67,12 @@ impl ChunkCache {
     pub fn reclaim_db_space(&self, eagerly: bool) -> Result<bool> {
         let freed = self.store.freed_bytes();
         let enough = if eagerly { 1 } else { MIN_GARBAGE.max(self.store.db().blobs()?.live_bytes / 8) };
-        let mut ran = freed >= enough;
+        // A compaction keeps all that a database snapshot sees, so the bytes stay on the books until none does.
+        let mut ran = freed >= enough && self.wait_for_older_readers()?;
         if ran {
             self.store.note_compacted(freed);
+        }
+        if ran || (freed >= enough && !self.capacity.disk_has_room()) {
             self.store.db().compact(layout::VALUES)?;
         }
         // Moved values join the newest files, so two passes over the files reach all of them, whatever the rounding.
@@ -85,6 +93,18 @@ impl ChunkCache {
             self.store.db().relocate(share)?;
             (ran, visited) = (true, visited + share / 2.0);
         }
+        self.store.db().delete_obsolete_files()?;
         Ok(ran)
+    }
+
+    /// Waits briefly for the database snapshots that are older than the last write, and returns whether they ended.
+    fn wait_for_older_readers(&self) -> Result<bool> {
+        let (sequence, started) = (self.store.handle()?.sequence(), Instant::now());
+        while self.store.handle()?.snapshots().iter().any(|&snapshot| snapshot < sequence) {
+            if started.elapsed() > READER_WAIT || !self.signals.pause(READER_POLL, false) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 }

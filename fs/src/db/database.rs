@@ -262,7 +262,18 @@ impl Db {
 
     /// Gives back the space of the blob files in which every value under `prefix` is deleted.
     pub(crate) fn compact(&self, prefix: &[u8]) -> Result<()> {
-        self.handle()?.0.compact_range(Some(prefix), Some(after(prefix)));
+        self.handle()?.0.compact_range_opt(Some(prefix), Some(after(prefix)), &to_the_last_level());
+        Ok(())
+    }
+
+    /// Deletes the files that a compaction has replaced. RocksDB leaves those that a read was using at that moment
+    /// until its next flush, which a quiet volume never has.
+    pub(crate) fn delete_obsolete_files(&self) -> Result<()> {
+        let db = self.handle()?;
+        if db.property("rocksdb.obsolete-sst-files-size")? > 0 {
+            // Deletions are never disabled, so this only makes it look for such files.
+            db.0.enable_file_deletions()?;
+        }
         Ok(())
     }
 
@@ -270,11 +281,9 @@ impl Db {
     pub(crate) fn relocate(&self, share: f64) -> Result<()> {
         let db = self.handle()?;
         let cutoff = |share: f64| db.0.set_options(&[("blob_garbage_collection_age_cutoff", &share.to_string())]);
-        let mut options = rocksdb::CompactOptions::default();
-        options.set_bottommost_level_compaction(rocksdb::BottommostLevelCompaction::ForceOptimized);
         cutoff(share)?;
         // Any key may own a blob, and one live blob keeps its whole file.
-        db.0.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
+        db.0.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &to_the_last_level());
         Ok(cutoff(0.0)?)
     }
 
@@ -291,6 +300,13 @@ pub(crate) struct Blobs {
     pub live_bytes: u64,
     /// The bytes of deleted values that the files still hold.
     pub garbage_bytes: u64,
+}
+
+/// Makes a compaction rewrite the last level too, where rows stay that a snapshot kept from an earlier one.
+fn to_the_last_level() -> rocksdb::CompactOptions {
+    let mut options = rocksdb::CompactOptions::default();
+    options.set_bottommost_level_compaction(rocksdb::BottommostLevelCompaction::ForceOptimized);
+    options
 }
 
 fn open(path: &Path, create: bool, journal: &Journal) -> Result<DB> {

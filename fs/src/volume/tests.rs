@@ -169,3 +169,23 @@ fn a_follower_goes_on_after_the_disk_has_lost_the_hold_on_its_root() {
     volume.follow(new).unwrap();
     assert_eq!(volume.damage(), None);
 }
+
+#[test]
+fn space_comes_back_after_a_reader_has_seen_the_deleted_chunks_through_a_compaction() {
+    let dir = tempfile::tempdir().unwrap();
+    let (volume, ..) = volume_with_a_file(dir.path(), &Secret::generate());
+    let ino = volume.make(Ino::ROOT, b"deleted", NewFile::new(FileKind::Regular, 0, 0, 0)).unwrap().ino;
+    let mut noise = vec![0; 4 << 20];
+    blake3::Hasher::new().finalize_xof().fill(&mut noise);
+    volume.write(ino, 0, &noise).and_then(|()| volume.flush(ino)).unwrap();
+    let stored = || volume.store.db().blobs().map(|blobs| blobs.live_bytes + blobs.garbage_bytes).unwrap();
+
+    let db = volume.store.handle().unwrap();
+    let reader = db.snapshot();
+    volume.unlink(Ino::ROOT, b"deleted").and_then(|()| volume.reclaim()).unwrap();
+    volume.store.db().compact(layout::VALUES).and_then(|()| volume.cache.reclaim_db_space(true)).unwrap();
+    assert!(stored() >= 4 << 20);
+    drop(reader);
+    volume.cache.reclaim_db_space(true).unwrap();
+    assert_eq!(stored(), 0);
+}
