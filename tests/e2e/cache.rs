@@ -44,6 +44,8 @@ fn writers_wait_for_a_slow_uplink_and_get_enospc_only_when_uploads_cannot_go_on(
         lab.write("mnt/slow", 1, 64 * MIB);
         assert!(lab.counter("owner", "sent_bytes") > 24 * MIB as u64);
         lab.on("owner", "sync v");
+        // Nothing can be evicted once the holder is out of reach, so what is cached then would take up the room below.
+        lab.on("owner", "evict mnt");
 
         lab.cut_off(&peers);
         let refused = write_closed(&lab.path("mnt/stuck"), &noise(2, 64 * MIB)).unwrap_err();

@@ -1,9 +1,9 @@
 //! The seeds that once found faults. Any change can make a seed take another course, so these are no substitute for
 //! running many.
 
-use std::process::Command;
+mod common;
 
-const SEEDS: [(u64, &str); 8] = [
+const SEEDS: [(u64, &str); 9] = [
     (11, "a restore on a clone left a volume that could not be restored again"),
     (41, "collection spun while a sync was running"),
     (46, "the fragments of an upload that its owner's death cut short were never collected"),
@@ -12,13 +12,13 @@ const SEEDS: [(u64, &str); 8] = [
     (116, "sync passed after fragments were deleted under running holders"),
     (120, "a former owner in a small group could not deliver its last changes"),
     (246, "a restore waited for the head of an owner that had stepped down before sending any"),
+    (381, "no space was freed on peers that had room for a fragment but not for its contract"),
 ];
 
 #[test]
 fn seeds_that_once_found_faults_pass() {
     for (seed, fault) in SEEDS {
-        let output =
-            Command::new(env!("CARGO_BIN_EXE_p2pfs-simulation")).arg(format!("--seed={seed}")).output().unwrap();
-        assert!(output.status.success(), "seed {seed}, where {fault}:\n{}", String::from_utf8_lossy(&output.stderr));
+        println!("seed {seed}, where {fault}");
+        common::simulate(&[&format!("--seed={seed}")]);
     }
 }

@@ -1,11 +1,9 @@
 //! Plays each scenario with two seeds. `src/world/scenarios.rs` has the stories and what each asserts.
 
-use std::process::Command;
+mod common;
 
 fn play(scenario: &str) {
-    let arguments = ["--scenario", scenario, "--seeds", "1..2"];
-    let output = Command::new(env!("CARGO_BIN_EXE_p2pfs-simulation")).args(arguments).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    common::simulate(&["--scenario", scenario, "--seeds", "1..2"]);
 }
 
 #[test]

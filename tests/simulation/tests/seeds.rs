@@ -1,14 +1,8 @@
-//! Runs a few seeds through the executable, as `scripts/simulate` does.
+//! Runs a few seeds.
 
-use std::process::Command;
+mod common;
 
-use serde_json::Value;
-
-fn simulate(arguments: &[&str]) -> Value {
-    let output = Command::new(env!("CARGO_BIN_EXE_p2pfs-simulation")).args(arguments).arg("--json").output().unwrap();
-    assert!(output.status.success(), "{arguments:?}:\n{}", String::from_utf8_lossy(&output.stderr));
-    serde_json::from_slice(&output.stdout).unwrap()
-}
+use common::simulate;
 
 #[test]
 fn seeds_break_no_rule_and_give_the_same_history_with_or_without_logs() {

@@ -63,7 +63,7 @@ impl LocalVolume {
         let Some(code) = group.has_a_full_peer().then(|| self.code_among(group.living_peers().len())).flatten() else {
             return Vec::new();
         };
-        let full = group.full_peers(PACK_SIZE.div_ceil(code.data));
+        let full = group.full_peers(PACK_SIZE.div_ceil(code.data).max(self.stuck_fragment_len().unwrap_or(0)));
         if group.living_peers().len() < code.fragments + full.len() { full } else { Vec::new() }
     }
 
