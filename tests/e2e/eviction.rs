@@ -99,6 +99,7 @@ fn a_rebuild_keeps_the_old_copy_unless_the_holders_have_just_verified_theirs() {
         let kept = lab.json("owner", "volume rebuild v")["former_database"].clone();
         assert!(lab.sh(&format!("du -sm {kept} | cut -f1")).parse::<u32>().unwrap() >= 6, "{kept}");
         assert_eq!(lab.json("owner", "status")["safe"], false);
+        assert!(lab.on("owner", "status").contains(&format!("keep {kept}")));
     });
 }
 
@@ -111,7 +112,8 @@ fn a_former_owner_whose_heir_is_gone_is_not_safe_while_it_has_the_only_copy() {
         until("the former owner has handed over", has_handed_over);
         lab.destroy(&peers[0]);
         lab.on("owner", &format!("peers remove {}", peers[0]));
-        assert!(has_handed_over());
+        assert_eq!(lab.json("owner", "status")["volumes"][0]["protection"], "degraded");
+        assert!(lab.on("owner", "status").contains("v has no owner"));
         for peer in &peers[1..] {
             lab.stop(peer);
             lab.sh(&format!("rm -r {peer}/fragments"));

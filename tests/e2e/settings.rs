@@ -56,6 +56,7 @@ fn jobs_lists_the_background_work_with_the_last_error_of_each_job() {
             jobs.as_array().unwrap().iter().find(|job| job["name"] == name).cloned()
         };
         assert!(job("upload").unwrap()["volume"].is_string() && job("heartbeats").unwrap()["volume"].is_null());
+        assert_eq!(job("upload").unwrap()["volume_name"], "v");
         until("the job waits", || job("settings").unwrap()["state"] == "waiting");
         assert_eq!(job("settings").unwrap()["errors"], 0);
 

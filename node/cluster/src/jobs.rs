@@ -42,6 +42,8 @@ pub struct JobStatus {
     pub name: String,
     /// The id of the volume that it works on, unless it works for the whole node.
     pub volume: Option<String>,
+    /// The name of that volume, if this node has a copy of it.
+    pub volume_name: Option<String>,
     pub state: JobState,
     /// The rounds that have failed since the node started.
     pub errors: u64,
@@ -76,7 +78,14 @@ impl Jobs {
     }
 
     fn register(&self, name: &str, volume: Option<String>) -> Job {
-        let status = JobStatus { name: name.into(), volume, state: JobState::Working, errors: 0, last_error: None };
+        let status = JobStatus {
+            name: name.into(),
+            volume,
+            volume_name: None,
+            state: JobState::Working,
+            errors: 0,
+            last_error: None,
+        };
         let (status, mut statuses) = (Arc::new(Mutex::new(status)), self.statuses.lock());
         statuses.retain(|status| status.strong_count() > 0);
         statuses.push(Arc::downgrade(&status));

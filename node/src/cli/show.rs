@@ -23,7 +23,11 @@ pub fn jobs(jobs: &[JobStatus]) -> String {
     let row = |job: &JobStatus| {
         [
             job.name.clone(),
-            job.volume.as_ref().map_or("-".into(), |id| id.chars().take(12).collect()),
+            match (&job.volume_name, &job.volume) {
+                (Some(name), _) => name.clone(),
+                (None, Some(id)) => id.chars().take(12).collect(),
+                (None, None) => "-".into(),
+            },
             job.state.word().into(),
             job.errors.to_string(),
             job.last_error.clone().unwrap_or("-".into()),
@@ -127,7 +131,7 @@ pub fn health(Health { worst, loss_per_year, unsent_changes, chunks }: &Health) 
         Some(spare) => format!("It survives the loss of this machine and of {}.", count(spare, "holder")),
     };
     let mut text = format!(
-        "{verdict}\nWorst chunk: about {estimate} of {fragments} fragments exist, {online} are on, and {data} are needed.\n\
+        "{verdict}\nWorst chunk: about {estimate} of {fragments} fragments exist, with {online} on and {data} needed.\n\
          Odds that peers cannot rebuild it: {}.\nHolders: {}\n",
         percent(*loss_probability),
         if holders.is_empty() { "none".into() } else { names(holders.iter().map(plain)) },
@@ -195,10 +199,13 @@ pub fn restored(restored: &Restored) -> String {
                  rewritten have their later contents.\n";
     }
     if let Some(dir) = former_database {
-        text += &format!("The former database is kept at {dir:?}. Delete it once nothing is missed.\n");
+        text += &format!(
+            "The former database is kept at {dir:?}, since the peers may lack some of it. Delete it only once \
+             `p2pfs check {name} --read-data` passes and nothing is missed.\n"
+        );
     }
     if *unreachable_packs > 0 {
-        text += "Too few holders are on to fetch all of it; `p2pfs check` lists the files that wait for them.\n";
+        text += "The peers that are on have too few fragments of some of it; `p2pfs check` lists the files.\n";
     }
     if *unlocated_chunks > 0 {
         text +=

@@ -15,7 +15,7 @@ use p2pfs_proto::letter::Receipt;
 use crate::env::blocking;
 use crate::group::{Group, Records};
 use crate::holder::Holder;
-use crate::jobs::Job;
+use crate::jobs::{Job, JobStatus};
 use crate::ledger::database::Ledgers;
 use crate::mail::Mail;
 use crate::members::clones::CloneCheck;
@@ -155,6 +155,13 @@ impl Node {
         closed
     }
 
+    /// The background jobs, with the names of their volumes.
+    pub fn jobs(&self) -> Vec<JobStatus> {
+        let name_of = |id: &String| Some(self.volumes.get(id.parse().ok()?)?.name.clone());
+        let with_name = |job: JobStatus| JobStatus { volume_name: job.volume.as_ref().and_then(name_of), ..job };
+        self.group.jobs.list().into_iter().map(with_name).collect()
+    }
+
     pub fn settings(&self) -> Arc<Settings> {
         self.settings.get()
     }
@@ -178,7 +185,6 @@ impl Node {
         }
     }
 
-    /// Notices a disk that has room again, and a damaged database of ledgers.
     /// Nothing could replace these files after a restart, but until then the node has their contents in memory.
     async fn keep_mending_keys(&'static self, mut job: Job) {
         let mend = || {
@@ -195,6 +201,7 @@ impl Node {
         }
     }
 
+    /// Notices a disk that has room again, and a damaged database of ledgers.
     async fn keep_mending_ledgers(&'static self, job: Job) {
         loop {
             job.sleep(LEDGERS_CHECKED_EVERY).await;

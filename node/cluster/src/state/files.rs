@@ -42,6 +42,11 @@ fn with_fitting_version<T: Record>(bytes: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     (1..=T::VERSION).find(fits).map(|version| [&[version], &bytes[1..]].concat().into())
 }
 
+/// Whether a file was refused because it has a newer version than this build knows.
+pub fn is_newer(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::Newer { .. }))
+}
+
 /// Whether a file is damaged, also where that makes it look newer: its checksum then fits a version that is known.
 fn is_damaged<T: Record>(bytes: &[u8], error: &anyhow::Error) -> bool {
     match error.downcast_ref() {
@@ -79,7 +84,7 @@ pub fn save<T: Record>(path: &Path, value: &T) -> Result<()> {
 pub fn rewrite_if_damaged<T: Record>(path: &Path, value: &T) -> Result<()> {
     match load::<T>(path) {
         Ok(Some(_)) => return Ok(()),
-        Err(error) if matches!(error.downcast_ref(), Some(Error::Newer { .. })) => return Ok(()),
+        Err(error) if is_newer(&error) => return Ok(()),
         Err(error) if !matches!(error.downcast_ref(), Some(Error::Damaged(_))) => return Err(error),
         _ => {}
     }

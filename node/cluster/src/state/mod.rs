@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail};
 use nix::unistd::{Gid, Uid, User, geteuid};
 
 pub use self::files::{
-    load, load_despite_decayed_version, load_mirrored, load_or_forget, mirror_of, rewrite_if_damaged, save,
+    is_newer, load, load_despite_decayed_version, load_mirrored, load_or_forget, mirror_of, rewrite_if_damaged, save,
     save_mirrored,
 };
 

@@ -17,12 +17,22 @@ const MAX_NAME: usize = 64;
 
 const MAX_VOLUMES: usize = 256;
 
+/// How the extension of a replaced copy's directory begins.
+const REPLACED: &str = "old-";
+
 pub fn check_name(name: &str) -> Result<String, String> {
     let fits = (1..=MAX_NAME).contains(&name.len()) && !name.starts_with(['.', '-']) && name.trim() == name;
     if fits && !name.contains(['/', ',', '\\', '"']) && text::plain(name) == name {
         return Ok(name.into());
     }
     Err(format!("a volume's name has 1 to {MAX_NAME} bytes, no / , \\ \" or control character, and no . or - in front"))
+}
+
+/// The directory of the latest copy of a volume that was replaced and kept aside, if there is one.
+pub(crate) fn replaced_copy(volume_dir: &Path) -> Option<PathBuf> {
+    let prefix = format!("{}.{REPLACED}", volume_dir.file_name()?.to_str()?);
+    let entries = state::entries::<String>(volume_dir.parent()?).ok()?;
+    entries.into_iter().filter(|(name, _)| name.starts_with(&prefix)).map(|(_, dir)| dir).max()
 }
 
 /// A volume that is being built beside its final place. Dropping it frees the name and removes what is left.
@@ -82,7 +92,7 @@ impl Arrival {
         old.iter().try_for_each(|old| old.ensure_unmounted())?;
         let needless = old.is_some_and(|old| old.has_nothing_of_its_own());
         self.volumes.retire_volume(self.id);
-        let aside = dir.with_extension(format!("old-{}-{:04x}", env::wall_time().seconds, env::random::<u16>()));
+        let aside = dir.with_extension(format!("{REPLACED}{}-{:04x}", env::wall_time().seconds, env::random::<u16>()));
         std::fs::rename(&self.dir, &aside)
             .and_then(|()| Ok(renameat2(AT_FDCWD, &aside, AT_FDCWD, dir, RenameFlags::RENAME_EXCHANGE)?))
             .and_then(|()| disk::sync_parent(dir))

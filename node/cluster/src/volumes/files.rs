@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
-use p2pfs_fs::{Error, Secret, records};
+use p2pfs_fs::{Secret, records};
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
@@ -39,7 +39,7 @@ pub fn load_identity(dir: &Path) -> Result<Option<Identity>> {
 }
 
 fn refusal_as_newer(path: &Path) -> Option<anyhow::Error> {
-    state::load::<Identity>(path).err().filter(|error| matches!(error.downcast_ref(), Some(Error::Newer { .. })))
+    state::load::<Identity>(path).err().filter(state::is_newer)
 }
 
 /// What `status` says of an open volume whose key seems newer.

@@ -59,6 +59,11 @@ impl LocalVolume {
             let finding = Finding::new(Protection::AtRisk, format!("may have the only copy of {lost}"), detail);
             return Some(finding.and("copy its files elsewhere before you delete or rebuild it"));
         }
+        if !has_owner {
+            let detail = "the machine that took it over is gone, so nobody collects it or takes its snapshots";
+            let next = format!("`p2pfs volume rebuild {name}` takes it over here");
+            return Some(Finding::new(Protection::Degraded, "has no owner", detail).and(next));
+        }
         let handed_over = match published.head.as_ref().filter(|head| head.fork) {
             Some(fork) => format!("the owner gets whatever only this copy had as .snapshots/{}", self.fork_name(fork)),
             None => "the owner has all that was written here".into(),

@@ -15,6 +15,7 @@ use p2pfs_fs::PackState;
 use self::finding::{Finding, Verdict};
 use self::redundancy::Redundancy;
 use super::LocalVolume;
+use super::arrival::replaced_copy;
 use super::heads::role::StoredRole;
 use crate::repair::sites::SiteRisk;
 use crate::report::status::{Protection, Role, VolumeStatus};
@@ -140,7 +141,10 @@ impl LocalVolume {
         let phrase = format!("has {amount} that the peers cannot rebuild");
         let detail = format!("{amount} has too few fragments to be read from peers; `p2pfs check` lists the files");
         let finding = Finding::new(Protection::AtRisk, phrase, detail).and(self.repair_outlook(redundancy));
-        Some(finding.transient(!lost.lasting && !unlocated))
+        let kept = replaced_copy(&self.dir).map(|dir| {
+            format!("keep {dir:?}, which may have it: to read that, stop the node and swap it with {:?}", self.dir)
+        });
+        Some(kept.into_iter().fold(finding, Finding::and).transient(!lost.lasting && !unlocated))
     }
 
     fn unsent_changes(&self, redundancy: &Redundancy) -> Option<Finding> {
