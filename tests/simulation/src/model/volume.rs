@@ -1,6 +1,7 @@
 //! What is known of one volume: what each copy may hold, and what has been promised to survive.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::{Observed, Tree, Version, Versions};
 use crate::network::Address;
@@ -26,6 +27,8 @@ pub struct VolumeModel {
     pub diverged: bool,
     /// A copy of an old disk is about, whose files the owner may have collected long ago.
     pub has_outdated_replica: bool,
+    /// When a machine first restored it without reaching every member, while another had a copy.
+    pub unheard_restore: Option<Duration>,
     /// These are from before it last settled, and nothing is owed for them any more.
     settled: Vec<Version>,
 }
@@ -42,6 +45,7 @@ impl VolumeModel {
             promised_snapshots: BTreeSet::new(),
             diverged: false,
             has_outdated_replica: false,
+            unheard_restore: None,
             settled: Vec::new(),
         }
     }
@@ -120,6 +124,7 @@ impl VolumeModel {
         self.replicas.retain(|&at, _| at == owner);
         self.replicas.entry(owner).and_modify(|replica| replica.snapshots.extend(self.promised_snapshots.clone()));
         self.promises.clear();
+        self.unheard_restore = None;
         (self.diverged, self.has_outdated_replica, self.settled) = (false, false, self.versions.all());
     }
 }

@@ -7,8 +7,11 @@
 #![expect(unsafe_code, reason = "it replaces functions of libc")]
 
 mod clock;
+#[cfg(target_arch = "x86_64")]
+mod context;
 mod disk;
 mod futex;
+mod gate;
 mod heap;
 mod process;
 mod random;

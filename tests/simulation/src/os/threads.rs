@@ -1,16 +1,14 @@
-//! Runs real threads one at a time. Each sleeps at its own gate until the scheduler chooses it.
+//! Runs real threads one at a time. Each waits at its own gate until the scheduler chooses it.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{c_int, c_void};
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
 use libc::{pthread_attr_t, pthread_key_t, pthread_t};
-use nix::unistd::gettid;
 
-use super::futex::real_futex;
+use super::gate::Gate;
 use super::scheduler::{Scheduler, ThreadId};
 
 /// POSIX promises this many rounds of key destructors. A thread gives up its turn in the last, after all the others.
@@ -20,7 +18,7 @@ type Start = extern "C" fn(*mut c_void) -> *mut c_void;
 
 // Only the running thread takes these locks, so none of them ever waits.
 static SCHEDULER: OnceLock<Mutex<Scheduler>> = OnceLock::new();
-static GATES: Mutex<Vec<&'static AtomicU32>> = Mutex::new(Vec::new());
+static GATES: Mutex<Vec<&'static Gate>> = Mutex::new(Vec::new());
 /// The threads that have not ended.
 static LIVING: Mutex<BTreeMap<pthread_t, ThreadId>> = Mutex::new(BTreeMap::new());
 /// The kernel's ids of those that have begun to run.
@@ -44,13 +42,12 @@ pub fn start(seed: u64) {
     assert_eq!(unsafe { libc::pthread_key_create(&raw mut key, Some(on_exit)) }, 0);
     EXIT_KEY.set(key).expect("a process runs one simulation");
     SCHEDULER.get_or_init(|| Scheduler::new(seed).into());
-    add_gate();
-    enter();
+    enter(add_gate(Gate::of_first_thread()));
 }
 
-fn enter() {
+fn enter(gate: &Gate) {
     // The kernel's ids differ from run to run, and must not shape the simulation's heap.
-    TASKS.lock().unwrap().insert(gettid().as_raw());
+    TASKS.lock().unwrap().insert(gate.task());
     SCHEDULED.set(true);
 }
 
@@ -85,38 +82,30 @@ pub fn block(address: Option<usize>, timeout: Option<Duration>) -> bool {
 
 /// Runs other threads until the current one is chosen again.
 pub fn take_turns() {
-    let own = gate(scheduler().current);
-    open_next_gate();
-    pass(own);
+    let (own, next) = choose_next();
+    if !std::ptr::eq(own, next) {
+        // SAFETY: the caller has the turn, and the scheduler never chooses a thread that has ended.
+        unsafe { own.yield_to(next) };
+    }
 }
 
-fn add_gate() -> &'static AtomicU32 {
-    let gate = Box::leak(Box::default());
+fn add_gate(gate: Gate) -> &'static Gate {
+    let gate = Box::leak(Box::new(gate));
     GATES.lock().unwrap().push(gate);
     gate
 }
 
-fn gate(id: ThreadId) -> &'static AtomicU32 {
+fn gate(id: ThreadId) -> &'static Gate {
     GATES.lock().unwrap()[id]
 }
 
-fn open_next_gate() {
-    let (before, next) = {
+/// The gates of the current thread, and of the one that now has its turn.
+fn choose_next() -> (&'static Gate, &'static Gate) {
+    let (own, next) = {
         let mut scheduler = scheduler();
         (scheduler.current, scheduler.switch())
     };
-    let next = next.unwrap_or_else(|stuck| panic!("{stuck}"));
-    let gate = gate(next);
-    gate.store(1, Ordering::Release);
-    if next != before {
-        real_futex(gate, libc::FUTEX_WAKE, 1);
-    }
-}
-
-fn pass(gate: &AtomicU32) {
-    while gate.swap(0, Ordering::Acquire) == 0 {
-        real_futex(gate, libc::FUTEX_WAIT, 0);
-    }
+    (gate(own), gate(next.unwrap_or_else(|stuck| panic!("{stuck}"))))
 }
 
 /// What `pthread_join` waits for.
@@ -125,7 +114,7 @@ fn exit_address(id: ThreadId) -> usize {
 }
 
 struct Launch {
-    gate: &'static AtomicU32,
+    gate: &'static Gate,
     start: Start,
     arg: *mut c_void,
 }
@@ -133,8 +122,9 @@ struct Launch {
 extern "C" fn launch(launch: *mut c_void) -> *mut c_void {
     // SAFETY: `__wrap_pthread_create` leaked this for the new thread alone.
     let &Launch { gate, start, arg } = unsafe { &*launch.cast::<Launch>() };
-    pass(gate);
-    enter();
+    // SAFETY: this is the gate's thread, which has just begun.
+    unsafe { gate.arrive() };
+    enter(gate);
     arm_exit(1);
     start(arg)
 }
@@ -151,11 +141,13 @@ extern "C" fn on_exit(round: *mut c_void) {
     let id = scheduler().current;
     unscheduled(|| {
         LIVING.lock().unwrap().retain(|_, living| *living != id);
-        TASKS.lock().unwrap().remove(&gettid().as_raw());
+        TASKS.lock().unwrap().remove(&gate(id).task());
     });
     scheduler().wake(exit_address(id), usize::MAX);
-    open_next_gate();
+    let (own, next) = choose_next();
     SCHEDULED.set(false);
+    // SAFETY: this thread has the turn, is not runnable, and was started by `launch`.
+    unsafe { own.leave_for(next) };
 }
 
 #[unsafe(no_mangle)]
@@ -170,7 +162,7 @@ unsafe extern "C" fn __wrap_pthread_create(
         if !is_scheduled() {
             return __real_pthread_create(id, how, start, arg);
         }
-        let first = Box::into_raw(Box::new(Launch { gate: add_gate(), start, arg }));
+        let first = Box::into_raw(Box::new(Launch { gate: add_gate(Gate::default()), start, arg }));
         assert_eq!(__real_pthread_create(id, how, launch, first.cast()), 0, "cannot start a thread");
         let thread = scheduler().add_thread();
         unscheduled(|| LIVING.lock().unwrap().insert(*id, thread));

@@ -1,8 +1,10 @@
 //! Comparing what nodes show and say with the model.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail, ensure};
 use p2pfs_cluster::report::status::{Protection, Role, VolumeStatus};
-use p2pfs_fs::SnapshotKind;
+use p2pfs_fs::{PackId, SnapshotKind};
 use p2pfs_proto::contract::PackHeader;
 
 use super::{VolumeIndex, World};
@@ -108,24 +110,32 @@ impl World {
         }
     }
 
-    /// Runs `sync`, and then looks on the disks for the fragments that it has vouched for.
+    /// Runs `sync` on a protected volume, and then looks on the disks for the fragments that it has vouched for.
     pub fn sync_and_count_fragments(&mut self, replica: (VolumeIndex, Address)) -> Result<()> {
-        let live_packs = |world: &Self| world.on_volume(replica, |local| Ok(local.volume.live_packs()?));
         // It counts on a peer that seems to be asleep, and cannot know what has happened to that one's disk.
         let status = self.machines[replica.1].call(|node| {
             block_on(node.group.ping_all());
             Ok(node.status())
         })?;
         ensure!(status.peers_online == status.peers, "some peers seem to be offline");
-        let before = live_packs(self)?;
+        let before = self.on_volume(replica, |local| Ok(local.volume.live_packs()?))?;
         ensure!(self.sync(replica).is_some(), "sync fails");
-        let (after, fragments) = (live_packs(self)?, self.fragments_except(None));
+        let after: BTreeMap<PackId, Option<usize>> = self.on_volume(replica, |local| {
+            let mut packs = local.volume.live_packs()?;
+            // Every change was under a head already, so a pack that is still pending is collection's own work.
+            packs.retain(|&pack| local.volume.is_pending(pack) != Ok(true));
+            let width = |pack| Some(local.maintainer.ledger.header(pack).ok()?.code.fragments);
+            Ok(packs.into_iter().map(|pack| (pack, width(pack))).collect())
+        })?;
+        let fragments = self.fragments_except(None);
         let counts = disks::count_distinct(&fragments);
-        for pack in before.iter().filter(|pack| after.contains(pack)) {
-            let headers = fragments.iter().filter(|fragment| fragment.header.pack == *pack);
-            let wanted = headers.map(|fragment| fragment.header.code.fragments).min().unwrap_or(1);
+        for (pack, &own_width) in after.iter().filter(|(pack, _)| before.contains(pack)) {
+            let held = fragments.iter().filter(|fragment| fragment.header.pack == *pack);
+            // A clone of the owner may have sent the same pack with another n.
+            let wanted = held.map(|fragment| fragment.header.code.fragments).chain(own_width).min().unwrap_or(1);
             let (found, wanted) = (counts.get(pack).copied().unwrap_or(0), wanted.min(self.members().len() - 1));
             if found < wanted {
+                self.note_state();
                 history::violation(format_args!("sync succeeded, but pack {pack} has {found} of {wanted} fragments"));
             }
         }

@@ -2,20 +2,23 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use p2pfs_cluster::report::status::Role;
 use p2pfs_fs::SnapshotKind;
 use rand::RngExt;
 
 use super::{VolumeIndex, World};
-use crate::history;
+use crate::model::Edit;
 use crate::network::Address;
 use crate::os::Space;
+use crate::{history, os};
 
 /// The rests between attempts, in rounds of repair. Their sum is how long anything may take once there are no faults.
 const LONG_RESTS: [u32; 7] = [1, 1, 2, 4, 8, 16, 32];
 /// The first attempts come sooner, since most things need no round of repair.
 const SHORT_RESTS: [Duration; 3] = [Duration::from_secs(2), Duration::from_secs(10), Duration::from_secs(100)];
+/// No machine is presumed gone sooner than this.
+const WEEK: Duration = Duration::from_secs(7 * 86_400);
 
 impl World {
     /// Tries until `attempt` succeeds. It is a violation if it never does.
@@ -80,6 +83,7 @@ impl World {
     /// Returns the owner, once it is the only one, has everything and is protected.
     pub fn settle_volume(&mut self, index: VolumeIndex) -> Address {
         let name = self.volumes[index].name.clone();
+        let were_long_apart = self.volumes[index].model.unheard_restore.is_some_and(|time| os::now() - time > WEEK);
         let owner = self.eventually(&format!("{name} has one owner and all its writes"), |world| world.converge(index));
         let replica = (index, owner);
         for former in self.volumes[index].model.replicas.keys().copied().filter(|&at| at != owner).collect::<Vec<_>>() {
@@ -87,6 +91,9 @@ impl World {
                 world.ensure_protected((index, former))
             });
             self.eventually(&format!("m{former} drops {name}"), |world| world.drop_copy((index, former)));
+        }
+        if were_long_apart {
+            self.eventually(&format!("{name} has only whole files"), |world| world.delete_collected_files(replica));
         }
         if self.volumes[index].model.has_outdated_replica {
             self.eventually(&format!("{name} has only whole snapshots"), |world| {
@@ -149,6 +156,22 @@ impl World {
             if kind == SnapshotKind::Automatic && self.observe(replica, Some(name.clone()))?.ensure_readable().is_err()
             {
                 self.remove_snapshot(replica, name)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A former owner that never heard of a restore, and presumed the new owner gone, may have collected what its own
+    /// user deleted. The new owner's files and snapshots may still name that. This is the one known gap in collection.
+    fn delete_collected_files(&mut self, replica: (VolumeIndex, Address)) -> Result<()> {
+        for (name, _) in self.snapshots(replica)? {
+            if self.observe(replica, Some(name.clone()))?.ensure_readable().is_err() {
+                self.remove_snapshot(replica, name)?;
+            }
+        }
+        if self.read(replica).is_err() {
+            for (path, _) in self.observe(replica, None)?.0.into_iter().filter(|(_, contents)| contents.is_err()) {
+                self.apply(replica, Edit::Remove { path }).context("a file cannot be deleted")?;
             }
         }
         Ok(())

@@ -7,10 +7,10 @@ use p2pfs_cluster::volumes::restore::Purpose;
 use rand::RngExt;
 
 use super::{Step, VolumeIndex, World};
-use crate::history;
 use crate::machine::User;
 use crate::model::Replica;
 use crate::network::Address;
+use crate::{history, os};
 
 pub const STEPS: &[(u32, Step)] =
     &[(2, World::take_over), (2, World::follow_without_owner), (1, World::collect_behind_partition)];
@@ -70,12 +70,16 @@ impl World {
         // A peer that was silent may have a newer head, which has to turn up later as a fork.
         let holders = self.members().into_iter().map(|member| &self.machines[member].settings.name);
         let heard_all = |restored: Restored| holders.clone().all(|name| !restored.silent_peers.contains(name));
-        let exact = fetched.is_ok_and(heard_all) && self.clone.is_none() && self.ensure_knows_everyone(at).is_ok();
+        let is_heard = fetched.is_ok_and(heard_all);
+        let exact = is_heard && self.clone.is_none() && self.ensure_knows_everyone(at).is_ok();
         let model = &mut self.volumes[index].model;
         let replica = match exact && !model.diverged {
             true => Replica { candidates: model.keeping_promises(), snapshots: model.promised_snapshots.clone() },
             false => Replica { candidates: model.versions.all(), snapshots: Default::default() },
         };
+        if !is_heard && !model.replicas.is_empty() {
+            model.unheard_restore.get_or_insert(os::now());
+        }
         model.diverged |= !exact || !model.replicas.is_empty();
         model.replicas.insert(at, replica);
         // Reading at once would fill the cache every time.
