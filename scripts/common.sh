@@ -41,7 +41,7 @@ use_cached_rocksdb() {
   if [[ ! -f $dir/librocksdb.a ]]; then
     echo "Compiling RocksDB, once for this machine (about 15 minutes of CPU)" >&2
     env -u ROCKSDB_LIB_DIR P2PFS_CXX="${CXX:-c++}" CXX="$PWD/scripts/unity-c++" \
-      cargo build --release --locked --target-dir "$dir/build" -p p2pfs-fs
+      cargo build --release --locked --target-dir "$dir/build" -p librocksdb-sys
     built=$(find "$dir/build" -name librocksdb.a -print -quit)
     mv "$built" "$dir/librocksdb.a"
     rm -rf "$dir/build"
