@@ -23,6 +23,23 @@ fn fill(lab: &Lab, first: u64) -> Vec<u64> {
     (first..refused.unwrap()).collect()
 }
 
+/// Like `fill`, but each file is sent by itself. A burst makes large packs, and so leaves up to five files' worth of
+/// room unused on the peers, depending on where its commits fall.
+fn fill_to_the_brim(lab: &Lab, peers: &[String], first: u64) -> Vec<u64> {
+    let is_full = |peer: &String| lab.peer("owner", peer)["free_bytes"].as_u64() < Some(FILE as u64 * 2 / 3);
+    let are_full = || peers.iter().any(is_full);
+    until("the peers have room", || !are_full());
+    let mut next = first;
+    while !are_full() {
+        lab.write(&format!("mnt/{next}"), next, FILE);
+        until("the file is sent", || {
+            lab.try_sh("p2pfs --state owner sync v --timeout 1s").status.success() || are_full()
+        });
+        next += 1;
+    }
+    (first..next).chain(fill(lab, next)).collect()
+}
+
 fn remove(lab: &Lab, seeds: &[u64]) {
     seeds.iter().for_each(|seed| fs::remove_file(lab.path(&format!("mnt/{seed}"))).unwrap());
 }
@@ -76,11 +93,16 @@ fn gc_empties_full_peers_and_the_volume_then_takes_as_much_as_before() {
     lab(|lab| {
         lab.configure(&[("snapshots.keep", "none")]);
         let peers = small_group(lab, Some((2, 3)));
-        let first = fill(lab, 0);
-        remove(lab, &first);
-        lab.sh("p2pfs --state owner gc v; echo a >mnt/small; p2pfs --state owner sync v");
-        assert!(lab.total(&peers, "hosted_bytes") < MIB as u64);
-        assert!(fill(lab, 100).len() + 2 >= first.len());
+        let empty = |seeds: &[u64]| {
+            remove(lab, seeds);
+            lab.sh("p2pfs --state owner gc v; echo a >mnt/small; p2pfs --state owner sync v");
+            assert!(lab.total(&peers, "hosted_bytes") < MIB as u64);
+        };
+        let before = fill_to_the_brim(lab, &peers, 0);
+        empty(&before);
+        empty(&fill(lab, 100));
+        let after = fill_to_the_brim(lab, &peers, 200);
+        assert!(after.len() + 2 >= before.len(), "it took {} files, and then {}", before.len(), after.len());
     });
 }
 
