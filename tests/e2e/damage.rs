@@ -96,6 +96,9 @@ fn sweep(damages: &[Damage]) {
             if !files_by_kind(lab).contains_key(kind) {
                 fill(&mut written);
                 written.add(lab, 130, 100);
+                lab.on("owner", "sync v");
+                // Only a background job writes some of them.
+                until("the file is written again", || files_by_kind(lab).contains_key(kind));
             }
             written.add(lab, 2, 5000);
             lab.sh("p2pfs --state owner sync v; umount mnt");
