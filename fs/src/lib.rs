@@ -42,4 +42,4 @@ pub use history::{Change, Foreign, MAX_ROLLBACK_ROWS, RolledBack, SnapshotBytes}
 pub use packs::{Inventory, PackUse, format as pack};
 pub use posix::{Allocate, Attributes, Caller, Changes, NewFile, Rename, Seek, SetXattr};
 pub use tree::{FileChunk, Listed};
-pub use volume::{Backlog, Relief, Replacement, Restore, Volume};
+pub use volume::{Backlog, KernelState, Relief, Replacement, Restore, Volume};

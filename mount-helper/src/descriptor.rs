@@ -6,15 +6,28 @@ use std::os::unix::net::UnixStream;
 
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 
-pub fn send_with_descriptor(
-    mut socket: &UnixStream,
-    bytes: &[u8],
-    descriptor: Option<BorrowedFd<'_>>,
-) -> io::Result<()> {
-    let raw = Vec::from_iter(descriptor.map(|descriptor| descriptor.as_raw_fd()));
-    let rights = Vec::from_iter(descriptor.map(|_| ControlMessage::ScmRights(&raw)));
+/// A mount's device and its clone.
+const MAX_DESCRIPTORS: usize = 2;
+
+pub fn send_with_descriptor(socket: &UnixStream, bytes: &[u8], descriptor: Option<BorrowedFd<'_>>) -> io::Result<()> {
+    send_with_descriptors(socket, bytes, descriptor.as_slice())
+}
+
+pub fn send_with_descriptors(mut socket: &UnixStream, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let raw: Vec<RawFd> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
+    let rights = Vec::from_iter((!raw.is_empty()).then(|| ControlMessage::ScmRights(&raw)));
     let sent = sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(bytes)], &rights, MsgFlags::MSG_NOSIGNAL, None)?;
     socket.write_all(&bytes[sent..])
+}
+
+/// Opens the same connection again. The kernel keeps apart the requests that were read through each opening.
+#[expect(unsafe_code, reason = "no crate wraps this ioctl for public use")]
+pub fn clone_device(fuse: BorrowedFd<'_>) -> io::Result<OwnedFd> {
+    const FUSE_DEV_IOC_CLONE: libc::Ioctl = libc::_IOR::<u32>(229, 0);
+    let (clone, original) = (std::fs::File::options().read(true).write(true).open("/dev/fuse")?, fuse.as_raw_fd());
+    // SAFETY: the ioctl reads one 32-bit number through the pointer, which outlives the call.
+    nix::errno::Errno::result(unsafe { libc::ioctl(clone.as_raw_fd(), FUSE_DEV_IOC_CLONE, &raw const original) })?;
+    Ok(clone.into())
 }
 
 /// Whether the kernel still has the filesystem that this descriptor serves. It holds in any mount namespace.
@@ -27,17 +40,22 @@ pub fn is_connected(fuse: BorrowedFd<'_>) -> bool {
 }
 
 /// Reads once into `buffer`, and returns the length read and the descriptor that came with it.
-#[expect(unsafe_code, reason = "nix hands received descriptors over as bare numbers")]
 pub fn receive_with_descriptor(socket: &UnixStream, buffer: &mut [u8]) -> io::Result<(usize, Option<OwnedFd>)> {
-    let mut space = nix::cmsg_space!([RawFd; 1]);
+    receive_with_descriptors(socket, buffer).map(|(len, mut descriptors)| (len, descriptors.pop()))
+}
+
+/// Like [`receive_with_descriptor`], for up to two.
+#[expect(unsafe_code, reason = "nix hands received descriptors over as bare numbers")]
+pub fn receive_with_descriptors(socket: &UnixStream, buffer: &mut [u8]) -> io::Result<(usize, Vec<OwnedFd>)> {
+    let mut space = nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]);
     let mut buffers = [IoSliceMut::new(buffer)];
     let message = recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC)?;
-    let mut received = None;
+    let mut received = Vec::new();
     for control in message.cmsgs()? {
         if let ControlMessageOwned::ScmRights(descriptors) = control {
             for raw in descriptors {
                 // SAFETY: the kernel has just opened this descriptor in our process, and nothing else knows it.
-                received = Some(unsafe { OwnedFd::from_raw_fd(raw) });
+                received.push(unsafe { OwnedFd::from_raw_fd(raw) });
             }
         }
     }

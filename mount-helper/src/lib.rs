@@ -7,7 +7,10 @@ mod mount;
 mod options;
 mod table;
 
-pub use descriptor::{is_connected, receive_with_descriptor, send_with_descriptor};
+pub use descriptor::{
+    clone_device, is_connected, receive_with_descriptor, receive_with_descriptors, send_with_descriptor,
+    send_with_descriptors,
+};
 pub use mount::{absolute, bind, detach, is_dead, mount, remount, widen_read_ahead, write_back};
 pub use options::{AccessTimes, Invocation, Options};
 pub use table::{Device, Mounted, is_automounted, is_inside_a_volume, mounted_at, mounts_of, volume_mounts};

@@ -26,6 +26,8 @@ const NOT_OURS: [&str; 15] = [
     "comment",
     "default_permissions",
 ];
+/// The most pairs in `uidmap`, and in `gidmap`.
+const MAX_PAIRS: usize = 256;
 const SELINUX: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 
 /// Each flag, with the options that set it and clear it.
@@ -59,10 +61,32 @@ pub struct Options {
     pub nosubtype: bool,
     pub allow_other: Option<bool>,
     pub times: AccessTimes,
+    /// Pairs of an id in the volume and the id that it has on this machine.
+    pub uid_map: Vec<(u32, u32)>,
+    pub gid_map: Vec<(u32, u32)>,
     /// The flags that were asked for or against, by their place in [`FLAGS`].
     flags: [Option<bool>; FLAGS.len()],
     pub(crate) for_kernel: Vec<String>,
     lists: Vec<OsString>,
+}
+
+fn add_pair(map: &mut Vec<(u32, u32)>, name: &str, value: &OsStr) -> Result<()> {
+    // To the kernel, -1 means no id at all.
+    let id = |text: &str| text.parse().ok().filter(|&id| id != u32::MAX);
+    let pair =
+        value.to_str().and_then(|value| value.split_once(':')).and_then(|(stored, local)| id(stored).zip(id(local)));
+    let pair =
+        pair.ok_or_else(|| Error::Usage(format!("{name} takes two numbers, STORED:LOCAL, and not {value:?}")))?;
+    match map.iter().find(|earlier| earlier.0 == pair.0 || earlier.1 == pair.1) {
+        Some(earlier) if *earlier == pair => {}
+        Some((stored, local)) => {
+            let (first, second) = (format!("{name}={stored}:{local}"), format!("{name}={}:{}", pair.0, pair.1));
+            return Err(Error::Usage(format!("{first} and {second} share an id, so remove one")));
+        }
+        None if map.len() == MAX_PAIRS => return Err(Error::Usage(format!("{name} is given over {MAX_PAIRS} times"))),
+        None => map.push(pair),
+    }
+    Ok(())
 }
 
 impl Options {
@@ -83,7 +107,9 @@ impl Options {
                 ("state", Some(dir)) => self.state = Some(dir.into()),
                 ("volume", Some(volume)) => self.volume = Some(volume.to_string_lossy().into()),
                 ("snapshot", Some(snapshot)) => self.snapshot = Some(snapshot.to_string_lossy().into()),
-                ("state" | "volume" | "snapshot", None) => {
+                ("uidmap", Some(pair)) => add_pair(&mut self.uid_map, &name, pair)?,
+                ("gidmap", Some(pair)) => add_pair(&mut self.gid_map, &name, pair)?,
+                ("state" | "volume" | "snapshot" | "uidmap" | "gidmap", None) => {
                     return Err(Error::Usage(format!("the option {name} needs a value")));
                 }
                 ("remount", None) => self.remount = true,
@@ -236,6 +262,15 @@ mod tests {
         let call = parse("a /mnt -o noatmie -sfv").unwrap();
         assert!(call.fake && call.verbose);
         assert!(matches!(parse("a"), Err(Error::Usage(_))));
+    }
+
+    #[test]
+    fn owners_are_mapped_one_to_one() {
+        let options = parse("a /mnt -o uidmap=1:2,uidmap=3:4,uidmap=1:2,gidmap=1:5").unwrap().options;
+        assert_eq!((options.uid_map, options.gid_map), (vec![(1, 2), (3, 4)], vec![(1, 5)]));
+        for wrong in ["uidmap", "uidmap=1", "gidmap=me:2", "uidmap=1:4294967295", "uidmap=1:2,uidmap=3:2"] {
+            assert!(matches!(parse(&format!("a /mnt -o {wrong}")), Err(Error::Usage(_))), "{wrong}");
+        }
     }
 
     #[test]

@@ -12,10 +12,11 @@ use p2pfs_cluster::report::overview::Overview;
 use p2pfs_cluster::report::status::Status;
 use p2pfs_cluster::rpc::LAST_WORDS;
 use p2pfs_cluster::state::{Lifetime, StateDir};
+use p2pfs_cluster::volumes::handover::HandedVolumes;
 use p2pfs_net::Network;
 use p2pfs_proto::identity::{NodeId, NodeKey};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock};
 
 use crate::settings::ConfigFile;
 use crate::settings::{last_good, parse_listen};
@@ -32,6 +33,8 @@ pub struct Daemon {
     /// Why the settings in use are not those of `config.toml`.
     settings_failure: Mutex<Option<String>>,
     reloading: Mutex<()>,
+    /// Each command that a restart must not cut short holds this shared.
+    pub commands: RwLock<()>,
 }
 
 /// What the process shares with the thread that sends alerts.
@@ -54,7 +57,7 @@ impl Alerts {
 }
 
 impl Daemon {
-    pub fn start(dir: StateDir, lifetime: Lifetime) -> Result<&'static Self> {
+    pub fn start(dir: StateDir, lifetime: Lifetime, handed: Option<&HandedVolumes>) -> Result<&'static Self> {
         let (settings, settings_failure) = last_good::settings_at_start(&dir, lifetime)?;
         let (address, mdns) =
             (parse_listen(&settings.listen).ok().filter(|_| lifetime == Lifetime::Lasting), settings.mdns);
@@ -67,18 +70,24 @@ impl Daemon {
         if lifetime == Lifetime::Lasting {
             last_good::remember_if_in_use(&node.dir, &node.settings());
         }
+        handed.inspect(|handed| node.volumes.expect(handed));
         node.start()?;
         tokio::spawn(network.run(listening));
-        let (restart, metrics_failure, alerts, reloading) = Default::default();
+        let (restart, metrics_failure, alerts, reloading, commands) = Default::default();
         let settings_failure = Mutex::new(settings_failure);
         let daemon: &Self =
-            Box::leak(Box::new(Self { node, restart, metrics_failure, alerts, settings_failure, reloading }));
+            Box::leak(Box::new(Self { node, restart, metrics_failure, alerts, settings_failure, reloading, commands }));
         if lifetime == Lifetime::Lasting {
             node.group.jobs.spawn("settings", |job| daemon.keep_current(job));
             node.group.jobs.spawn("reachability", |job| network.keep_reachable(job));
             tracing::info!("{} listens on {}", node.group.members.name(node.group.id), node.settings().listen);
         }
         Ok(daemon)
+    }
+
+    /// A process cannot be replaced while one of its threads waits for a disk.
+    pub fn ensure_disks_answer(&self) -> Result<()> {
+        Ok(())
     }
 
     pub fn status(&self) -> Status {

@@ -1,6 +1,9 @@
 //! Setting up and ending the node's process: the few places where it needs libc itself.
 #![expect(unsafe_code, reason = "neither std nor nix wraps mallopt, malloc_trim or _exit")]
 
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -8,10 +11,15 @@ use nix::sys::stat::{Mode, umask};
 use nix::time::{ClockId, clock_gettime};
 use p2pfs_cluster::env::blocking;
 use p2pfs_cluster::jobs::Job;
+use p2pfs_fs::fuse::Guard;
 
 /// Call it before any thread starts.
 pub fn prepare() {
     p2pfs_fs::Slice::Long.apply();
+    // A core dump would hold the keys, and a limit on its size does not apply to one that is piped to a handler.
+    let _ = nix::sys::prctl::set_dumpable(false);
+    // After a restart the kernel has named the process after a descriptor.
+    let _ = nix::sys::prctl::set_name(c"p2pfs");
     umask(Mode::from_bits_truncate(0o077));
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
@@ -40,6 +48,16 @@ pub async fn keep_lean(job: Job) {
             blocking(|| unsafe { libc::malloc_trim(0) }).await;
         }
     }
+}
+
+/// Lets a mount start guard processes, from the executable that is running even if another has replaced it on disk.
+pub fn guard(cloned_device: OwnedFd) -> Guard {
+    let command = || {
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0("mount-guard").args(["hook", "guard-mount"]).env("P2PFS_STATE", "/");
+        command
+    };
+    Guard { cloned_device, command }
 }
 
 /// Exits without running exit handlers, since RocksDB's would free what other threads still use.

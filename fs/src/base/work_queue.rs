@@ -2,6 +2,7 @@
 //! that do not.
 
 use std::io;
+use std::time::Instant;
 
 use crossbeam_channel::Sender;
 
@@ -28,5 +29,12 @@ impl WorkQueue {
         let (sender, receiver) = crossbeam_channel::bounded::<()>(0);
         self.run(move || drop(sender));
         let _ = receiver.recv();
+    }
+
+    /// Like [`Self::wait`], but gives up at `deadline`. Returns whether the jobs are done.
+    pub fn wait_until(&self, deadline: Instant) -> bool {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        self.0.send_deadline(Box::new(move || _ = sender.send(())), deadline).is_ok()
+            && receiver.recv_deadline(deadline).is_ok()
     }
 }

@@ -16,7 +16,7 @@ use crate::db::Store;
 
 /// A writer gets ENOSPC after this long with no upload running and nothing freed.
 pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(3);
-/// A writer gets ENOSPC after this long even if uploads are running, because a waiting FUSE call cannot be interrupted.
+/// A writer gets ENOSPC after this long even if uploads are running.
 const MAX_WAIT: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_millis(50);
 
@@ -105,8 +105,12 @@ impl Capacity {
 
     /// Waits for space for as long as uploads or eviction may free some. `since` is when the write arrived.
     pub fn wait_for_room(&self, since: Instant) -> Result<()> {
+        self.wait_unless(since, || false)
+    }
+
+    fn wait_unless(&self, since: Instant, is_over: impl Fn() -> bool) -> Result<()> {
         let (mut last_progress, mut rounds) = (since, self.signals.idle_rounds());
-        while !self.has_room() {
+        while !self.has_room() && !is_over() {
             self.store.ensure_writable()?;
             self.signals.wake();
             if self.peers.hurry() {
@@ -127,8 +131,9 @@ impl Capacity {
     }
 
     /// Like `wait_for_room`, and records a refusal for `refusing_writes_since`. This is for a program's write.
-    pub fn wait_for_room_to_write(&self, since: Instant) -> Result<()> {
-        let waited = self.wait_for_room(since);
+    /// It also returns, without an error, once `is_over` says so.
+    pub fn wait_for_room_to_write(&self, since: Instant, is_over: impl Fn() -> bool) -> Result<()> {
+        let waited = self.wait_unless(since, is_over);
         if waited == Err(Error::NoSpace) {
             *self.refused.lock() = Some(Time::now());
         }

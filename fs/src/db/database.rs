@@ -253,6 +253,12 @@ impl Db {
         *self.failure.lock() = None;
     }
 
+    /// Moves what the write-ahead log holds into tables, so that the database opens quickly.
+    pub(crate) fn flush_log(&self) -> Result<()> {
+        self.drop_idle_journal(true)?;
+        Ok(self.handle()?.0.flush()?)
+    }
+
     /// Drops every deleted row from the files.
     pub(crate) fn compact_all(&self) -> Result<()> {
         self.drop_idle_journal(true)?;

@@ -5,10 +5,11 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
@@ -16,15 +17,16 @@ use fuser::{
     ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
     ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxAttributes, StatxMask, TimeOrNow, WriteFlags,
 };
-use parking_lot::Mutex;
 
+use super::owners::IdMap;
 use super::polling::Pollers;
-use super::translate::{allocation, attr, caller, errno, file_type, generation, kind_of_mode, time};
-use super::{AccessTimes, HEALTH_XATTR, Health};
-use crate::base::{Error, Ino, Result, WorkQueue};
+use super::served::Served;
+use super::translate::{allocation, attr, caller, errno, file_flags, file_type, generation, kind_of_mode, time};
+use super::waiting::Read;
+use super::{AccessTimes, HEALTH_XATTR};
+use crate::base::{Error, Ino, Result};
 use crate::db::FileKind;
-use crate::posix::{Attributes, BLOCK, Changes, MAX_NAME, NewFile, Rename, Seek, SetXattr};
-use crate::volume::Volume;
+use crate::posix::{Attributes, BLOCK, Caller, Changes, MAX_NAME, NewFile, Rename, Seek, SetXattr};
 
 /// Every change passes through this kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
@@ -32,12 +34,11 @@ const NO_HANDLE: FileHandle = FileHandle(0);
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
 const MAX_BACKGROUND: u16 = 1024;
-/// With more requests than this in a work queue, each holding up to 1 MiB, the FUSE threads block too.
-const MAX_WAITING: usize = 128;
 const MAX_COPY: u64 = 1 << 30;
 /// A read or write of this size keeps a core busy, so another thread should take the next request.
 const LONG: usize = 64 << 10;
-const FREE_FILES: u64 = u32::MAX as u64;
+/// A 32-bit program's `statfs` fails with EOVERFLOW on a larger count.
+const MAX_FILES: u64 = u32::MAX as u64;
 
 /// Not `FUSE_ASYNC_DIO`: with it the kernel can keep stale pages after an asynchronous direct write.
 const WANTED: [InitFlags; 10] = [
@@ -68,29 +69,21 @@ macro_rules! answer {
 }
 
 pub struct Adapter {
-    volume: Arc<Volume>,
-    /// What is mounted: the volume's root or a snapshot's.
-    root: Ino,
-    follows: bool,
-    times: Arc<Mutex<AccessTimes>>,
-    health: Arc<Health>,
-    waiting_for_room: WorkQueue,
-    reporting: WorkQueue,
+    served: Arc<Served>,
     pollers: Pollers,
 }
 
+impl Deref for Adapter {
+    type Target = Served;
+
+    fn deref(&self) -> &Served {
+        &self.served
+    }
+}
+
 impl Adapter {
-    pub fn new(
-        volume: Arc<Volume>,
-        root: Ino,
-        times: Arc<Mutex<AccessTimes>>,
-        health: Health,
-        pollers: Pollers,
-    ) -> io::Result<Self> {
-        let (waiting_for_room, reporting) =
-            (WorkQueue::new("room", MAX_WAITING)?, WorkQueue::new("health", MAX_WAITING)?);
-        let follows = volume.is_follower();
-        Ok(Self { volume, root, follows, times, health: Arc::new(health), waiting_for_room, reporting, pollers })
+    pub fn new(served: Arc<Served>, pollers: Pollers) -> Self {
+        Self { served, pollers }
     }
 
     fn ino(&self, ino: INodeNo) -> Ino {
@@ -111,7 +104,28 @@ impl Adapter {
         if self.root == Ino::ROOT {
             self.volume.hold(attributes.ino);
         }
-        attr(attributes)
+        self.attr(attributes)
+    }
+
+    fn attr(&self, attributes: &Attributes) -> FileAttr {
+        let stored = attr(attributes);
+        FileAttr { uid: self.owners.users.local(stored.uid), gid: self.owners.groups.local(stored.gid), ..stored }
+    }
+
+    fn new_file(&self, kind: FileKind, mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
+        let (uid, gid) = (self.owners.users.stored(owner.uid), self.owners.groups.stored(owner.gid));
+        NewFile { umask: umask as u16, ..NewFile::new(kind, mode as u16, uid, gid) }
+    }
+
+    /// The volume compares a caller's groups with a file's stored group, so under a map that is settled here.
+    fn caller(&self, request: &Request, ino: INodeNo) -> Caller {
+        let caller = caller(request);
+        let file = (!self.owners.is_identity()).then(|| self.volume.attributes(self.ino(ino)).ok()).flatten();
+        match file.filter(|file| u32::from(file.inode.mode) & libc::S_ISGID != 0).map(|file| file.inode.gid) {
+            Some(gid) if caller.may_keep_setgid(self.owners.groups.local(gid)) => Caller { gid, ..caller },
+            Some(_) => Caller { uid: u32::MAX, gid: u32::MAX, pid: 0 },
+            None => caller,
+        }
     }
 
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
@@ -125,10 +139,6 @@ impl Adapter {
             let _ = self.volume.note_access(self.ino(ino), times == AccessTimes::Strict);
         }
     }
-}
-
-fn new_file(kind: FileKind, mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
-    NewFile { umask: umask as u16, ..NewFile::new(kind, mode as u16, owner.uid, owner.gid) }
 }
 
 fn sized(value: Result<Vec<u8>>, size: u32, reply: ReplyXattr) {
@@ -162,13 +172,13 @@ impl Filesystem for Adapter {
         if name == "." || name == ".." {
             // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
             let found = self.volume.hold_by_number(self.ino(parent), name == "..");
-            return answer!(reply, found, found => reply.entry(&self.ttl(found.ino), &attr(&found), generation(&found)));
+            return answer!(reply, found, found => reply.entry(&self.ttl(found.ino), &self.attr(&found), generation(&found)));
         }
         match self.volume.lookup(self.ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name is missing.
             Err(Error::NotFound) => {
                 let inode = NewFile::new(FileKind::Regular, 0, 0, 0).inode(Ino(0));
-                reply.entry(&self.ttl(self.ino(parent)), &attr(&Attributes { ino: Ino(0), inode }), Generation(0));
+                reply.entry(&self.ttl(self.ino(parent)), &self.attr(&Attributes { ino: Ino(0), inode }), Generation(0));
             }
             found => self.entry(found, reply),
         }
@@ -182,13 +192,13 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.pollers.turn(false);
-        answer!(reply, self.volume.attributes(self.ino(ino)), found => reply.attr(&self.ttl(found.ino), &attr(&found)));
+        answer!(reply, self.volume.attributes(self.ino(ino)), found => reply.attr(&self.ttl(found.ino), &self.attr(&found)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.attributes(self.ino(ino)), found => {
-            let (attr, none) = (attr(&found), StatxAttributes::empty());
+            let (attr, none) = (self.attr(&found), StatxAttributes::empty());
             reply.statx(&self.ttl(found.ino), &StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none });
         });
     }
@@ -217,14 +227,14 @@ impl Filesystem for Adapter {
         let empty = mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
         let changes = Changes {
             mode: mode.map(|mode| mode as u16),
-            uid,
-            gid,
+            uid: uid.map(|uid| self.owners.users.stored(uid)),
+            gid: gid.map(|gid| self.owners.groups.stored(gid)),
             size,
             accessed: accessed.map(time),
             modified: modified.map(time),
-            drop_privileges: (kill_suid_gid || empty).then(|| caller(request)),
+            drop_privileges: (kill_suid_gid || empty).then(|| self.caller(request, ino)),
         };
-        answer!(reply, self.volume.set_attributes(self.ino(ino), changes), set => reply.attr(&TTL, &attr(&set)));
+        answer!(reply, self.volume.set_attributes(self.ino(ino), changes), set => reply.attr(&TTL, &self.attr(&set)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -243,7 +253,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let new = kind_of_mode(mode).map(|kind| NewFile { device, ..new_file(kind, mode, umask, owner) });
+        let new = kind_of_mode(mode).map(|kind| NewFile { device, ..self.new_file(kind, mode, umask, owner) });
         self.entry(new.and_then(|new| self.volume.make(self.ino(parent), name.as_bytes(), new)), reply);
     }
 
@@ -258,13 +268,14 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.pollers.turn(false);
-        let new = new_file(FileKind::Directory, mode, umask, owner);
+        let new = self.new_file(FileKind::Directory, mode, umask, owner);
         self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let _turn = self.pollers.turn(false);
-        let new = NewFile { target: target.as_os_str().as_bytes(), ..new_file(FileKind::Symlink, 0o777, 0, owner) };
+        let new =
+            NewFile { target: target.as_os_str().as_bytes(), ..self.new_file(FileKind::Symlink, 0o777, 0, owner) };
         self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
     }
 
@@ -281,7 +292,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.pollers.turn(false);
-        let made = self.volume.make(self.ino(parent), name.as_bytes(), new_file(FileKind::Regular, mode, umask, owner));
+        let made =
+            self.volume.make(self.ino(parent), name.as_bytes(), self.new_file(FileKind::Regular, mode, umask, owner));
         answer!(reply, made, made => {
             reply.created(&TTL, &self.hold(&made), generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
@@ -298,9 +310,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        answer!(reply, self.volume.make_unnamed(self.ino(parent), new_file(FileKind::Regular, mode, umask, owner)), made => {
+        answer!(reply, self.volume.make_unnamed(self.ino(parent), self.new_file(FileKind::Regular, mode, umask, owner)), made => {
             // The kernel takes one link off a new temporary file.
-            let attr = FileAttr { nlink: 1, ..attr(&made) };
+            let attr = FileAttr { nlink: 1, ..self.attr(&made) };
             reply.created(&TTL, &attr, generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
@@ -334,7 +346,9 @@ impl Filesystem for Adapter {
         let _turn = self.pollers.turn(false);
         let replace = !flags.contains(RenameFlags::RENAME_NOREPLACE);
         let how = match whiteout {
-            Some(Owner { uid, gid }) => Rename::Whiteout { uid, gid, replace },
+            Some(Owner { uid, gid }) => {
+                Rename::Whiteout { uid: self.owners.users.stored(uid), gid: self.owners.groups.stored(gid), replace }
+            }
             None if flags.contains(RenameFlags::RENAME_EXCHANGE) => Rename::Exchange,
             None if replace => Rename::Replace,
             None => Rename::NoReplace,
@@ -357,7 +371,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -370,12 +384,8 @@ impl Filesystem for Adapter {
         if flags.0 & libc::O_NOATIME == 0 {
             self.note_access(ino);
         }
-        self.volume.read_then(
-            self.ino(ino),
-            offset,
-            size as usize,
-            |data| answer!(reply, data, data => reply.data(&data)),
-        );
+        let read = Read { request: request.unique().0, thread: request.pid(), ino: self.ino(ino), offset, size };
+        self.served.read(read, Some(reply));
     }
 
     fn write(
@@ -391,8 +401,8 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _turn = self.pollers.turn(data.len() >= LONG);
-        let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), caller(request));
-        let write = move |data: &[u8], room: Result<()>| {
+        let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), self.caller(request, ino));
+        let write = move |data: &[u8], reply: ReplyWrite, room: Result<()>| {
             let mut unanswered = Some(reply);
             let mut ack = || unanswered.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
             let written = room.and_then(|()| {
@@ -411,10 +421,12 @@ impl Filesystem for Adapter {
             }
         };
         if self.volume.has_room() {
-            return write(data, Ok(()));
+            return write(data, reply, Ok(()));
         }
-        let (volume, data, since) = (self.volume.clone(), data.to_vec(), Instant::now());
-        self.waiting_for_room.run(move || write(&data, volume.wait_for_room_to_write(since)));
+        // No signal may end the writing back of a mapping's pages, since nobody would write them again.
+        let thread = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { 0 } else { request.pid() };
+        let (waiter, data) = ((request.unique().0, thread), data.to_vec());
+        self.served.write_when_there_is_room(waiter, reply, move |reply, room| write(&data, reply, room));
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -466,7 +478,7 @@ impl Filesystem for Adapter {
                 entry.cookie,
                 name,
                 &self.ttl(found.ino),
-                &attr(&found),
+                &self.attr(&found),
                 generation(&found),
             );
             if fits && name != "." && name != ".." {
@@ -483,7 +495,7 @@ impl Filesystem for Adapter {
         answer!(reply, self.volume.space(), space => {
             let (used, free) = (space.used_bytes.div_ceil(BLOCK), space.free_bytes / BLOCK);
             let block = BLOCK as u32;
-            reply.statfs(used + free, free, free, space.files + FREE_FILES, FREE_FILES, block, MAX_NAME as u32, block);
+            reply.statfs(used + free, free, free, MAX_FILES, MAX_FILES.saturating_sub(space.files), block, MAX_NAME as u32, block);
         });
     }
 
@@ -504,16 +516,17 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => SetXattr::Replace,
             _ => SetXattr::Either,
         };
-        answer!(reply, self.volume.set_xattr(self.ino(ino), name.as_bytes(), value, how, caller(request)));
+        let value = self.owners.in_xattr(name.as_bytes(), value.into(), IdMap::stored);
+        answer!(reply, self.volume.set_xattr(self.ino(ino), name.as_bytes(), &value, how, self.caller(request, ino)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let _turn = self.pollers.turn(false);
         if name == HEALTH_XATTR {
-            let (health, ino) = (self.health.clone(), self.ino(ino));
-            return self.reporting.run(move || sized(health(ino), size, reply));
+            return self.served.report_health(self.ino(ino), move |health| sized(health, size, reply));
         }
-        sized(self.volume.xattr(self.ino(ino), name.as_bytes()), size, reply);
+        let value = self.volume.xattr(self.ino(ino), name.as_bytes());
+        sized(value.map(|value| self.owners.in_xattr(name.as_bytes(), value, IdMap::local)), size, reply);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
@@ -534,12 +547,15 @@ impl Filesystem for Adapter {
         _: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
-        _: u32,
-        _: &[u8],
-        _: u32,
+        command: u32,
+        input: &[u8],
+        output_len: u32,
         reply: ReplyIoctl,
     ) {
-        reply.error(Errno::ENOTTY);
+        match file_flags(command, input, output_len) {
+            Ok(output) => reply.ioctl(0, &output),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {

@@ -101,3 +101,18 @@ pub fn allocation(mode: i32) -> Result<Allocate> {
         _ => Err(Error::Unsupported),
     }
 }
+
+/// The output of an ioctl. Only those for a file's flags are known: a file has none, and can be given none.
+pub fn file_flags(command: u32, input: &[u8], output_len: u32) -> Result<Vec<u8>, Errno> {
+    // The low bytes are a letter and a number. The others give a size, which is not the same for all programs.
+    match (command as u16).to_be_bytes() {
+        // FS_IOC_GETFLAGS and FS_IOC_FSGETXATTR.
+        [b'f', 1] | [b'X', 31] if input.is_empty() => Ok(vec![0; output_len as usize]),
+        // FS_IOC_SETFLAGS takes an `int`, though its number says `long`.
+        [b'f', 2] if input.starts_with(&[0; 4]) => Ok(Vec::new()),
+        // FS_IOC_FSSETXATTR.
+        [b'X', 32] if input.iter().all(|&byte| byte == 0) => Ok(Vec::new()),
+        [b'f', 2] | [b'X', 32] => Err(Errno::EOPNOTSUPP),
+        _ => Err(Errno::ENOTTY),
+    }
+}

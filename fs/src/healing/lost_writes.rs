@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Ino, Result};
 use crate::db::layout::{self, Part};
@@ -16,15 +17,15 @@ use crate::tree::{KernelRefs, Trees};
 /// The most names of the root directory that the kernel is told to invalidate.
 const MAX_NAMES: usize = 1 << 20;
 
-#[derive(Default)]
-struct Losses {
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Losses {
     /// The files whose next `fsync` fails. Each loss adds at most as many as there are cached inodes.
     files: HashSet<Ino>,
     stale: Option<Stale>,
 }
 
 /// What the kernel may have cached and the volume no longer has.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Stale {
     /// Names in the root directory. Forgetting one forgets all under it.
     pub names: HashSet<Vec<u8>>,
@@ -100,6 +101,14 @@ impl LostWrites {
             lost.files.extend(files);
         }
         Ok(())
+    }
+
+    pub fn export(&self) -> Losses {
+        self.losses.lock().clone()
+    }
+
+    pub fn import(&self, losses: Losses) {
+        *self.losses.lock() = losses;
     }
 
     /// Fails once for a file that has lost a write.

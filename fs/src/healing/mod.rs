@@ -10,8 +10,8 @@ mod scrub;
 
 pub(crate) use self::check::Checker;
 pub use self::check::{CheckReport, Problem};
-pub(crate) use self::lost_writes::LostWrites;
 pub use self::lost_writes::Stale;
+pub(crate) use self::lost_writes::{Losses, LostWrites};
 pub use self::salvage::Salvaged;
 pub(crate) use self::salvage::{SalvageTarget, salvage_into};
 pub use self::scrub::Scrub;

@@ -12,7 +12,9 @@ pub(crate) const DEFAULT: &[u8] = b"system.posix_acl_default";
 const HEADER: [u8; 4] = 2u32.to_le_bytes();
 const ENTRY: usize = 8;
 const USER_OBJ: u8 = 0x01;
+const USER: u8 = 0x02;
 const GROUP_OBJ: u8 = 0x04;
+const GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
@@ -64,6 +66,22 @@ pub(crate) fn set(txn: &mut Txn<'_>, ino: Ino, name: &[u8], value: &[u8], caller
         inode.mode &= !SETGID;
     }
     xattr::store(txn, ino, name, acl.extended())
+}
+
+/// Changes the ids of the users and groups that an ACL names, and keeps its entries in their usual order.
+pub(crate) fn renumber(mut value: Vec<u8>, user: impl Fn(u32) -> u32, group: impl Fn(u32) -> u32) -> Vec<u8> {
+    let (entries, _) = value.get_mut(HEADER.len()..).unwrap_or_default().as_chunks_mut::<ENTRY>();
+    let id = |&[_, _, _, _, id @ ..]: &[u8; ENTRY]| u32::from_le_bytes(id);
+    for entry in entries.iter_mut() {
+        let new = match entry[0] {
+            USER => user(id(entry)),
+            GROUP => group(id(entry)),
+            _ => continue,
+        };
+        entry[4..].copy_from_slice(&new.to_le_bytes());
+    }
+    entries.sort_by_key(|entry| (entry[0], id(entry)));
+    value
 }
 
 /// Carries a new mode into the inode's ACL.

@@ -4,6 +4,8 @@
 //! the file's attributes. Such a write would leave a hole in a file that has shrunk, and overwrite part of one that has
 //! grown.
 
+use std::collections::HashSet;
+
 use super::Files;
 use crate::base::{Ino, Result};
 
@@ -12,6 +14,10 @@ impl Files {
         let mut stale = self.stale_sizes.lock();
         stale.extend(sizes);
         stale.retain(|&(ino, _)| self.kernel_refs.is_held(ino));
+    }
+
+    pub fn export_stale_sizes(&self) -> HashSet<(Ino, u64)> {
+        self.stale_sizes.lock().clone()
     }
 
     /// Accepts a write that the kernel appends at `offset`, and puts it at the file's true end.

@@ -3,7 +3,7 @@
 //! [`Files`] has a method for each such call. Most check their arguments, flush the file's buffered writes if order
 //! matters, and make their change in one transaction.
 
-mod acl;
+pub(crate) mod acl;
 mod append;
 mod attributes;
 mod caller;

@@ -5,10 +5,13 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 
+use serde::{Deserialize, Serialize};
+
 use super::reader::{Tree, Trees};
 use crate::base::{ChunkId, ChunkKind, Error, Ino, Result};
 use crate::db::{Inode, View, layout};
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Followed {
     root: ChunkId,
     previous: ChunkId,
@@ -97,6 +100,17 @@ impl Trees {
     /// Shows the tree under `root`, which the database names, and forgets any earlier one.
     pub fn reset_followed(&self, root: ChunkId) {
         *self.followed.write() = Some(Followed::new(root));
+    }
+
+    pub fn export_followed(&self) -> Option<Followed> {
+        self.followed.read().clone()
+    }
+
+    /// Takes up the older trees in which another process found deleted files that are still open.
+    pub fn import_followed(&self, earlier: Followed) {
+        if let Some(followed) = &mut *self.followed.write() {
+            *followed = Followed { root: followed.root, ..earlier };
+        }
     }
 
     pub fn followed_root(&self) -> Option<ChunkId> {

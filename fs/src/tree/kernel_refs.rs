@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::snapshot_inodes::SnapshotInodes;
+use super::snapshot_inodes::{InodeRanges, SnapshotInodes};
 use crate::base::Ino;
 
 pub(crate) struct KernelRefs {
@@ -50,6 +50,15 @@ impl KernelRefs {
     /// Every inode outside snapshots that the kernel may have cached, the root included.
     pub fn known_inodes(&self) -> Vec<Ino> {
         self.held.lock().keys().copied().chain([Ino::ROOT]).collect()
+    }
+
+    /// The references outside snapshots, and the snapshots' ranges with theirs.
+    pub fn export(&self) -> (HashMap<Ino, u64>, InodeRanges) {
+        (self.held.lock().clone(), self.snapshot_inodes.0.lock().clone())
+    }
+
+    pub fn import(&self, held: HashMap<Ino, u64>, ranges: InodeRanges) {
+        (*self.held.lock(), *self.snapshot_inodes.0.lock()) = (held, ranges);
     }
 
     pub fn is_held(&self, ino: Ino) -> bool {

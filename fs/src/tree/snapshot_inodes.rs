@@ -7,11 +7,13 @@
 use std::collections::{HashMap, HashSet};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::base::{ChunkId, Error, Ino, MAX_SNAPSHOT_RANGES, Result};
 use crate::db::{Txn, layout};
 
-struct InodeRange {
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct InodeRange {
     /// The snapshot's name, or `None` once it is deleted.
     name: Option<String>,
     root: ChunkId,
@@ -20,8 +22,10 @@ struct InodeRange {
 }
 
 /// The ranges from number 1 on. None is used twice.
+pub(crate) type InodeRanges = Vec<Option<InodeRange>>;
+
 #[derive(Default)]
-pub(crate) struct SnapshotInodes(Mutex<Vec<Option<InodeRange>>>);
+pub(crate) struct SnapshotInodes(pub(super) Mutex<InodeRanges>);
 
 impl SnapshotInodes {
     /// The inode number of a snapshot's root.

@@ -69,8 +69,12 @@ impl Volume {
     }
 
     /// Like `wait_for_room`, and records a refusal for `refusing_writes_since`. This is for a program's write.
-    pub(crate) fn wait_for_room_to_write(&self, since: Instant) -> Result<()> {
-        self.capacity.wait_for_room_to_write(since)
+    pub(crate) fn wait_for_room_to_write(&self, since: Instant, is_over: impl Fn() -> bool) -> Result<()> {
+        self.capacity.wait_for_room_to_write(since, is_over)
+    }
+
+    pub(crate) fn disk_has_room(&self) -> bool {
+        self.capacity.disk_has_room()
     }
 
     /// When a write was last refused for lack of space, unless there has been space since.

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Volume;
+use super::{KernelState, Volume};
 use crate::base::{Error, Ino, Peers, Result, Secret};
 use crate::cache::Cache;
 use crate::db::{FileKind, layout};
@@ -30,15 +30,25 @@ impl Volume {
     }
 
     pub fn open(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
+        Self::open_mounted(dir, secret, peers, cache, KernelState::default())
+    }
+
+    /// Opens a volume that another process has handed over with its mounts.
+    pub fn open_mounted(
+        dir: &Path,
+        secret: &Secret,
+        peers: Arc<dyn Peers>,
+        cache: Arc<Cache>,
+        kernel: KernelState,
+    ) -> Result<Arc<Self>> {
         let volume = Self::in_directory(dir, false, secret, peers, cache)?;
         volume.store.reload(&mut volume.store.lock_writes())?;
         volume.segments.ensure_whole(&volume.store.handle()?.live())?;
         let followed = volume.store.handle()?.live().get(layout::FOLLOWED)?;
+        followed.inspect(|&root| volume.trees.reset_followed(root));
+        volume.take_over(kernel);
         match followed {
-            Some(root) => {
-                volume.trees.reset_followed(root);
-                volume.store.make_read_only();
-            }
+            Some(_) => volume.store.make_read_only(),
             None => {
                 let released = volume.end_relief().and_then(|()| volume.holds.release_deleted_snapshots());
                 // A wrong count stops collection and shows as damage, but the files can still be read.

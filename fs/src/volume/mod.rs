@@ -7,6 +7,7 @@
 mod background;
 mod cache;
 mod files;
+mod handover;
 mod healing;
 mod history;
 mod io;
@@ -25,6 +26,7 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
+pub use self::handover::KernelState;
 pub use self::healing::Replacement;
 pub use self::peer_space::Relief;
 pub use self::restore::Restore;

@@ -35,7 +35,11 @@ pub enum Action {
         for_one_command: bool,
         #[arg(long, hide = true)]
         detach: bool,
+        #[arg(long, hide = true)]
+        handover: Option<i32>,
     },
+    /// Start the node again from the executable on disk, keeping its mounts and their open files
+    Restart,
     /// Read or change the settings
     #[command(subcommand)]
     Config(Config),

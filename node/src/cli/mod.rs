@@ -92,7 +92,11 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
     match action {
         Action::Init(init) => setup::init(&dir, init, out),
         Action::Config(config) => setup::config(&dir, config, out),
-        Action::Node { for_one_command, detach } => run_node(dir, for_one_command, detach),
+        Action::Node { for_one_command, detach, handover } => run_node(dir, for_one_command, detach, handover),
+        Action::Restart => {
+            node()?.call::<()>(Command::Restart)?;
+            out.print(&json!({ "restarted": true }), |_| "The node has restarted.".into())
+        }
         Action::Invite { expires } => {
             let ticket: String = Client::running_or_own(&dir)?.call(Command::Invite { valid_for: expires })?;
             out.print(&json!({ "ticket": ticket }), |_| ticket.clone())?;
@@ -175,7 +179,7 @@ fn simulated(report: Result<p2pfs_sim::Report, p2pfs_sim::Error>, out: Output) -
     out.print(&report, ToString::to_string)
 }
 
-fn run_node(dir: StateDir, for_one_command: bool, detach: bool) -> Result<()> {
+fn run_node(dir: StateDir, for_one_command: bool, detach: bool, handover: Option<i32>) -> Result<()> {
     if detach {
         nix::unistd::setsid().context("cannot leave the terminal's session")?;
         let inherited = p2pfs_cluster::state::entries::<i32>(Path::new("/proc/self/fd")).unwrap_or_default();
@@ -193,7 +197,7 @@ fn run_node(dir: StateDir, for_one_command: bool, detach: bool) -> Result<()> {
         // A log that cannot be written, as on a full disk, must not stop the node.
         .log_internal_errors(false)
         .init();
-    crate::run::run(dir, if for_one_command { Lifetime::OneCommand } else { Lifetime::Lasting })
+    crate::run::run(dir, if for_one_command { Lifetime::OneCommand } else { Lifetime::Lasting }, handover)
 }
 
 fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
@@ -231,8 +235,11 @@ fn fetch(name: String, purpose: Purpose, dir: &StateDir, out: Output) -> Result<
         Purpose::Rebuild { .. } => None,
         _ => Some(read_phrase()?.phrase().to_string()),
     };
-    let command = Command::Volume { name, command: VolumeCommand::Fetch { phrase, purpose } };
-    out.print(&Client::running_or_own(dir)?.call(command)?, show::restored)
+    let command = Command::Volume { name: name.clone(), command: VolumeCommand::Fetch { phrase, purpose } };
+    let node = Client::running_or_own(dir)?;
+    out.print(&node.call(command)?, show::restored)?;
+    mount::advise_on_owners(&node, &name);
+    Ok(())
 }
 
 /// Unlike other results, a phrase that nobody has read is a failure.

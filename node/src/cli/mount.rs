@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use p2pfs_cluster::state::StateDir;
-use p2pfs_fs::fuse::AccessTimes;
+use p2pfs_fs::fuse::{AccessTimes, IdMap, Owners};
 use p2pfs_mount_helper::{self as helper, Invocation, Mounted, Options};
 
 use super::{complain, usage};
@@ -80,6 +80,10 @@ pub(super) fn mount(
     };
     if options.remount {
         let mounted = helper::mounted_at(&dir).with_context(|| format!("nothing is mounted at {dir:?}"))?;
+        let is_mapped = !(options.uid_map.is_empty() && options.gid_map.is_empty());
+        if is_mapped {
+            eprintln!("A remount does not change uidmap or gidmap. To change them, unmount first.");
+        }
         helper::remount(&dir, &options)?;
         warn_unless_noted(mounts::amend(&dir, &options));
         // mount(8) does not repeat `state=` for a remount, so the node may not be found. Only access times need it.
@@ -91,6 +95,18 @@ pub(super) fn mount(
 
     ensure_hides_nothing(&dir, &state)?;
     let node = Client::running_or_started(&state)?;
+    let owners = Owners { users: IdMap::new(&options.uid_map), groups: IdMap::new(&options.gid_map) };
+    match node.call::<(Option<Owners>, RootOwner)>(Command::Owners {
+        name: volume.clone(),
+        snapshot: options.snapshot.clone(),
+    }) {
+        Ok((Some(present), _)) if present != owners && is_still_mounted(&node, &volume, &options)? => {
+            bail!("{volume} is already mounted with another uidmap or gidmap; unmount it first")
+        }
+        // An older node does not know the command, and can serve only a mount without a map.
+        Err(error) if !owners.is_identity() => return Err(error),
+        _ => {}
+    }
     if is_served(&node, &volume, options.snapshot.clone(), &dir)? {
         return Ok(());
     }
@@ -133,8 +149,12 @@ pub(super) fn mount(
             device: mounted.device,
             dir: dir.clone().into(),
             times,
+            owners,
         };
-        node.call_with::<()>(command, Some(fuse.as_fd())).map(|()| mounted.device)
+        // A sandboxed node could not open the device to make this.
+        let clone = helper::clone_device(fuse.as_fd());
+        let descriptors: Vec<_> = std::iter::once(&fuse).chain(&clone).map(AsFd::as_fd).collect();
+        node.call_with::<()>(command, &descriptors).map(|()| mounted.device)
     });
     // Once this is closed, a mount that nobody serves fails its callers and does not hang them.
     drop(fuse);
@@ -144,6 +164,29 @@ pub(super) fn mount(
     helper::widen_read_ahead(device);
     warn_unless_noted(mounts::remember(&state, &volume, &dir, &options));
     Ok(())
+}
+
+/// The stored uid and gid of a volume's root directory.
+type RootOwner = (u32, u32);
+
+/// It waits for a mount that has just been unmounted to end.
+fn is_still_mounted(node: &Client, volume: &str, options: &Options) -> Result<bool> {
+    let command = Command::PrepareMount { name: volume.into(), snapshot: options.snapshot.clone() };
+    Ok(node.call::<(Option<helper::Device>, bool)>(command)?.0.is_some())
+}
+
+/// Tells an ordinary user how to get at the files of a volume that was written under another uid.
+pub(super) fn advise_on_owners(node: &Client, volume: &str) {
+    let (own_uid, own_gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+    let owners = node.call::<(Option<Owners>, RootOwner)>(Command::Owners { name: volume.into(), snapshot: None });
+    if let Ok((_, (uid, gid))) = owners
+        && ![0, uid].contains(&own_uid)
+    {
+        eprintln!(
+            "Its top directory belongs to uid {uid}, and you are uid {own_uid}. To own those files here, mount it with \
+             `-o uidmap={uid}:{own_uid},gidmap={gid}:{own_gid}`."
+        );
+    }
 }
 
 fn warn_unless_noted(noted: Result<()>) {

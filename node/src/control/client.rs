@@ -22,7 +22,7 @@ use super::protocol::{Answer, BUSY, Command, Envelope, MAX_COMMAND, VERSION};
 use crate::service;
 use crate::service::Manager;
 
-/// A node with many fragments lists them all before it answers.
+/// A node opens all its volumes before it answers.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(10);
 /// A node that the mount helper starts begins a new log if the old one is longer.
@@ -113,31 +113,44 @@ impl Client {
     }
 
     pub fn call<T: DeserializeOwned>(&self, command: Command) -> Result<T> {
-        self.call_with(command, None)
+        self.call_with(command, &[])
     }
 
-    pub fn call_with<T: DeserializeOwned>(&self, command: Command, descriptor: Option<BorrowedFd<'_>>) -> Result<T> {
+    /// A command that a restart of the node cuts short is sent again.
+    pub fn call_with<T: DeserializeOwned>(&self, command: Command, descriptors: &[BorrowedFd<'_>]) -> Result<T> {
         let lifetime = if self.own_node.is_some() { Lifetime::OneCommand } else { Lifetime::Lasting };
-        let stream = connect(&self.dir, lifetime).context("cannot reach the node")?;
+        let mut stream = connect(&self.dir, lifetime).context("cannot reach the node")?;
+        let repeatable = command.is_repeatable();
         let mut line = Zeroizing::new(serde_json::to_vec(&Envelope { version: VERSION, command })?);
         line.push(b'\n');
         anyhow::ensure!(line.len() <= MAX_COMMAND, "that is too long");
-        p2pfs_mount_helper::send_with_descriptor(&stream, &line, descriptor).context("cannot reach the node")?;
-        let mut bar = Bar::default();
-        for line in BufReader::new(stream).lines().map_while(Result::ok) {
-            let unreadable = "the node's answer cannot be read; if p2pfs was upgraded, restart the node";
-            match serde_json::from_str(&Zeroizing::new(line)).context(unreadable)? {
-                Answer::Progress { label, done, total, bytes } => bar.show(label, done, total, bytes),
-                Answer::Note(note) => {
-                    bar = Bar::default();
-                    eprintln!("{}", text::plain(note));
-                }
-                Answer::Done(outcome) => return serde_json::from_value(outcome).context(unreadable),
-                Answer::Failed(cause) => bail!(cause),
+        loop {
+            p2pfs_mount_helper::send_with_descriptors(&stream, &line, descriptors).context("cannot reach the node")?;
+            if let Some(outcome) = read_outcome(stream)? {
+                return Ok(outcome);
             }
+            let again = repeatable.then(|| connect(&self.dir, lifetime).ok()).flatten();
+            stream = again.context("the node stopped before it had finished; start it, and try again")?;
         }
-        bail!("the node stopped before it had finished; start it, and try again")
     }
+}
+
+/// Shows the progress of a command, and returns its outcome unless the connection ends first.
+fn read_outcome<T: DeserializeOwned>(stream: UnixStream) -> Result<Option<T>> {
+    let mut bar = Bar::default();
+    for line in BufReader::new(stream).lines().map_while(Result::ok) {
+        let unreadable = "the node's answer cannot be read; if p2pfs was upgraded, restart the node";
+        match serde_json::from_str(&Zeroizing::new(line)).context(unreadable)? {
+            Answer::Progress { label, done, total, bytes } => bar.show(label, done, total, bytes),
+            Answer::Note(note) => {
+                bar = Bar::default();
+                eprintln!("{}", text::plain(note));
+            }
+            Answer::Done(outcome) => return serde_json::from_value(outcome).map(Some).context(unreadable),
+            Answer::Failed(cause) => bail!(cause),
+        }
+    }
+    Ok(None)
 }
 
 impl Drop for Client {

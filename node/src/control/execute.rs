@@ -8,6 +8,7 @@ use nix::sys::socket::UnixCredentials;
 use nix::unistd::geteuid;
 use p2pfs_cluster::progress::Reporter;
 use p2pfs_cluster::volumes::LocalVolume;
+use p2pfs_fs::fuse::MountState;
 use p2pfs_fs::{Ino, Secret};
 use serde_json::{Value, to_value};
 use zeroize::Zeroizing;
@@ -22,7 +23,7 @@ pub struct Execution<'a> {
 }
 
 impl Execution<'_> {
-    pub fn obey(&self, command: Command, caller: UnixCredentials, fuse: Option<OwnedFd>) -> Result<Value> {
+    pub fn obey(&self, command: Command, caller: UnixCredentials, fuse: Vec<OwnedFd>) -> Result<Value> {
         let node = self.daemon.node;
         Ok(match command {
             Command::Reload => to_value(self.daemon.reload_settings().map(|()| node.volumes.store_schedules())?),
@@ -82,15 +83,19 @@ impl Execution<'_> {
             Command::PrepareMount { name, snapshot } => {
                 to_value((node.volumes.volume_named(&name)?.settled_mount(snapshot.as_deref())?, geteuid().is_root()))
             }
-            Command::Mount { name, snapshot, device, dir, times } => {
-                to_value(node.volumes.volume_named(&name)?.serve(
-                    snapshot,
-                    fuse.context("no descriptor came")?,
-                    device,
-                    dir.into(),
-                    times,
-                )?)
+            Command::Mount { name, snapshot, device, dir, times, owners } => {
+                let (local, mut fuse) = (node.volumes.volume_named(&name)?, fuse.into_iter());
+                let state = MountState::new(local.root(snapshot.as_deref())?, times, owners);
+                let fuse = (fuse.next().context("no descriptor came")?, fuse.next().map(crate::process::guard));
+                to_value(local.serve(snapshot, fuse, (device, dir.into()), state)?)
             }
+            Command::Owners { name, snapshot } => {
+                let local = node.volumes.volume_named(&name)?;
+                let root = local.volume.attributes(local.root(snapshot.as_deref())?)?.inode;
+                to_value((local.owners(snapshot.as_deref()), (root.uid, root.gid)))
+            }
+            Command::CanRestart => Ok(Value::Null),
+            Command::Restart => bail!("only the node's main thread can restart it"),
             Command::Remount { device, times } => {
                 self.volume_at(MountedFile { device, inode: 0 })?.set_access_times(device, times);
                 Ok(Value::Null)

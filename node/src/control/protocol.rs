@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use p2pfs_cluster::group::departure::Leaving;
 use p2pfs_cluster::volumes::restore::Purpose;
-use p2pfs_fs::fuse::AccessTimes;
+use p2pfs_fs::fuse::{AccessTimes, Owners};
 use p2pfs_mount_helper::Device;
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
@@ -82,18 +82,48 @@ pub enum Command {
         name: String,
         snapshot: Option<String>,
     },
-    /// Comes with the /dev/fuse descriptor.
+    /// Comes with the /dev/fuse descriptor, and a clone of it if one could be made.
     Mount {
         name: String,
         snapshot: Option<String>,
         device: Device,
         dir: OsString,
         times: AccessTimes,
+        /// An older node would ignore this, so [`Command::Owners`] must have been answered first.
+        #[serde(default)]
+        owners: Owners,
     },
     Remount {
         device: Device,
         times: AccessTimes,
     },
+    /// Answers with the numbers under which the mount shows owners, if there is one, and the stored owner of the root.
+    Owners {
+        name: String,
+        snapshot: Option<String>,
+    },
+    /// Does nothing. A node that knows it also knows [`Command::Restart`].
+    CanRestart,
+    Restart,
+}
+
+impl Command {
+    /// Whether a restart may cut it short, because its client can simply ask the next process.
+    pub fn is_repeatable(&self) -> bool {
+        matches!(
+            self,
+            Self::Overview { .. }
+                | Self::Peers
+                | Self::Status
+                | Self::Jobs
+                | Self::Sync { .. }
+                | Self::Check { .. }
+                | Self::Health { .. }
+                | Self::Evict(_)
+                | Self::Pin(_)
+                | Self::Volume { command: VolumeCommand::Collect | VolumeCommand::Diff { .. }, .. }
+        )
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -1,12 +1,14 @@
 //! The node's end of the control socket. Each connection has a thread, so commands may block.
 
 use std::io::Write;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::sockopt::PeerCredentials;
 use nix::sys::socket::{UnixCredentials, getsockopt};
 use nix::unistd::geteuid;
@@ -14,7 +16,7 @@ use p2pfs_cluster::node::Node;
 use p2pfs_cluster::progress::Reporter;
 use parking_lot::Mutex;
 use serde_json::Value;
-use tokio::sync::Semaphore;
+use tokio::sync::{RwLockReadGuard, Semaphore, mpsc};
 use zeroize::Zeroizing;
 
 use super::execute::Execution;
@@ -29,6 +31,15 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 struct Caller(Mutex<(UnixStream, Instant)>);
 
 impl Caller {
+    fn new(stream: UnixStream) -> Self {
+        Self(Mutex::new((stream, Instant::now())))
+    }
+
+    fn conclude(&self, outcome: Result<Value>) {
+        // Nobody is left to tell if this fails.
+        let _ = self.send(&outcome.map_or_else(|error| Answer::Failed(format!("{error:#}")), Answer::Done));
+    }
+
     fn send(&self, answer: &Answer) -> Result<()> {
         let mut line = Zeroizing::new(serde_json::to_vec(answer)?);
         line.push(b'\n');
@@ -60,19 +71,27 @@ impl Reporter for Caller {
     }
 }
 
-pub fn listen(daemon: &'static Daemon) -> Result<()> {
-    let node = daemon.node;
+pub fn bind(node: &Node) -> Result<UnixListener> {
     let socket = node.dir.socket(node.lifetime)?;
     // This process has the lock, so whatever is there was left by a node that is gone.
     let _ = std::fs::remove_file(&socket.path);
-    let listener =
-        UnixListener::bind(&socket.path).with_context(|| format!("cannot make a socket in {:?}", node.dir.path()))?;
+    UnixListener::bind(&socket.path).with_context(|| format!("cannot make a socket in {:?}", node.dir.path()))
+}
+
+/// Serves commands. Only the process can restart itself, so the connections that ask for that are passed on.
+pub fn listen(daemon: &'static Daemon, listener: UnixListener) -> Result<mpsc::Receiver<UnixStream>> {
+    let (runtime, (restarts, requested)) = (&daemon.node.group.runtime, mpsc::channel(1));
     thread::Builder::new().name("control".into()).spawn(move || {
-        while let Ok(permit) = node.group.runtime.block_on(CONNECTIONS.acquire()) {
+        while let Ok(permit) = runtime.block_on(CONNECTIONS.acquire()) {
+            // A connection that has not been accepted is still there for the next executable.
+            while poll(&mut [PollFd::new(listener.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE) == Err(Errno::EINTR)
+            {
+            }
+            let (no_restart, restarts) = (daemon.commands.blocking_read(), restarts.clone());
             let started = listener.accept().and_then(|(stream, _)| {
                 thread::Builder::new().name("command".into()).spawn(move || {
-                    let _entered = node.group.runtime.enter();
-                    serve(daemon, stream);
+                    let _entered = runtime.enter();
+                    serve(daemon, stream, no_restart, &restarts);
                     drop(permit);
                 })
             });
@@ -82,35 +101,51 @@ pub fn listen(daemon: &'static Daemon) -> Result<()> {
             }
         }
     })?;
-    Ok(())
+    Ok(requested)
 }
 
 pub fn stop_listening(node: &Node) {
     let _ = node.dir.socket(node.lifetime).and_then(|socket| std::fs::remove_file(&socket.path));
 }
 
-fn serve(daemon: &'static Daemon, stream: UnixStream) {
+fn serve(
+    daemon: &'static Daemon,
+    stream: UnixStream,
+    no_restart: RwLockReadGuard<'static, ()>,
+    restarts: &mpsc::Sender<UnixStream>,
+) {
     let received = receive(&stream);
-    let reporter = Caller(Mutex::new((stream, Instant::now())));
+    if let Ok((Command::Restart, ..)) = received {
+        drop(no_restart);
+        return drop(restarts.blocking_send(stream));
+    }
+    let _no_restart =
+        Some(no_restart).filter(|_| !received.as_ref().is_ok_and(|(command, ..)| command.is_repeatable()));
+    let reporter = Caller::new(stream);
     let execution = Execution { daemon, reporter: &reporter };
-    let outcome = received.and_then(|(command, caller, descriptor)| execution.obey(command, caller, descriptor));
-    // Nobody is left to tell if this fails.
-    let _ = reporter.send(&outcome.map_or_else(|error| Answer::Failed(format!("{error:#}")), Answer::Done));
+    reporter.conclude(received.and_then(|(command, caller, descriptors)| execution.obey(command, caller, descriptors)));
 }
 
-fn receive(stream: &UnixStream) -> Result<(Command, UnixCredentials, Option<OwnedFd>)> {
+/// Answers a connection that asked for a restart.
+pub fn conclude(stream: UnixStream, outcome: Result<()>) {
+    Caller::new(stream).conclude(outcome.map(|()| Value::Null));
+}
+
+fn receive(stream: &UnixStream) -> Result<(Command, UnixCredentials, Vec<OwnedFd>)> {
     stream.set_read_timeout(Some(CLIENT_TIMEOUT))?;
     stream.set_write_timeout(Some(CLIENT_TIMEOUT))?;
     let caller = getsockopt(stream, PeerCredentials)?;
     ensure!([0, geteuid().as_raw()].contains(&caller.uid()), "only root and the node's own user may command it");
-    let (mut line, mut len, mut descriptor) = (Zeroizing::new(vec![0; MAX_COMMAND]), 0, None);
+    let (mut line, mut len, mut descriptors) = (Zeroizing::new(vec![0; MAX_COMMAND]), 0, Vec::new());
     while !line[..len].ends_with(b"\n") {
-        let (read, passed) = p2pfs_mount_helper::receive_with_descriptor(stream, &mut line[len..])?;
+        let (read, passed) = p2pfs_mount_helper::receive_with_descriptors(stream, &mut line[len..])?;
         ensure!(read > 0, "the command is incomplete or too long");
-        (len, descriptor) = (len + read, descriptor.or(passed));
+        (len, descriptors) = (len + read, if descriptors.is_empty() { passed } else { descriptors });
     }
     let Envelope { version, command } = serde_json::from_slice::<Envelope<Value>>(&line[..len])?;
     let command = serde_json::from_value(command).ok().filter(|_| version <= VERSION);
-    let newer = || format!("the running node (control version {VERSION}) is older than this command; restart the node");
-    Ok((command.with_context(newer)?, caller, descriptor))
+    let newer = || {
+        format!("the running node (control version {VERSION}) is older than this command; stop it, and start it again")
+    };
+    Ok((command.with_context(newer)?, caller, descriptors))
 }

@@ -148,11 +148,16 @@ impl Node {
     pub fn stop(&self) -> Result<()> {
         self.group.jobs.stop();
         let closed = self.volumes.all().iter().map(|local| local.close()).fold(Ok(()), Result::and);
+        self.save();
+        closed
+    }
+
+    /// Puts on disk what the node otherwise saves only now and then.
+    pub fn save(&self) {
         let saved = self.group.presence.save().and(self.group.clones.save());
         if let Err(error) = saved.and(self.ledgers.sync().map_err(Into::into)) {
             tracing::warn!("{error:#}");
         }
-        closed
     }
 
     /// The background jobs, with the names of their volumes.

@@ -88,8 +88,11 @@ impl LocalVolume {
 
     fn show(&self, head: Signed<Head>) -> Result<()> {
         if self.head().is_none_or(|shown| head.position() >= shown.position()) {
-            let changed = self.volume.follow(head.root)?;
-            changed.into_iter().chain([p2pfs_fs::Ino::SNAPSHOTS]).for_each(|ino| self.drop_pages(ino));
+            let no_restart = self.hold_off_restart();
+            let mut changed = self.volume.follow(head.root)?;
+            changed.push(p2pfs_fs::Ino::SNAPSHOTS);
+            self.invalidate(&[], &changed);
+            drop(no_restart);
             self.volume.sync()?;
             self.publish(|published| published.head = Some(head.clone()))?;
         }

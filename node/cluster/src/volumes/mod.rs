@@ -6,6 +6,7 @@ pub mod delete;
 pub mod files;
 pub mod follow;
 pub mod gc;
+pub mod handover;
 pub mod heads;
 pub mod healing;
 pub mod maintenance;
@@ -26,11 +27,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use p2pfs_fs::{Cache, Secret, Time, Volume};
+use p2pfs_fs::{Cache, KernelState, Secret, Time, Volume};
 use p2pfs_policy::Code;
 use p2pfs_proto::head::Epoch;
 use p2pfs_proto::identity::{VolumeId, VolumeKey};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RecursiveRwLock, RwLock};
 
 use self::follow::Following;
 use self::gc::Collector;
@@ -67,6 +68,9 @@ pub struct Volumes {
     healer: Healer,
     /// Held while the file that records a volume's deletion is acted on or removed.
     deleting: tokio::sync::Mutex<()>,
+    /// What the last process knew of the kernel's view of each volume, until that volume is opened.
+    handed: Mutex<BTreeMap<VolumeId, KernelState>>,
+    changes_unknown_to_kernel: RecursiveRwLock<()>,
 }
 
 impl Volumes {
@@ -80,7 +84,7 @@ impl Volumes {
         rebalancer: &'static Rebalancer,
     ) -> Self {
         let cache = Cache::new(group.settings().cache_size);
-        let (open, unopened, arriving, healer, deleting) = Default::default();
+        let (open, unopened, arriving, healer, deleting, handed, changes_unknown_to_kernel) = Default::default();
         Self {
             group,
             ledgers,
@@ -95,6 +99,8 @@ impl Volumes {
             arriving,
             healer,
             deleting,
+            handed,
+            changes_unknown_to_kernel,
         }
     }
 

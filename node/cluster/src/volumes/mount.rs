@@ -3,14 +3,14 @@
 //! A sandboxed node's mount table may lack its own mounts, so it asks the /dev/fuse descriptor whether a mount is
 //! alive.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use p2pfs_fs::Ino;
-use p2pfs_fs::fuse::{AccessTimes, Mount};
+use p2pfs_fs::fuse::{AccessTimes, Guard, Mount, MountState, Owners};
 use p2pfs_mount_helper::{Device, mounts_of};
 use tokio::time::Instant;
 
@@ -19,16 +19,16 @@ use super::{LocalVolume, Volumes};
 /// `umount` returns before the node has seen the end of the mount and synced.
 const ENDING: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub struct Mounted {
-    mount: Arc<Mount>,
-    device: Device,
-    dir: PathBuf,
-    fuse: OwnedFd,
+    pub(super) mount: Arc<Mount>,
+    pub(super) device: Device,
+    pub(super) dir: PathBuf,
 }
 
 impl Mounted {
     fn is_live(&self) -> bool {
-        p2pfs_mount_helper::is_connected(self.fuse.as_fd())
+        p2pfs_mount_helper::is_connected(self.mount.descriptors().0)
     }
 }
 
@@ -54,6 +54,11 @@ impl LocalVolume {
         self.mounted(snapshot, |mounted| mounted.is_live().then(|| mounted.dir.clone()))?
     }
 
+    /// The numbers under which a mount shows owners.
+    pub fn owners(&self, snapshot: Option<&str>) -> Option<Owners> {
+        self.mounted(snapshot, |mounted| mounted.mount.owners().clone())
+    }
+
     pub(crate) fn ensure_unmounted(&self) -> Result<()> {
         match self.mounts.lock().values().find(|mounted| mounted.is_live()) {
             Some(mounted) => bail!("{} is mounted at {:?}; unmount it first", self.name, mounted.dir),
@@ -76,12 +81,10 @@ impl LocalVolume {
     pub fn serve(
         self: &Arc<Self>,
         snapshot: Option<String>,
-        fuse: OwnedFd,
-        device: Device,
-        dir: PathBuf,
-        times: AccessTimes,
+        fuse: (OwnedFd, Option<Guard>),
+        (device, dir): (Device, PathBuf),
+        state: MountState,
     ) -> Result<()> {
-        let root = self.root(snapshot.as_deref())?;
         let mut mounts = self.mounts.lock();
         if let Some(mounted) = mounts.get(&snapshot) {
             bail!("{} is already mounted at {:?}", self.name, mounted.dir);
@@ -97,21 +100,20 @@ impl LocalVolume {
             local.mounts.lock().remove(&key);
             tracing::info!("{} was unmounted", local.name);
         };
-        let mount = Mount::serve(self.volume.clone(), root, fuse.try_clone()?, times, health, ended)
-            .context("cannot serve the mount")?;
+        let mount =
+            Mount::serve_from(self.volume.clone(), state, fuse, health, ended).context("cannot serve the mount")?;
         tracing::info!("{} is mounted at {dir:?}", self.name);
-        mounts.insert(snapshot, Mounted { mount: Arc::new(mount), device, dir, fuse });
+        mounts.insert(snapshot, Mounted { mount: Arc::new(mount), device, dir });
         Ok(())
     }
 
-    /// Makes the kernel drop what it has cached of a file's or a directory's contents.
-    pub(crate) fn drop_pages(&self, ino: Ino) {
-        let mounts: Vec<_> = self.mounts.lock().values().map(|mounted| mounted.mount.clone()).collect();
-        mounts.iter().for_each(|mount| mount.drop_pages(ino));
-    }
-
-    pub(crate) fn drop_name(&self, dir: Ino, name: &[u8]) {
-        self.mounted(None, |mounted| mounted.mount.clone()).inspect(|mount| mount.drop_name(dir, name));
+    /// Makes the kernel drop these names in the volume's own mount, and what it has cached of these inodes in any.
+    pub(crate) fn invalidate(&self, names: &[(Ino, Vec<u8>)], inodes: &[Ino]) {
+        let _no_restart = self.hold_off_restart();
+        let mounts: Vec<_> = self.mounts.lock().iter().map(|(key, at)| (key.is_none(), at.mount.clone())).collect();
+        mounts
+            .iter()
+            .for_each(|(is_live_tree, mount)| mount.invalidate(if *is_live_tree { names } else { &[] }, inodes));
     }
 
     pub fn set_access_times(&self, device: Device, times: AccessTimes) {

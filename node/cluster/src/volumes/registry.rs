@@ -170,7 +170,8 @@ impl Volumes {
         maintainer: &Arc<Maintainer>,
         own: &Published,
     ) -> Result<Arc<Volume>> {
-        let open = || Volume::open(dir, secret, self.peers_of(maintainer), self.cache.clone());
+        let kernel = self.handed.lock().remove(&maintainer.id).unwrap_or_default();
+        let open = || Volume::open_mounted(dir, secret, self.peers_of(maintainer), self.cache.clone(), kernel);
         let generation = own.head.as_ref().filter(|_| own.role == StoredRole::Owner).map(|_| own.generation);
         match own.role {
             // It is never healed, and whatever is left of it is better than nothing.

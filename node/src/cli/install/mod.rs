@@ -15,6 +15,8 @@ use serde_json::json;
 
 use self::files::Layout;
 use super::Output;
+use crate::control::client::Client;
+use crate::control::protocol::Command;
 use crate::service::{MOUNTS, Manager, NODE, SLEEP, mounts, units};
 
 pub use self::account::provide_store;
@@ -25,6 +27,9 @@ pub struct Install {
     /// For packagers: only lay the files of a package out under DIR
     #[arg(long, value_name = "DIR")]
     stage: Option<PathBuf>,
+    /// Set the service up, but neither start nor restart the node
+    #[arg(long)]
+    no_start: bool,
 }
 
 /// An installation, as seen by the user who runs the command.
@@ -101,7 +106,7 @@ impl Site {
     }
 }
 
-pub fn install(Install { stage }: Install, dir: StateDir, out: Output) -> Result<()> {
+pub fn install(Install { stage, no_start }: Install, dir: StateDir, out: Output) -> Result<()> {
     umask(Mode::from_bits_truncate(0o022));
     if let Some(root) = stage {
         let mut files = Layout::Package.files()?;
@@ -128,7 +133,7 @@ pub fn install(Install { stage }: Install, dir: StateDir, out: Output) -> Result
     if site.can_enable() {
         manager.systemctl(&[&["enable"], site.units()].concat())?;
     }
-    let next = start(manager, &dir)?;
+    let next = if no_start { "The node was not started.".into() } else { start(manager, &dir)? };
     let (program, prefix) = (site.layout.program(), site.layout.prefix());
     let summary = json!({ "program": program.to_string_lossy(), "files": paths(&files) });
     out.print(&summary, |_| format!("p2pfs is installed under {}. {next}", shown(&prefix)))
@@ -142,8 +147,8 @@ fn start(manager: Manager, dir: &StateDir) -> Result<String> {
     if !manager.is_running() {
         return Ok(format!("No systemd is running, so start the node with `p2pfs node{}`.", dir.flag()));
     }
-    if manager.systemctl(&["is-active", NODE]).is_ok() {
-        manager.systemctl(&["restart", NODE])?;
+    if upgrade_running_node(manager)? {
+        return Ok("The node is running.".into());
     } else if dir.has_node() {
         return Ok(format!(
             "Stop the node that was started by hand, and run `systemctl{} start p2pfs`.",
@@ -153,6 +158,21 @@ fn start(manager: Manager, dir: &StateDir) -> Result<String> {
         manager.start()?;
     }
     Ok("The node is running.".into())
+}
+
+/// Has the service take up the executable on disk, and returns whether it was running.
+///
+/// Its mounts stay, unless the node is of a release that cannot hand them over.
+pub fn upgrade_running_node(manager: Manager) -> Result<bool> {
+    if manager.systemctl(&["is-active", NODE]).is_err() {
+        return Ok(false);
+    }
+    let asked = Client::running(&StateDir::new(manager.state())?).and_then(|node| node.call::<()>(Command::CanRestart));
+    // No node answers if the unit has just been pointed at another state directory.
+    let verb = if asked.is_ok() { "reload" } else { "restart" };
+    let advice =
+        || format!("`journalctl{} -u p2pfs` says why the node did not take up the new executable", manager.flag());
+    manager.systemctl(&[verb, NODE]).with_context(advice).map(|_| true)
 }
 
 pub fn uninstall(dir: StateDir, out: Output) -> Result<()> {

@@ -5,6 +5,8 @@ use p2pfs_fs::{Evicted, Ino};
 
 use crate::volumes::LocalVolume;
 
+const INVALIDATED_AT_ONCE: usize = 4096;
+
 impl LocalVolume {
     /// Why nothing of this volume may leave the cache, if that is so.
     pub fn eviction_ban(&self) -> Option<&'static str> {
@@ -29,6 +31,14 @@ impl LocalVolume {
         }
         maintainer.reader.forget_stripes();
         maintainer.forget_confirmations();
-        Ok(self.volume.evict(ino, |file| self.drop_pages(file))?)
+        let mut files = Vec::new();
+        let evicted = self.volume.evict(ino, |file| {
+            files.push(file);
+            if files.len() == INVALIDATED_AT_ONCE {
+                self.invalidate(&[], &std::mem::take(&mut files));
+            }
+        });
+        self.invalidate(&[], &files);
+        Ok(evicted?)
     }
 }

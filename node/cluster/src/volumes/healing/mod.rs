@@ -161,7 +161,7 @@ impl LocalVolume {
             tracing::error!("{}: {loss}", self.name);
             *self.lost_writes.lock() = Some(loss);
         }
-        stale.names.iter().for_each(|name| self.drop_name(Ino::ROOT, name));
-        stale.inodes.into_iter().for_each(|ino| self.drop_pages(ino));
+        let names: Vec<_> = stale.names.into_iter().map(|name| (Ino::ROOT, name)).collect();
+        self.invalidate(&names, &stale.inodes);
     }
 }

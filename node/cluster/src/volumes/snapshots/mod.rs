@@ -60,11 +60,12 @@ impl LocalVolume {
         if let Some(dir) = self.mounted_at(Some(name)) {
             bail!("snapshot {name:?} is mounted at {dir:?}; unmount it first");
         }
+        let _no_restart = self.hold_off_restart();
         match self.volume.delete_snapshot(name) {
             Err(Error::NotFound) => ensure!(self.dismiss_fork(name)?, self.no_snapshot(name)),
             deleted => deleted?,
         }
-        self.drop_name(Ino::SNAPSHOTS, name.as_bytes());
+        self.invalidate(&[(Ino::SNAPSHOTS, name.into())], &[]);
         self.snapshots_changed();
         Ok(())
     }
@@ -86,7 +87,7 @@ impl LocalVolume {
     pub(crate) fn snapshots_changed(&self) {
         self.maintainer.hurried.store(true, Ordering::Release);
         self.maintainer.changed();
-        self.drop_pages(Ino::SNAPSHOTS);
+        self.invalidate(&[], &[Ino::SNAPSHOTS]);
     }
 
     /// What `status` says of the snapshots that nobody asked for, and of pins that are not met.

@@ -44,10 +44,10 @@ impl LocalVolume {
 
     pub fn roll_back(&self, snapshot: &str, path: &[u8]) -> Result<RollbackReport> {
         self.check_rollback(snapshot, path)?;
+        let _no_restart = self.hold_off_restart();
         let done = self.volume.roll_back(snapshot, path, &timed_name("before-rollback-", env::wall_time()));
         let done = done.map_err(|error| self.explain_refusal(error, snapshot, path))?;
-        done.stale_names.iter().for_each(|(dir, name)| self.drop_name(*dir, name));
-        done.stale_inodes.iter().for_each(|&ino| self.drop_pages(ino));
+        self.invalidate(&done.stale_names, &done.stale_inodes);
         self.snapshots_changed();
         let path = format!("/{}", path_text(path).trim_matches('/'));
         tracing::info!("{}: rolled back {path:?} to {snapshot:?}; the state before is {}", self.name, done.before);

@@ -112,7 +112,7 @@ impl LocalVolume {
             let (local, started) = (self.clone(), Instant::now());
             let outcome;
             (outcome, rotation) = blocking(move || {
-                local.volume.lingering_names().iter().for_each(|(dir, name)| local.drop_name(*dir, name));
+                local.invalidate(&local.volume.lingering_names(), &[]);
                 (local.rotate_snapshots(&mut rotation), rotation)
             })
             .await;

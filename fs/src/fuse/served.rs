@@ -1,0 +1,97 @@
+//! The state of a mount that outlasts a pause: its options, and the work that goes on apart from fuser's threads.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use fuser::{ReplyData, ReplyWrite};
+use parking_lot::Mutex;
+
+use super::owners::Owners;
+use super::waiting::{Read, Waiter, Waiting};
+use super::{AccessTimes, Health};
+use crate::base::{Ino, Result, WorkQueue};
+use crate::volume::Volume;
+
+/// With more requests than this in a work queue, each holding up to 1 MiB, the FUSE threads block too.
+const MAX_WAITING: usize = 128;
+
+pub struct Served {
+    pub volume: Arc<Volume>,
+    /// What is mounted: the volume's root or a snapshot's.
+    pub root: Ino,
+    pub follows: bool,
+    pub times: Mutex<AccessTimes>,
+    pub owners: Owners,
+    pub waiting: Arc<Waiting>,
+    health: Health,
+    waiting_for_room: WorkQueue,
+    reporting: WorkQueue,
+    pausing: AtomicBool,
+}
+
+impl Served {
+    pub fn new(
+        volume: Arc<Volume>,
+        root: Ino,
+        (times, owners): (AccessTimes, Owners),
+        health: Health,
+        device: &File,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            follows: volume.is_follower(),
+            volume,
+            root,
+            times: times.into(),
+            owners,
+            waiting: Waiting::start(device.try_clone()?)?,
+            health,
+            waiting_for_room: WorkQueue::new("room", MAX_WAITING)?,
+            reporting: WorkQueue::new("health", MAX_WAITING)?,
+            pausing: false.into(),
+        })
+    }
+
+    pub fn read(&self, read: Read, reply: Option<ReplyData>) {
+        let waiting = self.waiting.clone();
+        waiting.add(read.request, Waiter::Read(read, reply));
+        let finish = move |data| waiting.finish_read(read.request, data);
+        self.volume.read_then(read.ino, read.offset, read.size as usize, finish);
+    }
+
+    /// Calls `write` with the outcome of waiting for room, unless the program's thread is interrupted first.
+    ///
+    /// A pause ends the wait, and lets the writes that were waiting go over the cache's limit.
+    pub fn write_when_there_is_room(
+        self: &Arc<Self>,
+        (request, thread): (u64, u32),
+        reply: ReplyWrite,
+        write: impl FnOnce(ReplyWrite, Result<()>) + Send + 'static,
+    ) {
+        self.waiting.add(request, Waiter::Write { thread, reply });
+        let (served, since) = (self.clone(), Instant::now());
+        self.waiting_for_room.run(move || {
+            let may_overshoot = || served.pausing.load(Ordering::Acquire) && served.volume.disk_has_room();
+            let room = served.volume.wait_for_room_to_write(since, || !served.waiting.has(request) || may_overshoot());
+            if let Some(reply) = served.waiting.take_write(request) {
+                write(reply, room);
+            }
+        });
+    }
+
+    pub fn report_health(self: &Arc<Self>, ino: Ino, reply: impl FnOnce(Result<Vec<u8>>) + Send + 'static) {
+        let served = self.clone();
+        self.reporting.run(move || reply((served.health)(ino)));
+    }
+
+    pub fn set_pausing(&self, pausing: bool) {
+        self.pausing.store(pausing, Ordering::Release);
+    }
+
+    /// Returns whether all queued work was done by `deadline`.
+    pub fn drain(&self, deadline: Instant) -> bool {
+        self.waiting_for_room.wait_until(deadline) && self.reporting.wait_until(deadline)
+    }
+}
