@@ -33,7 +33,7 @@ mod volume;
 
 pub use base::{
     ChunkId, Error, Fetched, Ino, PackId, PackKind, PackState, Peers, PhraseError, Result, Secret, Slice, Time, direct,
-    disk, record,
+    disk, disk_watch, record,
 };
 pub use cache::{Cache, Evicted, Space};
 pub use db::{Commit, FileKind, Inode, Origin, Pending, Snapshot, SnapshotKind};

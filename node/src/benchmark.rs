@@ -36,7 +36,8 @@ fn rounds_at_size() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let _entered = runtime.enter();
     let (volume, path) = state::entries::<VolumeId>(&dir("owner").volumes()).unwrap().remove(0);
-    let peers = (1..=6).map(|number| Daemon::start(dir(&format!("peer{number}")), Lifetime::Lasting).unwrap().node);
+    let peers =
+        (1..=6).map(|number| Daemon::start(dir(&format!("peer{number}")), Lifetime::Lasting, None).unwrap().node);
     let mut peers: Vec<&Node> = peers.collect();
     std::thread::sleep(QUIET);
 
@@ -45,7 +46,7 @@ fn rounds_at_size() {
     ids.iter().for_each(|id| live.put([b"l", &id.0[..]].concat(), [1, 1]));
     Db::open(&path.join("db"), false).unwrap().write(live).unwrap();
     // It runs no rounds of its own.
-    let owner = Daemon::start(dir("owner"), Lifetime::OneCommand).unwrap().node;
+    let owner = Daemon::start(dir("owner"), Lifetime::OneCommand, None).unwrap().node;
     let maintainers: Vec<_> = peers.iter().chain([&owner]).filter_map(|node| node.maintainers.get(volume)).collect();
     for &pack in &ids {
         peers.shuffle(&mut rand::rng());

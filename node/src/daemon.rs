@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use p2pfs_cluster::env::blocking;
 use p2pfs_cluster::jobs::Job;
 use p2pfs_cluster::node::Node;
@@ -18,6 +18,7 @@ use p2pfs_proto::identity::{NodeId, NodeKey};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock};
 
+use crate::disk_health::{self, DiskHealth};
 use crate::settings::ConfigFile;
 use crate::settings::{last_good, parse_listen};
 
@@ -30,6 +31,7 @@ pub struct Daemon {
     /// Why `metrics.listen` cannot be listened on.
     pub metrics_failure: Mutex<Option<String>>,
     pub alerts: Alerts,
+    disk: &'static DiskHealth,
     /// Why the settings in use are not those of `config.toml`.
     settings_failure: Mutex<Option<String>>,
     reloading: Mutex<()>,
@@ -74,9 +76,17 @@ impl Daemon {
         node.start()?;
         tokio::spawn(network.run(listening));
         let (restart, metrics_failure, alerts, reloading, commands) = Default::default();
-        let settings_failure = Mutex::new(settings_failure);
-        let daemon: &Self =
-            Box::leak(Box::new(Self { node, restart, metrics_failure, alerts, settings_failure, reloading, commands }));
+        let (settings_failure, disk) = (Mutex::new(settings_failure), DiskHealth::start(node)?);
+        let daemon: &Self = Box::leak(Box::new(Self {
+            node,
+            disk,
+            restart,
+            metrics_failure,
+            alerts,
+            settings_failure,
+            reloading,
+            commands,
+        }));
         if lifetime == Lifetime::Lasting {
             node.group.jobs.spawn("settings", |job| daemon.keep_current(job));
             node.group.jobs.spawn("reachability", |job| network.keep_reachable(job));
@@ -87,16 +97,22 @@ impl Daemon {
 
     /// A process cannot be replaced while one of its threads waits for a disk.
     pub fn ensure_disks_answer(&self) -> Result<()> {
+        ensure!(!disk_health::is_slow(), "the disk with {:?} does not answer", self.node.dir.path());
+        ensure!(!self.node.store.is_stuck(), "the disk at {:?} does not answer", self.node.store.path());
         Ok(())
     }
 
-    pub fn status(&self) -> Status {
-        self.with_failures(self.node.status())
+    pub fn status(&self) -> Result<Status> {
+        Ok(self.with_failures(self.disk.status()?))
     }
 
     pub fn overview(&self) -> Overview {
         let (overview, metrics_failure) = (self.node.overview(), self.metrics_failure.lock().clone());
-        Overview { status: self.with_failures(overview.status), metrics_failure, ..overview }
+        Overview {
+            status: self.with_failures(self.disk.with_trouble(overview.status, "")),
+            metrics_failure,
+            ..overview
+        }
     }
 
     /// Adds what only this process knows.

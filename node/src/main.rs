@@ -8,6 +8,8 @@ mod cli;
 mod control;
 mod daemon;
 mod dashboard;
+mod disk_health;
+mod log;
 mod process;
 mod run;
 mod service;

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -130,7 +131,26 @@ fn killing_the_node_loses_no_closed_file() {
     lab_for(Duration::from_secs(600 + 10 * rounds), |lab| {
         lab.configure(&[("commit.interval", "100ms"), ("cache.size", "24MiB")]);
         let peers = lab.mounted(3, Some((2, 3)));
-        let mut loads = crash_under_load(lab, "owner", rounds, false, || lab.kill("owner"), || {});
+        // In turn, the node is killed as it is, with a peer hung, soon after a restart, and in the midst of one.
+        let round = AtomicU32::new(0);
+        let crash = || {
+            match round.fetch_add(1, Ordering::Relaxed) % 4 {
+                1 => lab.signal(&peers[2], Signal::SIGSTOP),
+                2 => drop(lab.on("owner", "restart")),
+                3 => {
+                    let restarts = || lab.log("owner").matches("restarting from").count();
+                    let before = restarts();
+                    lab.spawn_sh("restart", "exec p2pfs --state owner restart");
+                    until("it restarts", || restarts() > before);
+                    lab.kill("owner");
+                    lab.wait("restart");
+                }
+                _ => lab.signal(&peers[2], Signal::SIGCONT),
+            }
+            lab.kill("owner");
+        };
+        let mut loads = crash_under_load(lab, "owner", rounds, false, crash, || {});
+        lab.signal(&peers[2], Signal::SIGCONT);
         lab.on("owner", "sync v");
         lab.destroy(&peers[0]);
         lab.restore("owner", &peers[1]);

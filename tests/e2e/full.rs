@@ -245,3 +245,21 @@ fn one_full_peer_does_not_stop_a_volume_that_the_rest_keep_well_enough() {
         assert_has(lab, "mnt", &seeds);
     });
 }
+
+#[test]
+fn a_pack_that_was_begun_on_full_peers_gets_a_code_that_fits_once_there_is_room() {
+    lab(|lab| {
+        lab.configure(&[("offer", "20M"), ("cache.size", "16M"), ("snapshots.keep", "none")]);
+        lab.mounted(4, None);
+        let is_taken = |&seed: &u64| {
+            let taken = write_closed(&lab.path(&format!("mnt/{seed}")), &noise(seed, 5 * MIB)).is_ok();
+            let _ = lab.try_sh("p2pfs --state owner sync v --timeout 3s");
+            taken
+        };
+        let seeds: Vec<u64> = (0..).take_while(is_taken).collect();
+        remove(lab, &[&seeds[..5], &[seeds.len() as u64]].concat());
+        lab.on("owner", "sync v --timeout 120s");
+        lab.restore("owner", "peer01");
+        seeds[5..].iter().for_each(|&seed| assert_holds(&lab.path(&format!("restored/{seed}")), seed, 5 * MIB));
+    });
+}

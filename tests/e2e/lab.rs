@@ -6,7 +6,7 @@ use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Output, Stdio};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
@@ -28,6 +28,8 @@ pub struct Lab {
     running: Mutex<BTreeMap<String, Child>>,
     /// Each node has its own loopback address and group id, so that a firewall can tell them apart.
     numbers: Mutex<BTreeMap<String, u32>>,
+    /// Mounts that this process serves, and that would keep its threads and their namespaces for ever.
+    own_mounts: Mutex<Vec<PathBuf>>,
 }
 
 pub fn lab(test: impl FnOnce(&Lab) + Send) {
@@ -41,7 +43,8 @@ pub fn lab_for(limit: Duration, test: impl FnOnce(&Lab) + Send) {
     let dir =
         tempfile::Builder::new().prefix("p2pfs-").permissions(fs::Permissions::from_mode(0o755)).tempdir().unwrap();
     let settings = Mutex::new(QUICK.map(|(key, value)| (key.into(), value.into())).into());
-    let lab = &Lab { dir: dir.path().into(), settings, running: Mutex::default(), numbers: Mutex::default() };
+    let (running, numbers, own_mounts) = Default::default();
+    let lab = &Lab { dir: dir.path().into(), settings, running, numbers, own_mounts };
     // Tokio opens some descriptors once for the process, so every test must inherit them.
     crate::client::run(async {});
     let (done, finished) = mpsc::channel();
@@ -62,6 +65,7 @@ pub fn lab_for(limit: Duration, test: impl FnOnce(&Lab) + Send) {
             test(lab);
             // Some nodes' sockets are only found from within these namespaces.
             lab.end_all();
+            lab.own_mounts.lock().iter().for_each(|dir| p2pfs_mount_helper::detach(dir).unwrap());
             done.send(()).unwrap();
         });
         let passed = finished.recv_timeout(limit).is_ok();
@@ -113,6 +117,12 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+pub fn timed<T>(work: impl FnOnce() -> T) -> (Duration, T) {
+    let started = Instant::now();
+    let outcome = work();
+    (started.elapsed(), outcome)
+}
+
 /// A number from the environment, for runs that are longer than CI's.
 pub fn scale(variable: &str, default: u64) -> u64 {
     std::env::var(variable).map_or(default, |value| value.parse().unwrap())
@@ -131,17 +141,26 @@ impl Lab {
         self.settings.lock().extend(settings.iter().map(|&(key, value)| (key.into(), value.into())));
     }
 
+    pub fn detach_at_end(&self, dir: &str) {
+        self.own_mounts.lock().push(self.path(dir));
+    }
+
     pub fn use_default_settings(&self) {
         self.settings.lock().clear();
     }
 
     /// Runs a script in the lab's directory, with `p2pfs` on the path.
     pub fn try_sh(&self, script: &str) -> Output {
+        self.bash(script).output().unwrap()
+    }
+
+    fn bash(&self, script: &str) -> Command {
         let tools = std::env::var("P2PFS_TEST_TOOLS").unwrap_or_default();
         let path = format!("{}:{tools}:{}:/usr/sbin:/sbin", self.path("bin").display(), std::env::var("PATH").unwrap());
         let mut bash = Command::new("bash");
         bash.args(["-euo", "pipefail", "-c", script]).env("PATH", path).env("LC_ALL", "C").env_remove("P2PFS_STATE");
-        bash.current_dir(&self.dir).stdin(Stdio::null()).output().unwrap()
+        bash.current_dir(&self.dir).stdin(Stdio::null());
+        bash
     }
 
     #[track_caller]
@@ -234,6 +253,22 @@ impl Lab {
         let log = File::options().append(true).create(true).open(self.path(&format!("{}.log", name.replace('/', "-"))));
         let child = command.stderr(log.unwrap()).stdout(Stdio::null()).spawn().unwrap();
         assert!(self.running.lock().insert(name.into(), child).is_none());
+    }
+
+    /// Runs a script in the lab's directory until it is killed or the test ends. It may use `p2pfs` and the test tools.
+    pub fn spawn_sh(&self, name: &str, script: &str) {
+        self.spawn(name, &mut self.bash(script));
+    }
+
+    /// Waits for a program to end by itself.
+    pub fn wait(&self, name: &str) -> ExitStatus {
+        let mut status = None;
+        until(&format!("{name} ends"), || {
+            status = self.running.lock().get_mut(name).unwrap().try_wait().unwrap();
+            status.is_some()
+        });
+        self.running.lock().remove(name);
+        status.unwrap()
     }
 
     /// Whether `plug` has made a host of this name. A node with the same name runs there.

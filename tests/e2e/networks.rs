@@ -219,3 +219,50 @@ fn upload_limit_holds_on_the_wire_for_what_a_node_stores_and_what_it_serves() {
         assert_holds(&lab.path("mnt/file"), 1, len);
     });
 }
+
+#[test]
+fn a_node_joins_though_one_of_the_inviter_s_addresses_leads_to_another_node() {
+    lab(|lab| {
+        lab.configure(&[("mdns", "false")]);
+        lab.plug("inviter", "lan", "10.0.0.1/24");
+        lab.plug("first", "lan", "10.0.0.2/24");
+        lab.delay("inviter", "lan", 5);
+        lab.group("inviter", 0);
+        lab.group("first", 0);
+        // The ticket's 127.0.0.1:7420 leads to the first node, which is nearer.
+        let second = "p2pfs --state second";
+        lab.at("first", &format!("{second} init --listen 0.0.0.0:7421; {second} join {}", lab.on("inviter", "invite")));
+        assert_eq!(lab.json("inviter", "peers").as_array().unwrap().len(), 1);
+    });
+}
+
+#[test]
+fn a_dead_resolver_hides_no_numeric_address() {
+    lab(|lab| {
+        lab.configure(&[("mdns", "false"), ("advertise", "node.example.org:7420")]);
+        lab.sh("printf 'nameserver 10.0.0.1\noptions timeout:30 attempts:5\n' >resolv.conf; mount --bind resolv.conf /etc/resolv.conf");
+        lab.plug("owner", "lan", "10.0.0.1/24");
+        lab.plug("holder", "lan", "10.0.0.2/24");
+        lab.firewall("owner", "udp dport 53 drop");
+        assert_eq!(lab.at("holder", "timeout 1 getent hosts node.example.org || echo $?"), "124");
+        lab.group("owner", 0);
+        lab.add("holder", "owner");
+        until_route(lab, "owner", "holder", &["tcp"]);
+    });
+}
+
+#[test]
+fn a_node_whose_clock_is_days_ahead_gets_a_relay() {
+    lab(|lab| {
+        lab.plug("relay", "wan", "198.51.100.100/24");
+        lab.behind_nat("holder", 1, true);
+        lab.group("relay", 0);
+        lab.init("holder");
+        let clock =
+            format!("LD_PRELOAD='{}' FAKETIME=+3d DONT_FAKE_MONOTONIC=1", lab.sh("faketime now printenv LD_PRELOAD"));
+        lab.spawn_sh("holder", &format!("{clock} exec nsenter --net=/run/netns/holder p2pfs node --state holder"));
+        until("the node answers", || lab.try_sh("p2pfs --state holder status").status.success());
+        lab.on("holder", &format!("join {}", lab.on("relay", "invite --expires 7d")));
+        until("the holder has its relay", || lab.json("holder", "status")["relays"] == serde_json::json!(["relay"]));
+    });
+}

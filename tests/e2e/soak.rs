@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::Signal;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -27,12 +28,17 @@ fn a_group_under_churn_keeps_every_file_at_the_code_s_cost() {
         let mut on = lab.mounted(19, Some((4, 8)));
         let mut rng = ChaCha8Rng::seed_from_u64(scale("P2PFS_TEST_SEED", 1));
         let (mut asleep, mut files) = (Vec::<(String, u64)>::new(), Vec::new());
-        let (mut owner_back, mut healed, mut events) = (None, None, [0; 4]);
+        let (mut owner_back, mut healed, mut events) = (None, None, [0; 6]);
+        let mut hung = Vec::<(String, u64)>::new();
         let started = Instant::now();
         for step in 0..steps {
             std::thread::sleep((started + STEP * step as u32).saturating_duration_since(Instant::now()));
             for (peer, _) in asleep.extract_if(.., |(_, wakes)| *wakes <= step) {
                 lab.start(&peer);
+                on.push(peer);
+            }
+            for (peer, _) in hung.extract_if(.., |(_, wakes)| *wakes <= step) {
+                lab.signal(&peer, Signal::SIGCONT);
                 on.push(peer);
             }
             if healed.take_if(|at| *at <= step).is_some() {
@@ -54,6 +60,19 @@ fn a_group_under_churn_keeps_every_file_at_the_code_s_cost() {
                 asleep.push((peer, step + 1 + (-8.0 * (1.0 - rng.random::<f64>()).ln()) as u64));
                 events[1] += 1;
             }
+            if step % 15 == 5 && on.len() > 12 {
+                let peer = on.swap_remove(rng.random_range(0..on.len()));
+                lab.signal(&peer, Signal::SIGSTOP);
+                hung.push((peer, step + rng.random_range(2..25)));
+                events[4] += 1;
+            }
+            if step % 10 == 7 {
+                lab.on(
+                    if step % 20 == 7 && owner_back.is_none() { "owner" } else { on.choose(&mut rng).unwrap() },
+                    "restart",
+                );
+                events[5] += 1;
+            }
             if step % 40 == 20 {
                 lab.cut_off(&on.sample(&mut rng, 5).cloned().collect::<Vec<_>>());
                 healed = Some(step + rng.random_range(5..15));
@@ -71,6 +90,10 @@ fn a_group_under_churn_keeps_every_file_at_the_code_s_cost() {
         }
 
         lab.cut_off(&[]);
+        for (peer, _) in hung {
+            lab.signal(&peer, Signal::SIGCONT);
+            on.push(peer);
+        }
         for (peer, _) in asleep {
             lab.start(&peer);
             on.push(peer);
@@ -85,7 +108,7 @@ fn a_group_under_churn_keeps_every_file_at_the_code_s_cost() {
         let cost = || lab.total(&on, "hosted_bytes") as f64 / (2 * data) as f64;
         until("the surplus is trimmed", || cost() <= 1.3);
         println!(
-            "{} files, {} MiB; deaths, stops, partitions, owner's absences: {events:?}; {:.3} times n/k",
+            "{} files, {} MiB; deaths, stops, partitions, owner's absences, hangs, restarts: {events:?}; {:.3} times n/k",
             files.len(),
             data / MIB,
             cost()

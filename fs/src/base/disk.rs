@@ -64,6 +64,13 @@ fn replace(path: &Path, fill_and_sync: impl FnOnce(File) -> io::Result<()>) -> i
     sync_parent(path)
 }
 
+/// Fails unless a new file can be made, written and synced in `dir`.
+pub fn ensure_writable(dir: &Path) -> io::Result<()> {
+    let path = dir.join("probe").with_extension(PARTIAL);
+    let written = File::create(&path).and_then(|mut file| file.write_all(&[0]).and_then(|()| file.sync_data()));
+    written.and(fs::remove_file(&path))
+}
+
 /// Makes a private directory and its parents, each of them on disk on return.
 pub fn create_durably(dir: &Path) -> io::Result<()> {
     if dir.is_dir() || dir.as_os_str().is_empty() {

@@ -5,6 +5,7 @@
 mod crypto;
 pub mod direct;
 pub mod disk;
+pub mod disk_watch;
 mod error;
 mod ids;
 mod kinds;

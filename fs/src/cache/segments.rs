@@ -18,7 +18,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use parking_lot::{Condvar, Mutex};
 
 use crate::base::direct::{Aligned, Direct, PAGE};
-use crate::base::{Error, Result, SegmentId, WorkQueue, disk};
+use crate::base::{Error, Result, SegmentId, WorkQueue, disk, disk_watch};
 use crate::db::{self, Sealed, SegmentAddress, Span, View, layout};
 
 const SEGMENT_BYTES: u64 = 64 << 20;
@@ -142,7 +142,7 @@ impl Segments {
         let mut runs = std::mem::take(&mut *self.waiting.lock());
         self.taken.notify_all();
         let mut writing = self.writing.lock();
-        if let Err(error) = self.write(&mut writing, &mut runs, sequence) {
+        if let Err(error) = disk_watch::recorded(&self.dir, || self.write(&mut writing, &mut runs, sequence)) {
             tracing::debug!("cannot write to {}: {error}", self.dir.display());
             runs.iter_mut().for_each(|(run, _)| run.written = None);
         }
@@ -235,18 +235,20 @@ impl Segments {
             let mut bytes = vec![0; len as usize];
             file.read_exact_at(&mut bytes, address.offset).map(|()| bytes)
         };
-        read().map_err(|error| self.failure(address.segment, error))
+        disk_watch::watched(read).map_err(|error| self.failure(address.segment, error))
     }
 
     /// Reads a long range that is needed only once, bypassing the page cache and without verifying it.
     pub fn read_once(&self, id: SegmentId, range: Range<u64>) -> Result<Bytes> {
-        File::open(self.path(id))
-            .and_then(|file| Direct::new(file).read_at(range.start, (range.end - range.start) as usize))
-            .map_err(|error| self.failure(id, error))
+        let read = |file| Direct::new(file).read_at(range.start, (range.end - range.start) as usize);
+        disk_watch::watched(|| File::open(self.path(id)).and_then(read)).map_err(|error| self.failure(id, error))
     }
 
     /// The error is never `Damaged`, which would drop the rows. A file that is missing or short may well come back.
     fn failure(&self, id: SegmentId, error: io::Error) -> Error {
+        if error.raw_os_error() == Some(libc::EIO) {
+            disk_watch::note_failure(&self.dir, &error);
+        }
         Error::unreadable(&self.path(id), error)
     }
 

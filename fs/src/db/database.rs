@@ -19,6 +19,7 @@ use super::journal::Journal;
 use super::log_files;
 use super::options::options;
 use super::view::{Handle, Snapshots, after};
+use crate::base::disk_watch::{self, watched};
 use crate::base::{Error, Result, disk};
 
 /// How long to wait for readers before closing the database to reopen it.
@@ -98,12 +99,13 @@ impl Db {
     }
 
     pub fn disk(&self) -> Result<Disk> {
-        Ok(Disk::holding(&self.path)?)
+        Ok(watched(|| Disk::holding(&self.path))?)
     }
 
     /// On return the batch survives the death of the process.
     pub fn write(&self, batch: Batch) -> Result<()> {
-        let written = self.journal.write(&self.handle()?.0, batch);
+        let db = self.handle()?;
+        let written = watched(|| self.journal.write(&db.0, batch));
         self.last_write_failed.store(written.is_err(), Ordering::Release);
         self.unsynced.fetch_or(written.is_ok(), Ordering::Release);
         self.note(written)
@@ -125,13 +127,13 @@ impl Db {
     fn sync_by(&self, sync: impl FnOnce(&DB) -> Result<bool, rocksdb::Error>) -> Result<()> {
         let db = self.handle()?;
         let sequence = db.sequence();
-        let synced = sync(&db.0).inspect_err(|_| self.sync_failed.store(true, Ordering::Release));
+        let synced = watched(|| sync(&db.0)).inspect_err(|_| self.sync_failed.store(true, Ordering::Release));
         if self.sync_failed.load(Ordering::Acquire) {
             self.note(synced.map(drop))?;
             return Err(self.failure.lock().clone().unwrap_or_else(|| Error::Disk("an earlier sync failed".into())));
         }
         if synced == Ok(true) {
-            self.mark.advance(sequence);
+            watched(|| self.mark.advance(sequence));
         }
         Ok(())
     }
@@ -151,7 +153,8 @@ impl Db {
         }
         // Asking RocksDB to sync a log that has just failed would keep it from resuming by itself.
         if self.last_write_failed.load(Ordering::Acquire) || self.sync().is_err() {
-            self.sync_log_files().inspect_err(|error| {
+            watched(|| self.sync_log_files()).inspect_err(|error| {
+                disk_watch::note_failure(&self.path, error);
                 self.failure.lock().get_or_insert_with(|| error.clone());
                 self.sync_failed.store(true, Ordering::Release);
             })?;
@@ -182,6 +185,7 @@ impl Db {
         result.map_err(|error| {
             let first = || {
                 tracing::error!("cannot write to {}: {error}", self.path.display());
+                disk_watch::note_failure(&self.path, &error);
                 self.damage.note(error.into())
             };
             self.failure.lock().get_or_insert_with(first).clone()
@@ -199,20 +203,30 @@ impl Db {
         if !self.has_failed() || hopeless || !self.disk().is_ok_and(|disk| disk.free >= disk.reserve() / 2) {
             return None;
         }
+        // The failed instance can still be read, so it stays open for as long as the disk takes no writes.
+        watched(|| disk::ensure_writable(&self.path))
+            .inspect_err(|error| disk_watch::note_failure(&self.path, error))
+            .ok()?;
         let mut slot = self.open.try_write_for(CLOSE_TIMEOUT)?;
         self.reached.fetch_max(slot.as_ref().map_or(0, DB::latest_sequence_number), Ordering::AcqRel);
         // The old instance must let go of its lock file first.
         *slot = Err(Error::NoSpace);
-        let sequence = match Self::inspect(&self.path).map(drop) {
+        let sequence = match watched(|| Self::inspect(&self.path).map(drop)) {
             Err(damage @ Error::Damaged(_)) => {
                 *slot = Err(self.damage.note(damage.clone()));
                 Err(damage)
             }
             _ => self.open_into(&mut slot),
         };
-        let sequence = sequence
-            .inspect_err(|error| tracing::warn!("cannot open {} again yet: {error}", self.path.display()))
-            .ok()?;
+        if let Err(error) = &sequence {
+            tracing::warn!("cannot open {} again yet: {error}", self.path.display());
+            if self.damage().is_none()
+                && let Ok(read_only) = watched(|| open_read_only(&self.path))
+            {
+                *slot = Ok(read_only);
+            }
+        }
+        let sequence = sequence.ok()?;
         tracing::info!("{} takes writes again", self.path.display());
         Some(if self.reached.swap(0, Ordering::AcqRel) > sequence { Reopened::Shortened } else { Reopened::Whole })
     }
@@ -239,7 +253,8 @@ impl Db {
 
     /// Returns the sequence number that it opened at.
     fn open_into(&self, slot: &mut Result<DB>) -> Result<u64> {
-        *slot = open(&self.path, false, &self.journal).map_err(|error| self.damage.note(error));
+        *slot = disk_watch::recorded(&self.path, || open(&self.path, false, &self.journal))
+            .map_err(|error| self.damage.note(error));
         *self.failure.lock() = slot.as_ref().err().cloned();
         self.unsynced.store(true, Ordering::Release);
         self.sync_failed.store(false, Ordering::Release);
@@ -251,12 +266,14 @@ impl Db {
         let mut open = self.open.write();
         *open = Err(Error::stopping());
         *self.failure.lock() = None;
+        disk_watch::note_success(&self.path);
     }
 
     /// Moves what the write-ahead log holds into tables, so that the database opens quickly.
     pub(crate) fn flush_log(&self) -> Result<()> {
         self.drop_idle_journal(true)?;
-        Ok(self.handle()?.0.flush()?)
+        let db = self.handle()?;
+        Ok(watched(|| db.0.flush())?)
     }
 
     /// Drops every deleted row from the files.
@@ -322,6 +339,11 @@ fn open(path: &Path, create: bool, journal: &Journal) -> Result<DB> {
     let db = DB::open(&options, path).map_err(read_error)?;
     journal.replay(&db)?;
     Ok(db)
+}
+
+pub(super) fn open_read_only(path: &Path) -> Result<DB> {
+    log_files::ensure_readable(path)?;
+    DB::open_for_read_only(&options(path)?, path, false).map_err(read_error)
 }
 
 #[cfg(test)]

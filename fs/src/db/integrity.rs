@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rocksdb::{DB, DBRecoveryMode, ErrorKind};
 use serde::{Deserialize, Serialize};
 
-use super::database::Db;
+use super::database::{Db, open_read_only};
 use super::journal::Journal;
 use super::log_files;
 use super::options::options;
@@ -135,8 +135,7 @@ impl Db {
         }
         // A newer format is refused before RocksDB can take it for damage.
         SyncMark::new(path).ensure_reached(u64::MAX)?;
-        log_files::ensure_readable(path)?;
-        let db = DB::open_for_read_only(&options(path)?, path, false).map_err(read_error)?;
+        let db = open_read_only(path)?;
         SyncMark::new(path).ensure_reached(db.latest_sequence_number())?;
         Ok(Self::around(path, db, Journal::new(path)))
     }

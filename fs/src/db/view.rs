@@ -12,6 +12,7 @@ use rocksdb::{DB, DBPinnableSlice, ReadOptions};
 
 use super::integrity::{Damage, read_error};
 use super::layout;
+use crate::base::disk_watch::{self, watched};
 use crate::base::record::Record;
 use crate::base::{Error, Result};
 
@@ -99,8 +100,15 @@ impl<'a> View<'a> {
         options
     }
 
+    fn read_error(&self, error: rocksdb::Error) -> Error {
+        if error.as_ref().contains("Input/output error") {
+            disk_watch::note_failure(self.db.path(), &error);
+        }
+        read_error(error)
+    }
+
     pub fn bytes(&self, key: &[u8]) -> Result<Option<DBPinnableSlice<'a>>> {
-        let value = self.db.get_pinned_opt(key, &self.options()).map_err(read_error);
+        let value = watched(|| self.db.get_pinned_opt(key, &self.options())).map_err(|error| self.read_error(error));
         // A damaged copy of a chunk is dropped by itself, and spoils nothing else.
         value.map_err(|error| if key.starts_with(layout::VALUES) { error } else { self.damage.note(error) })
     }
@@ -111,7 +119,7 @@ impl<'a> View<'a> {
         options.set_verify_checksums(false);
         // A block that nobody verified must not be found in the cache by a reader who wants it verified.
         options.fill_cache(false);
-        self.db.get_pinned_opt(key, &options).map_err(read_error)
+        watched(|| self.db.get_pinned_opt(key, &options)).map_err(|error| self.read_error(error))
     }
 
     pub fn get<T: Record>(&self, key: &[u8]) -> Result<Option<T>> {
@@ -159,14 +167,14 @@ impl<'a> View<'a> {
             options.set_iterate_upper_bound(after(prefix));
         }
         let mut rows = self.db.raw_iterator_opt(options);
-        rows.seek(from.max(prefix));
+        watched(|| rows.seek(from.max(prefix)));
         while let Some((key, value)) = rows.item() {
             if visit(key, value)?.is_break() {
                 return Ok(());
             }
-            rows.next();
+            watched(|| rows.next());
         }
-        rows.status().map_err(|error| self.damage.note(read_error(error)))
+        rows.status().map_err(|error| self.damage.note(self.read_error(error)))
     }
 
     /// Up to `limit` rows under `prefix`, from the key `from` on.
@@ -184,8 +192,8 @@ impl<'a> View<'a> {
         let mut options = self.options();
         options.set_iterate_range(prefix..key);
         let mut rows = self.db.raw_iterator_opt(options);
-        rows.seek_to_last();
-        rows.status().map_err(|error| self.damage.note(read_error(error)))?;
+        watched(|| rows.seek_to_last());
+        rows.status().map_err(|error| self.damage.note(self.read_error(error)))?;
         Ok(rows.key().map(Vec::from))
     }
 }

@@ -11,8 +11,9 @@ use crate::db::layout::{self, Part};
 use crate::db::{ChunkRow, Entry, FileKind, Inode, Listing, Store, View, chunk_row, go_on};
 use crate::tree::{Holds, Tree, Trees, visit_file, walk};
 
-/// Further problems are only counted.
+/// Further problems are only counted. A path in a deep tree can take megabytes.
 const MAX_PROBLEMS: usize = 100_000;
+const MAX_PATH_BYTES: usize = 16 << 20;
 const FETCHED_AT_ONCE: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,11 +31,19 @@ pub struct CheckReport {
     pub problem_count: u64,
 }
 
-impl CheckReport {
+/// A report in the making.
+#[derive(Default)]
+struct Findings {
+    report: CheckReport,
+    path_bytes: usize,
+}
+
+impl Findings {
     fn add(&mut self, path: &[u8], cause: impl ToString) {
-        self.problem_count += 1;
-        if self.problems.len() < MAX_PROBLEMS {
-            self.problems.push(Problem { path: path.to_vec(), cause: cause.to_string() });
+        self.report.problem_count += 1;
+        if self.report.problems.len() < MAX_PROBLEMS && self.path_bytes < MAX_PATH_BYTES {
+            self.path_bytes += path.len();
+            self.report.problems.push(Problem { path: path.to_vec(), cause: cause.to_string() });
         }
     }
 }
@@ -65,25 +74,25 @@ impl Checker<'_> {
     pub fn check(&self, read_data: bool, mut progress: impl FnMut(u64, u64) -> bool) -> Result<CheckReport> {
         let total = self.store.counters().data_bytes;
         let db = self.store.handle()?;
-        let (tree, mut report) = (self.trees.tree(db.snapshot(), Ino::ROOT)?.0, CheckReport::default());
+        let (tree, mut found) = (self.trees.tree(db.snapshot(), Ino::ROOT)?.0, Findings::default());
         match check_structure(&tree.view) {
-            Err(error @ Error::Damaged(_)) => report.add(b"", error),
+            Err(error @ Error::Damaged(_)) => found.add(b"", error),
             outcome => outcome?,
         }
-        self.check_tree(&tree, b"", read_data, &mut report, |report| progress(report.bytes, total))?;
+        self.check_tree(&tree, b"", read_data, &mut found, |report| progress(report.bytes, total))?;
         // Snapshots share most of their chunks, so they are walked only to name the files that are affected.
-        let (files, bytes) = (report.files, report.bytes);
+        let (files, bytes) = (found.report.files, found.report.bytes);
         if self.holds.spread_holds(true).and_then(|()| self.check_held(&db.snapshot(), read_data)).is_err() {
             for (name, snapshot) in tree.snapshots()? {
                 let (tree, path) =
                     (self.trees.tree_at(db.snapshot(), Some(snapshot.root)), format!("/.snapshots/{name}"));
-                match self.check_tree(&tree, path.as_bytes(), read_data, &mut report, |_| progress(bytes, total)) {
-                    Err(error) if error != Error::stopping() => report.add(path.as_bytes(), error),
+                match self.check_tree(&tree, path.as_bytes(), read_data, &mut found, |_| progress(bytes, total)) {
+                    Err(error) if error != Error::stopping() => found.add(path.as_bytes(), error),
                     outcome => outcome?,
                 }
             }
         }
-        Ok(CheckReport { files, bytes, ..report })
+        Ok(CheckReport { files, bytes, ..found.report })
     }
 
     fn check_tree(
@@ -91,23 +100,23 @@ impl Checker<'_> {
         tree: &Tree<'_>,
         at: &[u8],
         read_data: bool,
-        report: &mut CheckReport,
+        found: &mut Findings,
         mut go_on: impl FnMut(&CheckReport) -> bool,
     ) -> Result<()> {
         walk(tree, Ino::ROOT, |path, ino, inode| {
-            report.files += 1;
+            found.report.files += 1;
             let checked = match inode {
                 None => Err(Error::damaged("its inode")),
                 Some(inode) if inode.kind == FileKind::Regular => {
-                    report.bytes += inode.data_bytes;
+                    found.report.bytes += inode.data_bytes;
                     let mut batch = Vec::new();
                     visit_file(tree, ino, |chunk| self.check_chunk(&tree.view, chunk.id, read_data, &mut batch))
                         .and_then(|()| self.fetcher.fetch_all(batch))
                 }
                 Some(_) => Ok(()),
             };
-            checked.unwrap_or_else(|error| report.add(&[at, path].concat(), error));
-            if go_on(report) { Ok(()) } else { Err(Error::stopping()) }
+            checked.unwrap_or_else(|error| found.add(&[at, path].concat(), error));
+            if go_on(&found.report) { Ok(()) } else { Err(Error::stopping()) }
         })
     }
 

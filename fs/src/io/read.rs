@@ -6,6 +6,7 @@
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::read_ahead::{MAX_AHEAD, ReadAhead};
@@ -53,9 +54,33 @@ impl Piece {
     }
 }
 
-/// A read with the cached pieces filled in.
+/// The pieces of a read that are here so far. Its buffer is made only once all are, since many reads may wait at once.
+struct Pieces {
+    len: usize,
+    found: Vec<(Piece, Bytes)>,
+}
+
+impl Pieces {
+    fn join(self) -> Result<Vec<u8>> {
+        let mut buffer = vec![0; self.len];
+        self.found.iter().try_for_each(|(piece, plain)| piece.copy(plain, &mut buffer))?;
+        Ok(buffer)
+    }
+
+    /// Keeps a piece without the rest of its chunk, which may be far larger.
+    fn add(&mut self, piece: Piece, plain: Bytes) -> Result<()> {
+        let bytes = plain.get(piece.skip..piece.skip + piece.len).ok_or_else(|| Error::damaged("an extent"))?;
+        self.found.push(match piece.len < plain.len() / 4 {
+            true => (Piece { skip: 0, ..piece }, Bytes::copy_from_slice(bytes)),
+            false => (piece, plain),
+        });
+        Ok(())
+    }
+}
+
+/// A read after the cache has been searched.
 struct Partial {
-    buffer: Vec<u8>,
+    pieces: Pieces,
     missing: Vec<(Piece, ChunkRow)>,
     /// It reaches the end of the file.
     last: bool,
@@ -86,33 +111,33 @@ impl Readers {
 
     /// Reads up to `len` bytes. Calls `done` before returning if they are cached, else later on another thread.
     pub fn read_then(&self, ino: Ino, offset: u64, len: usize, done: impl FnOnce(Result<Vec<u8>>) + Send + 'static) {
-        let Partial { buffer, missing, last } = match self.read_cached(ino, offset, len) {
+        let Partial { pieces, missing, last } = match self.read_cached(ino, offset, len) {
             Ok(partial) => partial,
             Err(error) => return done(Err(error)),
         };
-        let (range, missed) = (offset..offset + buffer.len() as u64, !missing.is_empty());
+        let (range, missed) = (offset..offset + pieces.len as u64, !missing.is_empty());
         let small_file = missing.first().filter(|_| last && missing.len() == 1).and_then(|(_, row)| row.location);
         if missed {
-            let waiting = Arc::new(Mutex::new(Some((buffer, missing.len(), done))));
+            let waiting = Arc::new(Mutex::new(Some((pieces, missing.len(), done))));
             let wanted = missing.into_iter().map(|(piece, row)| {
                 let waiting = waiting.clone();
                 let waiter: Waiter = Box::new(move |plain| {
                     let mut waiting = waiting.lock();
-                    let Some((buffer, left, _)) = waiting.as_mut() else { return };
-                    let copied = plain.and_then(|plain| piece.copy(&plain, buffer));
+                    let Some((pieces, left, _)) = waiting.as_mut() else { return };
+                    let copied = plain.and_then(|plain| pieces.add(piece, plain));
                     *left -= 1;
                     if (*left == 0 || copied.is_err())
-                        && let Some((buffer, _, done)) = waiting.take()
+                        && let Some((pieces, _, done)) = waiting.take()
                     {
-                        done(copied.map(|()| buffer));
+                        done(copied.and_then(|()| pieces.join()));
                     }
                 });
                 (piece.id, row, Some(waiter))
             });
             self.fetcher.fetch(wanted.collect());
         } else {
-            self.throughput.note(buffer.len());
-            done(Ok(buffer));
+            self.throughput.note(pieces.len);
+            done(pieces.join());
         }
         let fetched = match self.read_ahead.window(ino, range, missed, MAX_AHEAD.min(self.capacity.limit() / 4)) {
             Some(ahead) => self.prefetch(ino, ahead),
@@ -145,7 +170,7 @@ impl Readers {
         ensure_regular(&inode)?;
         let range = offset..end.min(inode.size).max(offset);
         let mut partial = Partial {
-            buffer: vec![0; (range.end - offset) as usize],
+            pieces: Pieces { len: (range.end - offset) as usize, found: Vec::new() },
             missing: Vec::new(),
             last: range.end == inode.size,
         };
@@ -155,7 +180,7 @@ impl Readers {
         extents::visit(&tree, ino, range.clone(), |extent| {
             if let Some(piece) = extent.clip(range.clone()).and_then(|extent| Piece::of(&extent, offset)) {
                 match self.cache.cached_chunk(view, piece.id)? {
-                    Some(plain) => piece.copy(&plain, &mut partial.buffer)?,
+                    Some(plain) => partial.pieces.add(piece, plain)?,
                     None => partial.missing.push((piece, chunk_row(view, piece.id)?)),
                 }
             }

@@ -63,7 +63,7 @@ fn watch(daemon: &'static Daemon) {
     loop {
         node.group.runtime.block_on(node.group.pause(|settings| settings.heartbeat));
         let started = Instant::now();
-        let mut status = daemon.status();
+        let Ok(mut status) = daemon.status() else { continue };
         let cost = started.elapsed();
         if daemon.alerts.stopped.load(Ordering::Acquire) {
             return;

@@ -27,7 +27,10 @@ pub fn run(hook: Hook, dir: &StateDir) -> Result<()> {
         Hook::RestoreMounts => mounts::restore(dir, |call| super::mount::mount(call, None)),
         Hook::ReleaseMounts => mounts::release(dir),
         Hook::CanTakeOver { version } => crate::run::restart::ensure_can_take_over(version),
-        Hook::GuardMount => Ok(p2pfs_fs::fuse::run_guard()?),
+        Hook::GuardMount => {
+            let _ = nix::sys::prctl::set_name(c"mount-guard");
+            Ok(p2pfs_fs::fuse::run_guard()?)
+        }
         Hook::Upgrade => super::install::upgrade_running_node(Manager::own()).map(drop),
         Hook::BeforeSleep => {
             sleep::wait_for_quiet();

@@ -30,7 +30,6 @@ use p2pfs_fs::{PhraseError, Secret};
 use p2pfs_policy::Code;
 use serde::Serialize;
 use serde_json::json;
-use tracing_subscriber::EnvFilter;
 use zeroize::Zeroizing;
 
 use self::arguments::{Action, Arguments, Volume};
@@ -38,7 +37,6 @@ use crate::control::client::Client;
 use crate::control::protocol::{Command, MountedFile, VolumeCommand};
 
 const MAX_PHRASE: u64 = 8 << 10;
-const DEFAULT_LOG: &str = "warn,p2pfs=info,fuser=error,libp2p=error,quinn_udp=off,yamux=off,multistream_select=off";
 
 /// A mistake in the command line, which exits with 2.
 #[derive(Debug, thiserror::Error)]
@@ -188,15 +186,7 @@ fn run_node(dir: StateDir, for_one_command: bool, detach: bool, handover: Option
             let _ = nix::unistd::close(fd);
         }
     }
-    let filter = EnvFilter::try_from_env("P2PFS_LOG").or_else(|_| EnvFilter::try_from_default_env());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter.unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG)))
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        // A log that cannot be written, as on a full disk, must not stop the node.
-        .log_internal_errors(false)
-        .init();
+    crate::log::start();
     crate::run::run(dir, if for_one_command { Lifetime::OneCommand } else { Lifetime::Lasting }, handover)
 }
 
@@ -274,6 +264,13 @@ fn read_phrase() -> Result<Secret> {
             return Ok(secret?);
         }
     }
+}
+
+/// Looks at a disk that may have stopped answering, and gives `None` if it has.
+fn briefly<T: Send + 'static>(look: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::Builder::new().spawn(move || sender.send(look())).ok()?;
+    receiver.recv_timeout(std::time::Duration::from_secs(2)).ok()
 }
 
 fn place(path: &Path) -> Result<MountedFile> {

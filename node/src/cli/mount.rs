@@ -11,7 +11,7 @@ use p2pfs_cluster::state::StateDir;
 use p2pfs_fs::fuse::{AccessTimes, IdMap, Owners};
 use p2pfs_mount_helper::{self as helper, Invocation, Mounted, Options};
 
-use super::{complain, usage};
+use super::{briefly, complain, usage};
 use crate::control::client::Client;
 use crate::control::protocol::Command;
 use crate::service::mounts;
@@ -202,7 +202,8 @@ pub(super) fn ensure_hides_nothing(dir: &Path, state: &StateDir) -> Result<()> {
         .ok()
         .and_then(|settings| settings.store_path);
     for own in store.into_iter().chain([state.path().into()]) {
-        let own = own.canonicalize().unwrap_or(own);
+        let given = own.clone();
+        let own = briefly(move || given.canonicalize().ok()).flatten().unwrap_or(own);
         ensure!(!own.starts_with(dir), "a mount at {dir:?} would hide the node's own {own:?}; mount elsewhere");
     }
     Ok(())

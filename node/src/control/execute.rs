@@ -45,7 +45,7 @@ impl Execution<'_> {
             }
             Command::Peers => to_value(node.peer_reports()),
             Command::Group(command) => Ok(self.obey_about_group(command)?),
-            Command::Status => to_value(self.daemon.status()),
+            Command::Status => to_value(self.daemon.status()?),
             Command::Jobs => to_value(node.jobs()),
             Command::Plan => to_value(node.plan(None)?),
             Command::PlanFor { loss_target } => to_value(node.plan(Some(loss_target))?),

@@ -88,7 +88,7 @@ fn render(Overview { status, contents, peers, repair, .. }: &Overview) -> String
     let safe = status.safety().is_none_or(|safety| safety <= Safety::LessToSpare);
     for (name, help, value) in [
         ("safe", "1 if every volume can be read, and would survive the loss of this machine.", safe.into()),
-        ("store_away", "1 while the disk at store.path is not mounted.", status.is_store_away().into()),
+        ("store_away", "1 while the disk at store.path is not mounted or not ready.", status.is_store_away().into()),
         ("hosted_bytes", "Fragments held for others.", status.hosted_bytes),
         ("offer_bytes", "Space offered to others.", status.offer_bytes),
         ("cache_bytes", "File data kept locally.", status.cache_bytes),

@@ -36,6 +36,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime, handover: Option<RawFd>) -> Result
         dir.become_owner()?;
     }
     process::prepare();
+    crate::log::count_repeats()?;
     let locks = if handover.is_none() { lock(&dir, lifetime)? } else { Vec::new() };
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()

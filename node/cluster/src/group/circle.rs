@@ -21,7 +21,7 @@ impl Group {
 
     /// Pings the whole circle, for work that needs to know now who is online.
     pub async fn ping_circle(&'static self) {
-        futures::stream::iter(self.circle()).for_each_concurrent(2 * SMALL_GROUP, |peer| self.ping(peer)).await;
+        futures::stream::iter(self.circle()).for_each_concurrent(2 * SMALL_GROUP, |peer| self.ping_briefly(peer)).await;
     }
 
     /// Pings the whole circle in the background.

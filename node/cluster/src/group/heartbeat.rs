@@ -1,5 +1,6 @@
 //! Heartbeats, which also carry free space and spread the member list.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -13,6 +14,10 @@ use crate::jobs::Job;
 use crate::rpc::ask::AskError;
 use crate::{ask, env};
 
+/// A peer counts as stalled once a ping has waited this long, and nothing else has come from it either.
+const STALLED_AFTER: Duration = Duration::from_millis(1500);
+/// This is time enough to get a connection through a relay.
+const BRIEF_PING: Duration = Duration::from_secs(5);
 const PINGED_AT_ONCE: usize = 256;
 /// After a crash, the history is missing at most this many heartbeats, or a minute.
 const SAVED_EVERY: u32 = 25;
@@ -84,7 +89,9 @@ impl Group {
     /// Pings every member. A restore needs this because it cannot know who holds the volume; other work pings only the
     /// circle.
     pub async fn ping_all(&'static self) {
-        futures::stream::iter(self.members.peers()).for_each_concurrent(PINGED_AT_ONCE, |peer| self.ping(peer)).await;
+        futures::stream::iter(self.members.peers())
+            .for_each_concurrent(PINGED_AT_ONCE, |peer| self.ping_briefly(peer))
+            .await;
     }
 
     pub async fn ping(&'static self, peer: NodeId) {
@@ -95,7 +102,13 @@ impl Group {
 
     pub(super) async fn exchange_pulses(&'static self, peer: NodeId) -> Option<Pulse> {
         let started = Instant::now();
-        let ping = async || ask!(self, peer, Request::Ping(self.pulse()), Reply::Pong(pulse) => pulse);
+        let ping = async || {
+            tokio::select! {
+                biased;
+                answer = async { ask!(self, peer, Request::Ping(self.pulse()), Reply::Pong(pulse) => pulse) } => answer,
+                never = self.watch_for_stall(peer, started) => match never {},
+            }
+        };
         let mut answer = ping().await;
         if matches!(answer, Err(AskError::Refused(Refusal::Stranger)))
             && let Some(link) = self.rpc.links.best(peer)
@@ -108,7 +121,10 @@ impl Group {
             answer = ping().await;
         }
         match &answer {
-            Ok(pulse) => self.take_pulse(peer, *pulse),
+            Ok(pulse) => {
+                self.presence.note_ping_time(peer, started.elapsed());
+                self.take_pulse(peer, *pulse);
+            }
             // A ping can be stuck behind fragments on a slow link.
             Err(AskError::Broken(_)) if self.presence.contact(peer).heard.is_some_and(|heard| heard > started) => {}
             Err(error) => {
@@ -124,6 +140,32 @@ impl Group {
             }
         }
         answer.ok()
+    }
+
+    /// Runs beside a ping. It takes the heartbeat much longer to call a peer offline, since that has consequences.
+    async fn watch_for_stall(&'static self, peer: NodeId, pinged: Instant) -> Infallible {
+        loop {
+            let contact = self.presence.contact(peer);
+            // On a slow link, pings wait behind fragments.
+            let left = STALLED_AFTER.max(contact.ping_time * 2).saturating_sub(contact.silence(pinged));
+            if left.is_zero() && !contact.stalled {
+                self.presence.note_stalled(peer);
+                // The peers that take its place must not turn out to hang one after another.
+                if contact.online {
+                    self.circle()
+                        .into_iter()
+                        .filter(|&other| self.presence.is_online(other))
+                        .for_each(|other| self.doubt(other));
+                }
+            }
+            tokio::time::sleep(if left.is_zero() { STALLED_AFTER } else { left }).await;
+        }
+    }
+
+    /// Pings a peer, and waits only briefly for the answer. The ping goes on after that.
+    pub(super) async fn ping_briefly(&'static self, peer: NodeId) {
+        let patience = if self.presence.contact(peer).stalled { STALLED_AFTER } else { BRIEF_PING };
+        let _ = tokio::time::timeout(patience, self.runtime.spawn(self.ping(peer))).await;
     }
 
     pub fn pulse(&self) -> Pulse {

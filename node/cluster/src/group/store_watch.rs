@@ -1,4 +1,4 @@
-//! Watching the disk with the fragments. While it is not mounted, peers count this node as offline.
+//! Watching the disk with the fragments. While it is not mounted or does not answer, peers count this node as offline.
 
 use std::time::Duration;
 
@@ -36,7 +36,8 @@ impl Group {
                 told = trouble;
             }
             job.sleep(LOOK_EVERY).await;
-            blocking(|| self.store.review()).await;
+            // A review that hangs with the disk is noticed by a later one.
+            let _ = tokio::time::timeout(LOOK_EVERY, blocking(|| self.store.review(Duration::ZERO))).await;
         }
     }
 }

@@ -53,6 +53,12 @@ pub struct Contact {
     pub held: Option<u64>,
     pub bandwidth: Option<f64>,
     pub heard: Option<Instant>,
+    /// A ping has gone unanswered for so long that no work waits for this peer, until it is heard from again.
+    pub stalled: bool,
+    /// How long its last answer to a ping took.
+    pub ping_time: Duration,
+    /// A read has waited for it until `read.timeout`, since it was last online.
+    pub awaited_in_vain: bool,
     pub data_arrived: Option<Instant>,
     pub bytes_arrived: u64,
     pub slow_until: Option<Instant>,
@@ -70,6 +76,11 @@ pub struct Contact {
 impl Contact {
     pub fn is_slow(&self) -> bool {
         self.slow_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    /// For how long nothing has come from it, counted from `since` at the earliest.
+    pub fn silence(&self, since: Instant) -> Duration {
+        self.heard.map_or(since, |heard| heard.max(since)).elapsed()
     }
 
     pub fn is_refusing(&self) -> bool {
@@ -185,6 +196,7 @@ impl Presence {
             seen.watch.saw(peer, online);
             let contact = seen.contacts.entry(peer).or_default();
             contact.online = online;
+            contact.awaited_in_vain &= !online;
             contact.session += u64::from(online);
             self.changes.send_replace(());
         }
@@ -202,15 +214,27 @@ impl Presence {
     }
 
     pub fn heard(&self, peer: NodeId) {
-        self.update(peer, |contact| contact.heard = Some(Instant::now()));
+        self.update(peer, |contact| (contact.heard, contact.stalled) = (Some(Instant::now()), false));
     }
 
     pub fn data_arrived(&self, peer: NodeId, len: usize) {
         let now = Some(Instant::now());
         self.update(peer, |contact| {
-            (contact.heard, contact.data_arrived) = (now, now);
+            (contact.heard, contact.data_arrived, contact.stalled) = (now, now, false);
             contact.bytes_arrived += len as u64;
         });
+    }
+
+    pub fn note_stalled(&self, peer: NodeId) {
+        self.update(peer, |contact| contact.stalled = true);
+    }
+
+    pub fn note_ping_time(&self, peer: NodeId, time: Duration) {
+        self.update(peer, |contact| contact.ping_time = time);
+    }
+
+    pub fn note_awaited_in_vain(&self, peer: NodeId) {
+        self.update(peer, |contact| contact.awaited_in_vain = !contact.online);
     }
 
     pub fn set_free(&self, peer: NodeId, free: u64) {

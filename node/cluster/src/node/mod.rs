@@ -29,9 +29,12 @@ use crate::settings::{LiveSettings, Settings};
 use crate::state::{Lifetime, StateDir};
 use crate::store::fragments::Store;
 use crate::store::leases::Leases;
+use crate::store::location::COMMAND_PATIENCE;
 use crate::volumes::Volumes;
 use crate::{env, state};
 
+/// A node starts without its store if listing that takes longer, and peers count it as offline until it is done.
+const STORE_PATIENCE: Duration = Duration::from_millis(500);
 const LEDGERS_CHECKED_EVERY: Duration = Duration::from_millis(500);
 
 /// A node and its parts live as long as the process, so tasks refer to them as `&'static`.
@@ -76,7 +79,7 @@ impl Node {
         let members = leak(Members::open(dir.members(), id, clones.is_aside())?);
         let presence = leak(Presence::open(dir.history(), id, &settings)?);
         let rpc = leak(Rpc::new(&key, live, (members, presence, clones), make_transport)?);
-        let (store, leases) = (leak(Store::open(&dir, &key, &settings)?), leak(Leases::open(dir.leases())?));
+        let (store, leases) = (leak(Store::open(&dir, &key)?), leak(Leases::open(dir.leases())?));
         let ledgers = leak(Ledgers::open(&dir.ledgers())?);
         let records = Records { settings: live, members, presence, clones, store, leases };
         let group = leak(Group::new(dir.clone(), key, rpc, records));
@@ -104,7 +107,7 @@ impl Node {
         group.attach(node);
         holder.attach(node);
         maintainers.attach(volumes);
-        node.configure_parts(&settings);
+        node.configure_parts(&settings, if lifetime == Lifetime::Lasting { STORE_PATIENCE } else { COMMAND_PATIENCE });
         Ok(node)
     }
 
@@ -173,18 +176,18 @@ impl Node {
 
     /// Changes the settings of a running node.
     pub fn apply_settings(&self, settings: Settings) {
-        self.configure_parts(&settings);
+        self.configure_parts(&settings, COMMAND_PATIENCE);
         self.settings.replace(settings);
         self.group.doubt_circle();
         self.group.presence.changes.send_replace(());
     }
 
-    fn configure_parts(&self, settings: &Settings) {
+    fn configure_parts(&self, settings: &Settings, store_patience: Duration) {
         self.volumes.cache.set_limit(settings.cache_size);
         self.rpc.traffic.upload_limit.set(settings.upload_limit);
         self.rpc.traffic.repair_limit.set(settings.repair_limit);
         self.group.presence.reconfigure(settings);
-        self.store.reconfigure(settings);
+        self.store.reconfigure(settings, store_patience);
         if let Err(error) = self.group.members.redescribe(&self.group.key, settings, |_| {}) {
             tracing::warn!("{error:#}");
         }

@@ -73,6 +73,7 @@ impl Node {
                 .collect(),
             store_trouble: self.store.trouble(),
             settings_failure: None,
+            disk_trouble: None,
             alert_failures: Vec::new(),
             volumes: self.volumes.statuses(),
         };

@@ -91,6 +91,12 @@ impl Reader {
     pub async fn read(self: &Arc<Self>, pack: PackId, range: Range<usize>) -> p2pfs_fs::Result<Vec<u8>> {
         let (timeout, started) = (self.group.settings().read_timeout, Instant::now());
         let retry = self.state.failures.lock().get(&pack).is_some_and(|failed| failed.elapsed() < KERNEL_RETRY);
+        // A file manager opens one file after another, and must not wait for the same holders each time.
+        let absent = self.absent(pack);
+        let retry = retry
+            || (!absent.is_empty()
+                && !self.can_reach(pack, range.clone())
+                && absent.iter().all(|&peer| self.group.presence.contact(peer).awaited_in_vain));
         // These fractions leave time for the kernel's retries within the time-out.
         let deadline = started + if retry { (timeout / 20).min(KERNEL_RETRY / 2) } else { timeout * 3 / 4 };
         let (mut presence, mut ledger) = (self.group.presence.changes.subscribe(), self.changes.subscribe());
@@ -101,6 +107,9 @@ impl Reader {
             let need = self.need(pack);
             self.complain(&need);
             if Instant::now() >= deadline || self.ledger.is_buried(pack) {
+                if !retry && !self.ledger.is_buried(pack) {
+                    self.absent(pack).into_iter().for_each(|peer| self.group.presence.note_awaited_in_vain(peer));
+                }
                 let mut failures = self.state.failures.lock();
                 failures.retain(|_, failed| failed.elapsed() < KERNEL_RETRY);
                 failures.insert(pack, Instant::now());

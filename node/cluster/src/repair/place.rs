@@ -36,7 +36,7 @@ impl Maintainer {
             let contact = group.presence.contact(peer);
             let free = if peer == group.id { self.store.free() } else { contact.free };
             // Until a peer is surveyed, it may hold what an earlier run of this node sent it.
-            let usable = Some(peer) != writer && self.is_surveyed(peer) && !contact.is_refusing();
+            let usable = Some(peer) != writer && self.is_surveyed(peer) && !contact.is_refusing() && !contact.stalled;
             (usable && free >= (fragment_len + MAX_FRONT) as u64).then(|| Candidate {
                 peer,
                 free,

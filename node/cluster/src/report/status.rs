@@ -61,6 +61,9 @@ pub struct Status {
     /// Why the settings in use are not those of `config.toml`.
     #[serde(default)]
     pub settings_failure: Option<String>,
+    /// What is wrong with the disk that has the state directory.
+    #[serde(default)]
+    pub disk_trouble: Option<String>,
     pub volumes: Vec<VolumeStatus>,
 }
 

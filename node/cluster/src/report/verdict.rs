@@ -132,7 +132,8 @@ impl Status {
         let volumes = self.worst_first();
         let Some((worst, others)) = volumes.split_first() else { return self.answer_without_volumes() };
         let rest = match (others.len(), others.iter().filter(|volume| volume.safety() > Safety::Safe).count()) {
-            (_, 0) if self.is_store_away() => ", but the disk with others' data is not mounted".into(),
+            _ if self.disk_trouble.is_some() => "; this machine's disk is in trouble".into(),
+            (_, 0) if self.is_store_away() => ", but the disk with others' data is not mounted or not ready".into(),
             (0, _) => String::new(),
             (1, 0) => "; the other volume is protected".into(),
             (all, 0) => format!("; the other {all} volumes are protected"),
@@ -145,7 +146,8 @@ impl Status {
     fn answer_without_volumes(&self) -> (&'static str, String) {
         let (held, not_serving) = (size(self.hosted_bytes), "Not serving peers");
         match self.belonging.membership.as_str() {
-            _ if self.is_store_away() => (not_serving, "the disk with their data is not mounted".into()),
+            _ if self.is_store_away() => (not_serving, "the disk with their data is not mounted or not ready".into()),
+            _ if self.disk_trouble.is_some() => (not_serving, "this machine's disk is in trouble".into()),
             "removed" => (not_serving, "this node was removed from its group".into()),
             "left" => (not_serving, "this node has left its group".into()),
             _ if self.hosted_bytes == 0 => ("Nothing to lose", "this node has no volumes, and holds no data".into()),
@@ -158,6 +160,7 @@ impl Status {
         let store = self.store_trouble.iter().map(ToString::to_string);
         let earlier = |failure| format!("The node runs with its earlier settings, because {}.", plain(failure));
         store
+            .chain(self.disk_trouble.iter().map(plain))
             .chain(self.settings_failure.iter().map(earlier))
             .chain(self.belonging.notices.iter().chain(&self.alert_failures).map(plain))
             .collect()

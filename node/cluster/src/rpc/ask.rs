@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::OptionFuture;
@@ -10,11 +11,15 @@ use p2pfs_fs::record::Record;
 use p2pfs_proto::descriptor::Ways;
 use p2pfs_proto::identity::NodeId;
 use p2pfs_proto::wire::{MAX_MESSAGE, Refusal, Reply, Request};
+use tokio::time::Instant;
 
 use super::Rpc;
 use super::frame::Channel;
 use super::link::Link;
 use super::quotas::{SMALL, room};
+
+/// A peer that has sent nothing for this long, while a request waits, is pinged.
+const QUIET: Duration = Duration::from_millis(750);
 
 #[derive(Debug, thiserror::Error)]
 pub enum AskError {
@@ -54,6 +59,44 @@ impl Rpc {
         if !(self.members.contains(peer) || (fetches && self.members.knows(peer))) {
             return Err(AskError::Unreachable);
         }
+        // Reaching a peer that is offline takes as long as it takes, and a ping is what tells whether one hangs.
+        if matches!(request, Request::Ping(_)) || !self.presence.is_online(peer) {
+            return self.send(peer, request, body).await;
+        }
+        let answer = async {
+            // A slow link can pass for a hung peer. The fragment then still arrives, and the next offer finds it there.
+            match matches!(request, Request::Store(_)) {
+                true => tokio::spawn(self.send(peer, request, body)).await.unwrap_or(Err(AskError::Unreachable)),
+                false => self.send(peer, request, body).await,
+            }
+        };
+        tokio::select! {
+            biased;
+            error = self.until_hung(peer) => Err(error),
+            answer = answer => answer,
+        }
+    }
+
+    /// Pings a peer that keeps a request waiting, and returns once it has stalled or has said that its disk has.
+    async fn until_hung(&'static self, peer: NodeId) -> AskError {
+        let asked = Instant::now();
+        loop {
+            let contact = self.presence.contact(peer);
+            if contact.stalled {
+                self.handler().doubt(peer);
+                return io::Error::from(io::ErrorKind::TimedOut).into();
+            }
+            if contact.disk_away && asked.elapsed() >= QUIET {
+                return Refusal::Away.into();
+            }
+            if contact.silence(asked) >= QUIET {
+                self.handler().doubt(peer);
+            }
+            tokio::time::sleep(QUIET / 3).await;
+        }
+    }
+
+    async fn send(&'static self, peer: NodeId, request: Request, body: Bytes) -> Result<(Reply, Bytes), AskError> {
         let quota = self.quotas.of(peer);
         let _room = room(vec![&quota.sending_kib], body.len()).await;
         let _turn = if request.is_quick() { None } else { quota.asking.acquire().await.ok() };

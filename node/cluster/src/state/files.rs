@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::{Context, Result};
-use p2pfs_fs::Error;
 use p2pfs_fs::disk::write_durably;
 use p2pfs_fs::record::Record;
+use p2pfs_fs::{Error, disk_watch};
 use zeroize::Zeroizing;
 
 const CHECKSUM: usize = 16;
@@ -76,7 +76,7 @@ pub fn load_or_forget<T: Record>(path: &Path) -> Result<Option<T>> {
 
 pub fn save<T: Record>(path: &Path, value: &T) -> Result<()> {
     let record = Zeroizing::new(value.encode());
-    write_durably(path, &[&record, &blake3::hash(&record).as_bytes()[..CHECKSUM]])
+    disk_watch::recorded(path, || write_durably(path, &[&record, &blake3::hash(&record).as_bytes()[..CHECKSUM]]))
         .with_context(|| format!("cannot write {path:?}"))
 }
 

@@ -25,6 +25,7 @@ use p2pfs_proto::{digest, fragment};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::calls::{Calls, Kind};
 use super::location::Location;
 use super::root::is_shortage;
 use crate::state;
@@ -62,12 +63,16 @@ struct VolumeIndex {
 pub(super) struct Index {
     pub location: Location,
     pub offer: u64,
+    /// What its fragments may take in all, by the last measure of the disk. No call on the disk is made under the lock.
+    disk_capacity: u64,
     /// The node is leaving its group, or out of it.
     closed: bool,
     by_volume: HashMap<VolumeId, VolumeIndex>,
     pub used: u64,
     writing: HashSet<(VolumeId, PackId)>,
     reserved: u64,
+    /// This rises whenever a file is added to the index.
+    changes: u64,
 }
 
 impl Index {
@@ -76,7 +81,7 @@ impl Index {
         if let std::collections::btree_map::Entry::Vacant(place) = files.packs.entry(name.pack) {
             place.insert((name.index, size));
             files.digests.add(name.pack, name.index);
-            self.used += size;
+            (self.used, self.changes) = (self.used + size, self.changes + 1);
         }
     }
 
@@ -94,8 +99,7 @@ impl Index {
         if self.closed || self.location.away.is_some() || self.location.wanted != self.location.root.path() {
             return 0;
         }
-        let room = self.location.root.path().ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
-        let capacity = self.offer.min(self.used.saturating_add(room));
+        let capacity = self.offer.min(self.disk_capacity);
         let usable = if with_reserve { capacity } else { capacity - reserve(capacity) };
         usable.saturating_sub(self.used).saturating_sub(self.reserved)
     }
@@ -106,7 +110,7 @@ impl Index {
     }
 
     pub fn replace_files(&mut self, found: Self) {
-        (self.by_volume, self.used) = (found.by_volume, found.used);
+        (self.by_volume, self.used, self.changes) = (found.by_volume, found.used, self.changes + 1);
     }
 
     pub fn names(&self) -> Vec<FragmentName> {
@@ -135,9 +139,20 @@ pub struct Store {
     pub(super) key: NodeKey,
     /// Held while the directory is looked for or changed.
     pub(super) settling: Mutex<()>,
+    pub(super) calls: Calls,
 }
 
 impl Store {
+    /// Finds out how much room the disk has.
+    pub(super) fn measure(&self) {
+        let (_call, path) = (self.calls.begin(Kind::Look), self.path());
+        let room = path.ancestors().find_map(|dir| Disk::holding(dir).ok()).map_or(0, Disk::room);
+        let mut index = self.index.lock();
+        if index.location.root.path() == path {
+            index.disk_capacity = index.used.saturating_add(room);
+        }
+    }
+
     pub fn used(&self) -> u64 {
         self.index.lock().used
     }
@@ -180,6 +195,7 @@ impl Store {
     /// The contract for the fragment that it holds of this pack.
     pub fn contract(&self, volume: VolumeId, pack: PackId) -> Result<Signed<Contract>, Refusal> {
         self.ensure_present()?;
+        let _call = self.name(volume, pack).map(|_| self.calls.begin(Kind::Transfer));
         let (held, holder) =
             (self.open_file(self.name(volume, pack).ok_or(Refusal::Missing)?)?.1.contract, self.key.id());
         // A clone that has taken a new identity answers for the fragments that were copied with it.
@@ -214,6 +230,9 @@ impl Store {
         let name = contract.fragment.name();
         let front = Held { contract: contract.clone(), hashes }.encode();
         let size = (4 + front.len() + bytes.len()) as u64;
+        self.ensure_present()?;
+        self.measure();
+        let _call = self.calls.begin(Kind::Transfer);
         let root = {
             let mut index = self.index.lock();
             if index.free(name.pack.may_use_reserve()) < size {
@@ -232,6 +251,7 @@ impl Store {
             path.parent()
                 .map_or(Ok(()), disk::create_durably)
                 .and_then(|()| disk::write_uncached(&path, &[&(front.len() as u32).to_le_bytes(), &front, bytes]))
+                .inspect_err(|error| self.note_failed_write(error))
                 .map_err(|error| self.refusal(name, error.into()))
         });
         let mut index = self.index.lock();
@@ -272,6 +292,8 @@ impl Store {
 
     /// With `verify` it first checks the whole fragment, which finds decay that a sample would miss.
     pub fn read(&self, name: FragmentName, blocks: Range<u32>, verify: bool) -> Result<(Reply, Bytes), Refusal> {
+        self.ensure_present()?;
+        let _call = self.calls.begin(Kind::Transfer);
         let (file, held, start) = self.open_file(name)?;
         if blocks.is_empty() || blocks.len() > MAX_BLOCKS as usize || blocks.end as usize > held.hashes.len() {
             return Err(Refusal::Invalid);
@@ -300,6 +322,7 @@ impl Store {
 
     pub fn remove(&self, name: FragmentName) -> Result<(), Refusal> {
         let root = self.enter()?;
+        let _call = self.calls.begin(Kind::Transfer);
         match fs::remove_file(root.path.join(file_name(name))) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.refusal(name, error.into())),
             _ => {
@@ -325,8 +348,14 @@ impl Store {
 
     fn forget_if_missing(&self, name: FragmentName) -> Result<(), Refusal> {
         let root = self.enter()?;
-        let mut index = self.index.lock();
+        let (_call, changes) = (self.calls.begin(Kind::Transfer), self.index.lock().changes);
         if root.path.join(file_name(name)).try_exists().is_ok_and(|exists| !exists) {
+            let mut index = self.index.lock();
+            // The file may have been stored again since it was found missing.
+            if index.changes != changes {
+                drop(index);
+                return self.forget_if_missing(name);
+            }
             index.remove(name);
         }
         Ok(())

@@ -4,18 +4,26 @@
 //! offline. So they wait as they would for a sleeping machine, and repair only if it stays away.
 
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use p2pfs_fs::disk;
 use p2pfs_proto::identity::NodeKey;
 use p2pfs_proto::wire::Refusal;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::calls::Kind;
 use super::fragments::{Index, Store};
 use super::root::{Claim, Mark, Opened, Root, is_shortage};
 use crate::settings::Settings;
 use crate::state::StateDir;
 use crate::{env, state, text};
+
+/// How long a command waits for the store's disks.
+pub const COMMAND_PATIENCE: Duration = Duration::from_secs(10);
+const UNLISTED: &str = "its fragments have not been listed yet";
 
 /// Where the store is and should be, and what is wrong with that.
 #[derive(Default)]
@@ -23,8 +31,12 @@ pub(super) struct Location {
     pub root: Root,
     /// What the settings ask for.
     pub wanted: PathBuf,
+    /// What the settings have asked for since the last review, which makes it `wanted`.
+    configured: Option<PathBuf>,
     /// Why there is no usable directory.
     pub away: Option<String>,
+    /// Why the last fragment could not be written, until a trial write succeeds.
+    unwritable: Option<String>,
     /// Whether the index has been built since the disk was last away.
     indexed: bool,
     /// Set while fragments are in another directory than the wanted one.
@@ -55,8 +67,8 @@ impl std::fmt::Display for Trouble {
 }
 
 impl Store {
-    /// Starts from the directory that was last used, and moves on to the one in the settings if it can.
-    pub fn open(dir: &StateDir, key: &NodeKey, settings: &Settings) -> Result<Self> {
+    /// Starts from the directory that was last used, without touching it. [`Store::reconfigure`] comes next.
+    pub fn open(dir: &StateDir, key: &NodeKey) -> Result<Self> {
         let mark = Mark { node: key.id().0, ..Mark::default() };
         let first = Root { dir: dir.fragments().into(), mark, marked: false, next: None };
         let mut root: Root = state::load_or_forget(&dir.store_root())?.unwrap_or(first);
@@ -65,33 +77,71 @@ impl Store {
             root.dir = dir.fragments().into();
         }
         let mut index = Index::default();
-        index.location.root = root;
-        let store = Self { index: Mutex::new(index), dir: dir.clone(), key: key.clone(), settling: Mutex::default() };
-        store.reconfigure(settings);
-        Ok(store)
+        (index.location.root, index.location.away) = (root, Some(UNLISTED.into()));
+        let (settling, calls) = Default::default();
+        Ok(Self { index: Mutex::new(index), dir: dir.clone(), key: key.clone(), settling, calls })
     }
 
-    pub fn reconfigure(&self, settings: &Settings) {
+    /// Moves on to the directory in the settings if it can. It waits for the disks no longer than `patience`.
+    pub fn reconfigure(&'static self, settings: &Settings, patience: Duration) {
         let wanted = settings.store_path.clone().unwrap_or_else(|| self.dir.fragments());
-        self.index.lock().offer = settings.offer;
-        if self.root_and_wanted().1 != wanted {
-            // This waits for any change of directory in progress, which relies on no write starting.
-            let settling = self.settling.lock();
-            let mut index = self.index.lock();
-            (index.location.wanted, index.location.moving) = (wanted, None);
-            drop((index, settling));
-            self.review();
+        let mut index = self.index.lock();
+        index.offer = settings.offer;
+        if *index.location.configured.as_ref().unwrap_or(&index.location.wanted) != wanted {
+            index.location.configured = Some(wanted);
+            drop(index);
+            self.review_within(patience);
         }
     }
 
     /// Tries a move that has failed afresh, on whichever disk is at the wanted directory now.
-    pub fn look_again(&self) {
+    pub fn look_again(&'static self) {
         let mut index = self.index.lock();
         if index.used > 0 && index.location.moving.take().is_some() {
             index.location.root.next = None;
         }
         drop(index);
-        self.review();
+        self.review_within(COMMAND_PATIENCE);
+    }
+
+    /// A review that takes longer goes on in the background.
+    fn review_within(&'static self, patience: Duration) {
+        let (done, finished) = mpsc::channel::<()>();
+        let _ = std::thread::Builder::new().name("store".into()).spawn(move || {
+            self.review(patience);
+            drop(done);
+        });
+        let _ = finished.recv_timeout(patience);
+    }
+
+    /// Whether a call on the disk has waited for so long that it may never return.
+    pub fn is_stuck(&self) -> bool {
+        self.calls.are_stuck()
+    }
+
+    fn ensure_answers(&self) -> Result<()> {
+        ensure!(!self.is_stuck(), "the disk at {:?} does not answer", self.path());
+        Ok(())
+    }
+
+    pub(super) fn note_failed_write(&self, error: &std::io::Error) {
+        if !is_shortage(error) {
+            self.index.lock().location.unwritable = Some(error.to_string());
+        }
+    }
+
+    fn try_writing(&self, root: &Opened) {
+        if self.index.lock().location.unwritable.is_some() {
+            let _call = self.calls.begin(Kind::Transfer);
+            if disk::create_durably(&root.path).and_then(|()| disk::ensure_writable(&root.path)).is_ok() {
+                self.index.lock().location.unwritable = None;
+            }
+        }
+    }
+
+    fn open_root(&self, root: &Root) -> Result<Opened> {
+        let _call = self.calls.begin(Kind::Look);
+        root.open()
     }
 
     pub fn is_away(&self) -> bool {
@@ -109,10 +159,11 @@ impl Store {
 
     pub fn trouble(&self) -> Option<Trouble> {
         let index = self.index.lock();
-        let Location { root, wanted, away, indexed, moving } = &index.location;
+        let Location { root, wanted, away, indexed, moving, unwritable, .. } = &index.location;
         let reset = format!("if it is dead run `p2pfs store reset{}` to start empty", self.dir.flag());
         let (cause, fix) = match (away, moving) {
-            (Some(cause), _) if !indexed || root.next.is_some() => {
+            (Some(cause), _) if cause == UNLISTED => (cause.clone(), "wait a little".into()),
+            (Some(cause), _) if !indexed || self.is_stuck() || root.next.is_some() => {
                 (cause.clone(), format!("bring the disk back, or {reset}"))
             }
             (Some(cause), _) | (None, Some(Move::Blocked(cause))) => {
@@ -123,7 +174,10 @@ impl Store {
                 format!("{} is being moved to {wanted:?}", text::size(index.used)),
                 "keep the node running until that is done".into(),
             ),
-            (None, None) => return None,
+            (None, None) => (
+                format!("the disk at {:?} has failed a write ({})", root.path(), unwritable.as_ref()?),
+                "check the disk and `dmesg`".into(),
+            ),
         };
         Some(Trouble { away: away.is_some(), cause, fix })
     }
@@ -132,7 +186,7 @@ impl Store {
     pub(super) fn enter(&self) -> Result<Opened, Refusal> {
         self.ensure_present()?;
         let root = self.index.lock().location.root.clone();
-        root.open().map_err(|error| {
+        self.open_root(&root).map_err(|error| {
             if error.downcast_ref().is_some_and(is_shortage) {
                 return Refusal::Busy;
             }
@@ -151,9 +205,25 @@ impl Store {
         self.enter().map(drop)
     }
 
-    /// Brings the store into line with the disks and the settings.
-    pub fn review(&self) {
-        let _settling = self.settling.lock();
+    /// Brings the store into line with the disks and the settings, unless another review is still at it after
+    /// `patience`.
+    pub fn review(&self, patience: Duration) {
+        match self.ensure_answers() {
+            Err(error) => self.index.lock().location.away = Some(error.to_string()),
+            // If the disk has stopped answering, this hangs, and holds no lock that giving the disk up would need.
+            Ok(()) => {
+                let opened = self.open_root(&self.root_and_wanted().0);
+                opened.into_iter().for_each(|opened| self.try_writing(&opened));
+                self.measure();
+            }
+        }
+        let Some(_settling) = self.settling.try_lock_for(patience) else { return };
+        let mut index = self.index.lock();
+        // Only now, since a change of directory in progress relies on no write starting.
+        if let Some(wanted) = index.location.configured.take() {
+            (index.location.wanted, index.location.moving) = (wanted, None);
+        }
+        drop(index);
         let outcome = self.settle();
         if outcome.as_ref().is_err_and(|error| error.downcast_ref().is_some_and(is_shortage)) && !self.is_away() {
             return;
@@ -181,7 +251,7 @@ impl Store {
         }
         let new = root.successor(&wanted);
         // If the marker that was written to the new directory appears in the old one, they are the same directory.
-        let are_one = || new.found_at(root.path()).open().is_ok();
+        let are_one = || !self.is_stuck() && new.found_at(root.path()).open().is_ok();
         if let Err(absence) = present {
             let moved = Some(root.found_at(&wanted)).filter(|moved| moved.open().is_ok());
             return moved.or_else(|| are_one().then(|| new.clone())).map_or(Err(absence), |found| self.adopt(found));
@@ -211,7 +281,8 @@ impl Store {
     }
 
     fn index_if_back(&self, root: &Root) -> Result<()> {
-        let opened = root.open().inspect_err(|error| {
+        self.ensure_answers()?;
+        let opened = self.open_root(root).inspect_err(|error| {
             if !error.downcast_ref().is_some_and(is_shortage) {
                 let location = &mut self.index.lock().location;
                 (location.away, location.indexed) = (Some(format!("{error:#}")), false);
@@ -223,6 +294,8 @@ impl Store {
             let mut index = self.index.lock();
             index.replace_files(found);
             index.location.indexed = true;
+            drop(index);
+            self.measure();
         }
         Ok(())
     }
@@ -235,18 +308,27 @@ impl Store {
         state::save(&self.dir.store_root(), &new)?;
         let mut index = self.index.lock();
         index.replace_files(found);
-        let wanted = std::mem::take(&mut index.location.wanted);
-        index.location = Location { root: new, wanted, away: None, indexed: true, moving: None };
+        let Location { wanted, configured, .. } = std::mem::take(&mut index.location);
+        index.location =
+            Location { root: new, wanted, configured, unwritable: None, away: None, indexed: true, moving: None };
+        drop(index);
+        self.calls.forget();
+        self.measure();
         Ok(())
     }
 
     /// Gives up a disk that is away, and makes the store of whatever `store.path` holds now.
-    pub fn reset(&self) -> Result<()> {
-        self.review();
-        let _settling = self.settling.lock();
+    pub fn reset(&'static self) -> Result<()> {
+        self.review_within(COMMAND_PATIENCE);
+        let busy = "the store is being listed, or a disk does not answer; see `p2pfs status`";
+        let _settling = self.settling.try_lock_for(COMMAND_PATIENCE).context(busy)?;
         ensure!(self.is_away(), "the store at {:?} is there and working, so there is nothing to reset", self.path());
         // With a new mark, the old disk is noticed if it is ever mounted here again.
         let (old, wanted) = self.root_and_wanted();
+        if wanted == old.path() {
+            self.ensure_answers()
+                .map_err(|error| anyhow!("{error}; unmount it, or change store.path, and try again"))?;
+        }
         let mut new = old.found_at(&wanted);
         new.mark.place = env::random();
         let advice = "mount the disk that replaces the dead one, or change store.path, and try again";

@@ -2,6 +2,7 @@
 //!
 //! [`crate::holder`] decides what may be stored and deleted.
 
+mod calls;
 pub mod fragments;
 pub mod leases;
 pub mod location;

@@ -51,6 +51,9 @@ use crate::repair::Maintainers;
 use crate::repair::maintainer::Maintainer;
 use crate::state::{Lifetime, StateDir};
 
+/// How many fetched ranges are decrypted and cached at once, each on a thread.
+const DELIVERED_AT_ONCE: usize = 32;
+
 /// All the volumes of a node.
 pub struct Volumes {
     group: &'static Group,
@@ -71,6 +74,7 @@ pub struct Volumes {
     /// What the last process knew of the kernel's view of each volume, until that volume is opened.
     handed: Mutex<BTreeMap<VolumeId, KernelState>>,
     changes_unknown_to_kernel: RecursiveRwLock<()>,
+    delivering: tokio::sync::Semaphore,
 }
 
 impl Volumes {
@@ -101,6 +105,7 @@ impl Volumes {
             deleting,
             handed,
             changes_unknown_to_kernel,
+            delivering: tokio::sync::Semaphore::new(DELIVERED_AT_ONCE),
         }
     }
 

@@ -30,8 +30,10 @@ impl VolumePeers {
 impl Peers for VolumePeers {
     fn fetch(&self, pack: PackId, range: Range<u32>, done: Fetched) {
         let reader = self.maintainer.reader.clone();
-        self.volumes.group.runtime.spawn(async move {
+        let volumes = self.volumes;
+        volumes.group.runtime.spawn(async move {
             let bytes = suspend::while_awake(reader.read(pack, range.start as usize..range.end as usize)).await;
+            let _turn = volumes.delivering.acquire().await;
             blocking(move || done(bytes)).await;
         });
     }

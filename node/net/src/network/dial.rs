@@ -1,15 +1,18 @@
 //! Getting a connection to a peer: by TCP if that works, else by QUIC, else through one of its relays.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::FutureExt;
-use futures::future::{BoxFuture, join_all};
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use p2pfs_cluster::env::blocking;
 use p2pfs_cluster::rpc::link::{Link, Route};
 use p2pfs_proto::descriptor::Ways;
 use p2pfs_proto::identity::NodeId;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::Network;
 use crate::address;
@@ -17,6 +20,8 @@ use crate::swarm::Command;
 
 /// How long TCP has before the other routes are tried beside it.
 const HEAD_START: Duration = Duration::from_millis(500);
+/// A lookup cannot be cancelled, so a dead resolver could otherwise use up the threads that may block.
+static LOOKUPS: Semaphore = Semaphore::const_new(64);
 const FIRST_REST: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(600);
 
@@ -85,8 +90,7 @@ impl Network {
 
     /// Returns when every route has had its turn.
     async fn dial_every_route(&'static self, peer: NodeId, ways: &Ways) {
-        let addresses = resolve(&ways.addresses).await;
-        let by_tcp = self.dial(peer, Route::Tcp, addresses.iter().copied().map(address::tcp).collect());
+        let by_tcp = self.dial_directly(peer, Route::Tcp, &ways.addresses);
         let mut by_tcp = std::pin::pin!(futures::future::maybe_done(by_tcp));
         let _ = tokio::time::timeout(HEAD_START, by_tcp.as_mut()).await;
         let early = by_tcp.as_mut().output_mut().copied();
@@ -104,11 +108,32 @@ impl Network {
         if rested && self.members.contains(peer) {
             self.tell(Command::LookUp(peer)).await;
         }
-        let by_quic = addresses.into_iter().map(address::quic).collect();
-        let by_quic = tokio::spawn(async move { rested && self.dial(peer, Route::Quic, by_quic).await });
+        let addresses = ways.addresses.clone();
+        let by_quic = tokio::spawn(async move { rested && self.dial_directly(peer, Route::Quic, &addresses).await });
         // If TCP has failed at once its node is most likely stopped, and QUIC takes seconds to find that out.
         let by_quic = async { early.is_none() && by_quic.await.is_ok() };
         tokio::join!(by_tcp, by_quic, self.dial_through_relays(peer, ways));
+    }
+
+    /// Dials the numeric addresses at once, and each name once it is resolved, so that a dead resolver hides nothing.
+    async fn dial_directly(&self, peer: NodeId, route: Route, addresses: &[String]) -> bool {
+        let dial = async |found: Vec<SocketAddr>| {
+            let convert = if route == Route::Quic { address::quic } else { address::tcp };
+            self.dial(peer, route, found.into_iter().map(convert).collect()).await
+        };
+        let by_name = |name| async move {
+            let found = resolve(name).await;
+            !found.is_empty() && dial(found).await
+        };
+        let names = addresses.iter().filter(|address| address.parse::<SocketAddr>().is_err());
+        let mut dials: FuturesUnordered<_> = names.map(|name| by_name(name).boxed()).collect();
+        dials.push(dial(addresses.iter().filter_map(|address| address.parse().ok()).collect()).boxed());
+        while let Some(linked) = dials.next().await {
+            if linked {
+                return true;
+            }
+        }
+        false
     }
 
     async fn dial_through_relays(&'static self, peer: NodeId, ways: &Ways) {
@@ -134,13 +159,20 @@ impl Network {
             self.dial_through_relays(link.peer, &ways).await;
         }
         if is_best() {
-            let addresses = resolve(&ways.addresses).await.into_iter().map(address::tcp).collect();
-            self.dial(link.peer, Route::Tcp, addresses).await;
+            self.dial_directly(link.peer, Route::Tcp, &ways.addresses).await;
         }
     }
 }
 
-pub async fn resolve(addresses: &[String]) -> Vec<SocketAddr> {
-    let resolved = join_all(addresses.iter().map(tokio::net::lookup_host)).await;
-    resolved.into_iter().flatten().flat_map(|found| found.take(4)).collect()
+/// The first few addresses of a host and port.
+pub async fn resolve(address: &str) -> Vec<SocketAddr> {
+    if let Ok(numeric) = address.parse() {
+        return vec![numeric];
+    }
+    let (turn, address) = (LOOKUPS.acquire().await, address.to_owned());
+    let look_up = move || {
+        let _turn = turn;
+        address.to_socket_addrs().into_iter().flatten().take(4).collect()
+    };
+    blocking(look_up).await
 }

@@ -21,6 +21,7 @@ const SETTLE: Duration = Duration::from_millis(250);
 const PROBED_AT_ONCE: usize = 8;
 /// How many heartbeats a probe's outcome stays valid.
 const PROBE_LASTS: u32 = 120;
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 const DIAL_BACK_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Network {
@@ -113,8 +114,9 @@ impl Network {
     /// Tries the asker's addresses, but only at the one that it asks from: nobody can aim this at a third machine.
     pub(crate) async fn dial_back(&self, link: &Link) -> Option<Reply> {
         let seen_at: IpAddr = link.remote?.ip();
-        let addresses = resolve(&self.members.addresses(link.peer)).await;
-        let reached = match addresses.into_iter().find(|address| address.ip() == seen_at) {
+        let addresses = self.members.addresses(link.peer);
+        let lookups = addresses.iter().map(|address| tokio::time::timeout(LOOKUP_TIMEOUT, resolve(address)));
+        let reached = match join_all(lookups).await.into_iter().flatten().flatten().find(|at| at.ip() == seen_at) {
             Some(address) => {
                 let connected = tokio::time::timeout(DIAL_BACK_TIMEOUT, tokio::net::TcpStream::connect(address)).await;
                 connected.is_ok_and(|connected| connected.is_ok())

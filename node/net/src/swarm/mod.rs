@@ -17,7 +17,9 @@ use std::time::Duration;
 use futures::StreamExt;
 use libp2p::core::transport::ListenerId;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
-use libp2p::swarm::{ConnectionError, ConnectionId, FromSwarm, NetworkBehaviour, NewExternalAddrCandidate, SwarmEvent};
+use libp2p::swarm::{
+    ConnectionError, ConnectionId, DialError, FromSwarm, NetworkBehaviour, NewExternalAddrCandidate, SwarmEvent,
+};
 use libp2p::{Multiaddr, PeerId, Stream, Swarm, mdns};
 use lru::LruCache;
 use p2pfs_cluster::members::list::Members;
@@ -68,6 +70,13 @@ pub struct Whereabouts {
     pub relays: BTreeSet<NodeId>,
 }
 
+struct Dial {
+    node: NodeId,
+    route: Route,
+    addresses: Vec<Multiaddr>,
+    done: oneshot::Sender<bool>,
+}
+
 /// The swarm before it runs.
 pub struct Listening {
     swarm: Swarm<Stack>,
@@ -79,7 +88,7 @@ pub struct Listening {
     connections: Arc<Connections>,
     connected: watch::Sender<()>,
     whereabouts: watch::Sender<Whereabouts>,
-    dials: HashMap<ConnectionId, oneshot::Sender<bool>>,
+    dials: HashMap<ConnectionId, Dial>,
     reservations: HashMap<ListenerId, NodeId>,
     /// What mDNS has said, newest first. Anyone on the LAN can say it, so it is only tried beside the signed addresses.
     nearby: LruCache<NodeId, Vec<SocketAddr>>,
@@ -159,20 +168,33 @@ impl Listening {
     }
 
     fn dial(&mut self, node: NodeId, route: Route, mut addresses: Vec<Multiaddr>, done: oneshot::Sender<bool>) {
-        let Some(peer) = peer_id_of(node) else { return };
         let nearby = self.nearby.get(&node).into_iter().flatten().copied();
         match route {
             Route::Tcp => drop(addresses.splice(..0, nearby.map(address::tcp))),
             Route::Quic => drop(addresses.splice(..0, nearby.map(address::quic))),
             Route::Relay => {}
         }
-        let dial = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(addresses);
+        self.start_dial(Dial { node, route, addresses, done });
+    }
+
+    fn start_dial(&mut self, wanted: Dial) {
+        let Some(peer) = peer_id_of(wanted.node) else { return };
+        let dial = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(wanted.addresses.clone());
         // From the listening port, two nodes that dial each other at once by TCP would make one connection.
-        let dial = if route == Route::Tcp { dial.allocate_new_port() } else { dial }.build();
+        let dial = if wanted.route == Route::Tcp { dial.allocate_new_port() } else { dial }.build();
         let id = dial.connection_id();
         if self.swarm.dial(dial).is_ok() {
-            self.dials.insert(id, done);
+            self.dials.insert(id, wanted);
         }
+    }
+
+    /// libp2p ends a dial with the first address that answers, even if another node is there. The others get their turn.
+    fn dial_failed(&mut self, mut dial: Dial, error: &DialError) {
+        let count = dial.addresses.len();
+        if let DialError::WrongPeerId { address: wrong, .. } | DialError::LocalPeerId { address: wrong } = error {
+            dial.addresses.retain(|at| address::socket_address(at) != address::socket_address(wrong));
+        }
+        if (1..count).contains(&dial.addresses.len()) { self.start_dial(dial) } else { _ = dial.done.send(false) }
     }
 
     fn react(&mut self, event: SwarmEvent<StackEvent>, handle: impl Fn(Event)) {
@@ -197,14 +219,16 @@ impl Listening {
                 );
                 self.connections.add(connection_id, link);
                 self.connected.send_replace(());
-                dial.map(|done| done.send(true));
+                dial.map(|dial| dial.done.send(true));
             }
             SwarmEvent::ConnectionClosed { connection_id, cause, .. } => {
                 self.closed(connection_id, cause).map(Event::Disconnected).into_iter().for_each(handle);
             }
             SwarmEvent::OutgoingConnectionError { peer_id, connection_id, error } => {
                 tracing::debug!("cannot reach {peer_id:?}: {error}");
-                self.dials.remove(&connection_id).map(|done| done.send(false));
+                if let Some(dial) = self.dials.remove(&connection_id) {
+                    self.dial_failed(dial, &error);
+                }
             }
             SwarmEvent::NewListenAddr { listener_id, address } => self.whereabouts.send_modify(|now| {
                 now.relays.extend(self.reservations.get(&listener_id));

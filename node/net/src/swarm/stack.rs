@@ -42,6 +42,9 @@ const MDNS_QUERY_SECONDS: std::ops::Range<u64> = 300..1200;
 const MAX_RESERVATIONS: usize = 256;
 const MAX_CIRCUITS: usize = 1024;
 const MAX_CIRCUITS_OF_ONE_PEER: usize = 128;
+/// A reservation ends with its connection. The other side compares its expiry with its own wall clock, and refuses it
+/// if that is ahead by more than this.
+const RESERVATION_LIFE: Duration = Duration::from_secs(50 * 365 * 86_400);
 const CIRCUIT_LIFE: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(NetworkBehaviour)]
@@ -134,6 +137,7 @@ fn find_neighbours(own: PeerId) -> Option<mdns::tokio::Behaviour> {
 fn relay(own: PeerId) -> relay::Behaviour {
     let config = relay::Config {
         max_reservations: MAX_RESERVATIONS,
+        reservation_duration: RESERVATION_LIFE,
         max_circuits: MAX_CIRCUITS,
         max_circuits_per_peer: MAX_CIRCUITS_OF_ONE_PEER,
         max_circuit_duration: CIRCUIT_LIFE,

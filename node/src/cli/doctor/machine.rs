@@ -106,12 +106,16 @@ pub fn ports(dir: &StateDir, settings: &Settings, running: bool, overview: Optio
 }
 
 fn measure(path: &Path) -> Result<Disk, Finding> {
-    let disk = path.ancestors().find_map(|dir| Disk::holding(dir).ok());
+    let owned = path.to_owned();
+    let disk = crate::cli::briefly(move || owned.ancestors().find_map(|dir| Disk::holding(dir).ok())).flatten();
     disk.ok_or_else(|| problem(format!("the disk under {path:?} cannot be measured"), "check the disk"))
 }
 
 /// The disk with the state directory, and so with the cache.
 pub fn disk(dir: &StateDir, overview: Option<&Overview>) -> Finding {
+    if let Some(trouble) = overview.and_then(|overview| overview.status.disk_trouble.as_ref()) {
+        return problem(trouble, "repair or replace the disk");
+    }
     let disk = match measure(dir.path()) {
         Ok(disk) => disk,
         Err(finding) => return finding,

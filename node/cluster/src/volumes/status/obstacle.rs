@@ -8,6 +8,7 @@ use crate::ledger::contracts::{ContractState, Pack};
 use crate::store::fragments::MAX_FRONT;
 use crate::text;
 use crate::volumes::LocalVolume;
+use crate::volumes::upload::code::is_easier_to_place;
 
 /// So many of the oldest pending packs are tried against the peers' room. The others' turn comes when those are placed.
 const PENDING_TRIED: usize = 4;
@@ -65,9 +66,9 @@ impl LocalVolume {
             let (len, begun) = (pending.len as usize, self.maintainer.ledger.pack(pending.pack));
             let now = self.code_for(pending.kind, len)?;
             let code = begun.as_ref().map_or(now, |pack| pack.code);
-            // Uploads begin a pack again if a narrower code would fit.
-            let fits_narrower = now.placed_at() < code.placed_at() && self.can_place(now, len, None);
-            (!self.can_place(code, len, begun.as_ref()) && !fits_narrower).then(|| len.div_ceil(code.data))
+            // Uploads begin a pack again if another code would fit.
+            let fits_another = is_easier_to_place(now, code) && self.can_place(now, len, None);
+            (!self.can_place(code, len, begun.as_ref()) && !fits_another).then(|| len.div_ceil(code.data))
         };
         self.volume.pending_packs(PENDING_TRIED).ok()?.into_iter().find_map(if_stuck)
     }

@@ -12,6 +12,11 @@ use crate::volumes::LocalVolume;
 /// lost.
 const FEW_PEERS: usize = 3;
 
+/// Whether a pack that is stuck with the `old` code may fit with the `new`: on fewer peers, or in shorter fragments.
+pub(crate) fn is_easier_to_place(new: Code, old: Code) -> bool {
+    new.placed_at() < old.placed_at() || new.data > old.data
+}
+
 impl LocalVolume {
     /// The code for a full pack of file data made now.
     pub fn code(&self) -> Option<Code> {

@@ -20,6 +20,7 @@ use p2pfs_proto::identity::Signed;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use self::code::is_easier_to_place;
 use super::LocalVolume;
 use crate::env::blocking;
 use crate::jobs::Job;
@@ -181,11 +182,11 @@ impl LocalVolume {
             } else if !vacant.is_empty() || maintainer.state(pending.pack) >= PackState::Placed {
                 work.uploads.extend(maintainer.claim(pending.pack).map(|claim| (claim, pending)));
             } else if self.fixed_code.is_none()
-                && let Some(now) = code_now().filter(|now| now.placed_at() < code.placed_at())
+                && let Some(now) = code_now().filter(|now| is_easier_to_place(*now, code))
                 && maintainer.candidates((pending.len as usize).div_ceil(now.data)).len() >= now.placed_at()
             {
-                // Too many peers have gone offline or filled up since its code was chosen, and every later head would
-                // wait for it.
+                // The peers that are online, or their room, no longer suit its code, and every later head would wait
+                // for it.
                 work.soon = true;
                 let all_on = || {
                     self.group

@@ -1,0 +1,102 @@
+//! Keeping `status` answering, and saying what is wrong, while the state directory's disk fails or hangs.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use p2pfs_cluster::node::Node;
+use p2pfs_cluster::report::status::{Protection, Status};
+use p2pfs_cluster::text;
+use p2pfs_fs::disk_watch;
+use parking_lot::Mutex;
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// A call that has waited this long is reported.
+const SLOW: Duration = Duration::from_secs(1);
+/// After this long it is no busy disk, and the volumes no longer count as protected.
+const HUNG: Duration = Duration::from_secs(30);
+/// How many threads may be gathering a status that nobody waits for any more.
+const MAX_ABANDONED: usize = 4;
+
+pub struct DiskHealth {
+    node: &'static Node,
+    /// The last status that could be gathered, as JSON.
+    last: Mutex<Option<serde_json::Value>>,
+    gathering: AtomicUsize,
+}
+
+pub fn is_slow() -> bool {
+    disk_watch::longest_wait() >= SLOW
+}
+
+impl DiskHealth {
+    pub fn start(node: &'static Node) -> Result<&'static Self> {
+        let health: &Self = Box::leak(Box::new(Self { node, last: Mutex::default(), gathering: 0.into() }));
+        std::thread::Builder::new().name("disk-watch".into()).spawn(move || health.keep_watching())?;
+        health.gather()?;
+        Ok(health)
+    }
+
+    fn keep_watching(&self) {
+        let mut was_hung = false;
+        loop {
+            std::thread::sleep(LOOK_EVERY);
+            let is_hung = disk_watch::longest_wait() >= HUNG;
+            match (std::mem::replace(&mut was_hung, is_hung), is_hung) {
+                (false, true) => tracing::error!("the disk with {:?} does not answer", self.node.dir.path()),
+                (true, false) => tracing::info!("the disk with {:?} answers again", self.node.dir.path()),
+                _ => {}
+            }
+        }
+    }
+
+    fn gather(&'static self) -> std::io::Result<mpsc::Receiver<Status>> {
+        let (sender, receiver) = mpsc::channel();
+        std::thread::Builder::new().name("status".into()).spawn(move || {
+            let _entered = self.node.group.runtime.enter();
+            self.gathering.fetch_add(1, Ordering::Relaxed);
+            let status = self.node.status();
+            *self.last.lock() = serde_json::to_value(&status).ok();
+            self.gathering.fetch_sub(1, Ordering::Relaxed);
+            let _ = sender.send(status);
+        })?;
+        Ok(receiver)
+    }
+
+    /// The node's status, or the last one if the disk keeps it from being gathered.
+    pub fn status(&'static self) -> Result<Status> {
+        let started = Instant::now();
+        if !is_slow() || self.gathering.load(Ordering::Relaxed) < MAX_ABANDONED {
+            let gathered = self.gather()?;
+            while started.elapsed() < SLOW || !is_slow() {
+                match gathered.recv_timeout(LOOK_EVERY / 2) {
+                    Err(RecvTimeoutError::Timeout) => {}
+                    status => return Ok(self.with_trouble(status?, "")),
+                }
+            }
+        }
+        let last = self.last.lock().clone();
+        let last = last.with_context(|| format!("the disk with {:?} does not answer", self.node.dir.path()))?;
+        Ok(self.with_trouble(serde_json::from_value(last)?, " The figures here are from before that."))
+    }
+
+    /// `remark` follows the sentence about a disk that does not answer.
+    pub fn with_trouble(&self, mut status: Status, remark: &str) -> Status {
+        let (dir, wait) = (self.node.dir.path(), disk_watch::longest_wait());
+        let advice = "Check the disk and `dmesg`; the node goes on by itself once the disk works.";
+        status.disk_trouble = match disk_watch::failure_under(dir) {
+            _ if wait >= SLOW || !remark.is_empty() => {
+                Some(format!("The disk with {dir:?} has not answered for {}.{remark} {advice}", text::span(wait)))
+            }
+            failure => failure.map(|error| format!("The disk with {dir:?} has failed a call: {error}. {advice}")),
+        };
+        for volume in
+            status.volumes.iter_mut().filter(|volume| wait >= HUNG && volume.protection < Protection::Degraded)
+        {
+            (volume.protection, volume.lasting_protection) = (Protection::Degraded, None);
+            volume.summary = "cannot store or send changes".into();
+        }
+        status.concluded()
+    }
+}
