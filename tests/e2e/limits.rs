@@ -1,11 +1,12 @@
 //! Memory, threads, the log and reported numbers stay within bounds, and keys stay out of core dumps.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::{Mode, mkdirat};
 
+use crate::faulty_disk::{CHANGES, Effect, FaultyDisk};
 use crate::lab::{Lab, MIB, assert_holds, lab, noise, scale, until};
 
 fn peak_mib(lab: &Lab) -> u64 {
@@ -70,15 +71,15 @@ fn two_hundred_readers_of_cold_files_take_bounded_memory() {
 }
 
 #[test]
-fn a_program_that_retries_a_failing_read_does_not_fill_the_log() {
+fn a_program_that_retries_a_failing_call_does_not_fill_the_log() {
     lab(|lab| {
-        lab.mounted(0, None);
-        lab.write("mnt/file", 1, 12 * MIB);
-        lab.sh("p2pfs --state owner restart; truncate -s 0 owner/volumes/*/db/segments/*");
-        let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(lab.path("mnt/file")).unwrap();
-        (0..20_000).for_each(|_| _ = file.read_at(&mut [0; 4096], 10 * MIB as u64).unwrap_err());
-        until("the lines are counted", || lab.log("owner").contains("lines like this one were left out"));
-        assert!(lab.log("owner").len() < 200_000, "{} bytes", lab.log("owner").len());
+        let disk = FaultyDisk::mount(lab, "disk");
+        lab.group("disk/owner", 0);
+        lab.create("disk/owner", None);
+        disk.inject(Effect::Fail(libc::EIO), CHANGES, |_| true);
+        (0..20_000).for_each(|_| drop(fs::create_dir(lab.path("mnt/dir")).unwrap_err()));
+        until("the lines are counted", || lab.log("disk/owner").contains("lines like this one were left out"));
+        assert!(lab.log("disk/owner").len() < 200_000, "{} bytes", lab.log("disk/owner").len());
     });
 }
 

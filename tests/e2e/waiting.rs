@@ -27,6 +27,11 @@ fn threads(lab: &Lab) -> Vec<(String, String)> {
     tasks.filter(is_here).filter_map(describe).collect()
 }
 
+fn has_open_requests(lab: &Lab, dir: &str) -> bool {
+    let device = lab.sh(&format!("awk -v dir=$PWD/{dir} '$5 == dir {{ print $3 }}' /proc/self/mountinfo"));
+    lab.sh(&format!("cat /sys/fs/fuse/connections/{}/waiting", device.trim_start_matches("0:"))) != "0"
+}
+
 fn has_stuck_guard(lab: &Lab) -> bool {
     threads(lab).contains(&("D".into(), "mount-guard".into()))
 }
@@ -58,7 +63,7 @@ fn a_node_that_is_ended_during_reads_evictions_and_updates_leaves_no_process_stu
                 "reader",
                 &format!("for at in 0 1 2 3; do dd if={dir}/file of=/dev/null bs=1M skip=$at & done; wait"),
             );
-            until("a read waits", || p2pfs_mount_helper::mounted_at(&lab.path(dir)).unwrap().has_open_requests());
+            until("a read waits", || has_open_requests(lab, dir));
             let disturb = if node == "owner" {
                 "p2pfs --state owner evict mnt"
             } else {
@@ -100,8 +105,7 @@ fn a_program_that_waits_for_room_or_for_peers_can_be_ended() {
         };
         let is_waiting = || {
             let place = fs::read_to_string(format!("/proc/{}/wchan", lab.pid("program"))).unwrap();
-            place.contains("request_wait_answer")
-                && p2pfs_mount_helper::mounted_at(&lab.path("mnt")).unwrap().has_open_requests()
+            place.contains("request_wait_answer") && has_open_requests(lab, "mnt")
         };
         // `dd` handles SIGINT itself, so for it the kernel does not make the signal a fatal one.
         for (program, signal) in [("cp large mnt/a", Signal::SIGTERM), ("dd if=large of=mnt/b bs=1M", Signal::SIGINT)] {

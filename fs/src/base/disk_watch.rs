@@ -16,6 +16,8 @@ use parking_lot::Mutex;
 
 /// A failure is reported until the same file has been written after all, or for this long.
 const FAILURE_LASTS: Duration = Duration::from_secs(90);
+/// A failure that the node works around, and that no later call is sure to disprove, is reported for this long.
+const PASSING_FAILURE_LASTS: Duration = Duration::from_secs(10);
 const MAX_FAILURES: usize = 64;
 
 struct Watched {
@@ -25,6 +27,7 @@ struct Watched {
 }
 
 static THREADS: Mutex<Vec<Watched>> = Mutex::new(Vec::new());
+/// Each has its cause, and the time until which it is reported.
 static FAILURES: Mutex<BTreeMap<PathBuf, (String, Instant)>> = Mutex::new(BTreeMap::new());
 
 thread_local! {
@@ -59,10 +62,19 @@ pub fn recorded<T, E: Display>(path: &Path, call: impl FnOnce() -> Result<T, E>)
 }
 
 pub fn note_failure(path: &Path, error: impl Display) {
+    note(path.into(), error, FAILURE_LASTS);
+}
+
+/// This is for a failed read, and for a failed write to a file that the node can do without.
+pub fn note_passing_failure(path: &Path, error: impl Display) {
+    note(path.join("passing"), error, PASSING_FAILURE_LASTS);
+}
+
+fn note(key: PathBuf, error: impl Display, lasts: Duration) {
     let mut failures = FAILURES.lock();
-    failures.retain(|_, (_, at)| at.elapsed() < FAILURE_LASTS);
+    failures.retain(|_, (_, until)| Instant::now() < *until);
     if failures.len() < MAX_FAILURES {
-        failures.insert(path.into(), (error.to_string(), Instant::now()));
+        failures.insert(key, (error.to_string(), Instant::now() + lasts));
     }
 }
 
@@ -70,11 +82,11 @@ pub fn note_success(path: &Path) {
     FAILURES.lock().remove(path);
 }
 
-/// The latest failure under `dir` that still stands.
+/// A failure under `dir` that still stands.
 pub fn failure_under(dir: &Path) -> Option<String> {
     let failures = FAILURES.lock();
-    let standing = failures.iter().filter(|(path, (_, at))| path.starts_with(dir) && at.elapsed() < FAILURE_LASTS);
-    standing.map(|(_, failure)| failure).max_by_key(|(_, at)| *at).map(|(error, _)| error.clone())
+    let standing = failures.iter().filter(|(path, (_, until))| path.starts_with(dir) && Instant::now() < *until);
+    standing.map(|(_, failure)| failure).max_by_key(|(_, until)| *until).map(|(error, _)| error.clone())
 }
 
 /// For how long the oldest call has been seen to wait, by this and earlier calls of this function.

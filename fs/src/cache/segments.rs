@@ -247,7 +247,7 @@ impl Segments {
     /// The error is never `Damaged`, which would drop the rows. A file that is missing or short may well come back.
     fn failure(&self, id: SegmentId, error: io::Error) -> Error {
         if error.raw_os_error() == Some(libc::EIO) {
-            disk_watch::note_failure(&self.dir, &error);
+            disk_watch::note_passing_failure(&self.dir, &error);
         }
         Error::unreadable(&self.path(id), error)
     }

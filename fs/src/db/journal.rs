@@ -21,7 +21,7 @@ use serde_bytes::ByteBuf;
 use super::layout;
 use crate::base::direct::{Aligned, Direct, PAGE};
 use crate::base::record::Record;
-use crate::base::{Error, Result, disk};
+use crate::base::{Error, Result, disk, disk_watch};
 use crate::records;
 
 /// The name, in the database's directory, of a journal that could not be replayed in full.
@@ -173,11 +173,12 @@ impl Journal {
         let Syncing { ring, calls, .. } = &mut *self.syncing.lock();
         *calls = calls.saturating_add(1);
         let tail = self.tail.lock().batches.as_mut().map(std::mem::take);
-        if ring.as_mut().zip(tail).is_some_and(|(ring, entry)| entry.0.is_empty() || ring.append(&entry)) {
+        if ring.as_mut().zip(tail).is_some_and(|(ring, entry)| entry.0.is_empty() || ring.append(&entry, &self.path)) {
             return Ok(false);
         }
         if ring.is_none() && *calls == FREQUENT_SYNCS {
-            *ring = Ring::create(&self.path).ok();
+            *ring =
+                Ring::create(&self.path).inspect_err(|error| disk_watch::note_passing_failure(&self.path, error)).ok();
         }
         self.restart(db, ring.is_some()).map(|()| true)
     }
@@ -217,15 +218,16 @@ impl Ring {
     }
 
     /// If this fails the next entry goes to the front, so the log has to be synced before.
-    fn append(&mut self, entry: &Entry) -> bool {
+    fn append(&mut self, entry: &Entry, path: &Path) -> bool {
         let entry = entry.encode();
         let hash = blake3::keyed_hash(&self.key, &entry);
         let mut bytes = Aligned::concat(&[&(entry.len() as u32).to_le_bytes(), hash.as_bytes(), &entry]);
         // Entries share no page, so a torn write spares the earlier ones.
         bytes.pad(0);
         let end = self.position + bytes.len();
-        let written = end <= FILE_BYTES
-            && self.file.write_at(&bytes, self.position as u64).and_then(|()| self.file.file().sync_data()).is_ok();
+        let write = || self.file.write_at(&bytes, self.position as u64).and_then(|()| self.file.file().sync_data());
+        let written =
+            end <= FILE_BYTES && write().inspect_err(|error| disk_watch::note_passing_failure(path, error)).is_ok();
         self.position = if written { end } else { PAGE };
         written
     }

@@ -102,7 +102,7 @@ impl<'a> View<'a> {
 
     fn read_error(&self, error: rocksdb::Error) -> Error {
         if error.as_ref().contains("Input/output error") {
-            disk_watch::note_failure(self.db.path(), &error);
+            disk_watch::note_passing_failure(self.db.path(), &error);
         }
         read_error(error)
     }

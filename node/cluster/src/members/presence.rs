@@ -55,6 +55,7 @@ pub struct Contact {
     pub heard: Option<Instant>,
     /// A ping has gone unanswered for so long that no work waits for this peer, until it is heard from again.
     pub stalled: bool,
+    pub stalls: u64,
     /// How long its last answer to a ping took.
     pub ping_time: Duration,
     /// A read has waited for it until `read.timeout`, since it was last online.
@@ -226,7 +227,7 @@ impl Presence {
     }
 
     pub fn note_stalled(&self, peer: NodeId) {
-        self.update(peer, |contact| contact.stalled = true);
+        self.update(peer, |contact| (contact.stalled, contact.stalls) = (true, contact.stalls + 1));
     }
 
     pub fn note_ping_time(&self, peer: NodeId, time: Duration) {

@@ -80,6 +80,10 @@ impl Maintainer {
                 self.unanswered.lock().remove(&holding.holder);
                 return;
             }
+            // The audit was given up early, and says nothing of the fragment.
+            if before.stalled || self.group.presence.contact(holding.holder).stalls != before.stalls {
+                return;
+            }
             self.group.ping(holding.holder).await;
             let after = self.group.presence.contact(holding.holder);
             let mut unanswered = self.unanswered.lock();
@@ -91,9 +95,10 @@ impl Maintainer {
         }
     }
 
-    /// Audits every fragment that one holder has, while it stays online and `go_on` allows. It calls that once for
+    /// Audits every fragment that one holder has, while it answers and `go_on` allows. It calls that once for
     /// each.
     pub async fn audit_all(&self, holder: NodeId, within_limit: bool, go_on: impl Fn() -> bool) {
+        let answers = || Some(self.group.presence.contact(holder)).is_some_and(|it| it.online && !it.stalled);
         for bucket in 0..=u8::MAX {
             let audit = |(pack, holding)| async move {
                 if within_limit {
@@ -102,7 +107,7 @@ impl Maintainer {
                 self.audit(pack, holding).await;
             };
             futures::stream::iter(self.counted_holdings(holder, bucket).collect::<Vec<_>>())
-                .take_while(|_| std::future::ready(self.group.presence.is_online(holder) && go_on()))
+                .take_while(|_| std::future::ready(answers() && go_on()))
                 .for_each_concurrent(AUDITED_AT_ONCE, audit)
                 .await;
         }

@@ -60,7 +60,8 @@ impl Rpc {
             return Err(AskError::Unreachable);
         }
         // Reaching a peer that is offline takes as long as it takes, and a ping is what tells whether one hangs.
-        if matches!(request, Request::Ping(_)) || !self.presence.is_online(peer) {
+        let contact = self.presence.contact(peer);
+        if matches!(request, Request::Ping(_)) || !(contact.online || contact.stalled) {
             return self.send(peer, request, body).await;
         }
         let answer = async {

@@ -1,5 +1,7 @@
 //! Keeping `status` answering, and saying what is wrong, while the state directory's disk fails or hangs.
 
+mod background;
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -11,7 +13,11 @@ use p2pfs_cluster::text;
 use p2pfs_fs::disk_watch;
 use parking_lot::Mutex;
 
+use self::background::BackgroundThreads;
+
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// Going through all threads in /proc is dearer than a look, and is done only in one of so many.
+const LOOKS_PER_SURVEY: u32 = 20;
 /// A call that has waited this long is reported.
 const SLOW: Duration = Duration::from_secs(1);
 /// After this long it is no busy disk, and the volumes no longer count as protected.
@@ -26,8 +32,15 @@ pub struct DiskHealth {
     gathering: AtomicUsize,
 }
 
+/// What the last look at RocksDB's threads found.
+static BACKGROUND_WAIT: Mutex<Duration> = Mutex::new(Duration::ZERO);
+
+fn longest_wait() -> Duration {
+    disk_watch::longest_wait().max(*BACKGROUND_WAIT.lock())
+}
+
 pub fn is_slow() -> bool {
-    disk_watch::longest_wait() >= SLOW
+    longest_wait() >= SLOW
 }
 
 impl DiskHealth {
@@ -39,10 +52,14 @@ impl DiskHealth {
     }
 
     fn keep_watching(&self) {
-        let mut was_hung = false;
-        loop {
+        let (mut was_hung, mut background) = (false, BackgroundThreads::default());
+        for look in (0..LOOKS_PER_SURVEY).cycle() {
             std::thread::sleep(LOOK_EVERY);
-            let is_hung = disk_watch::longest_wait() >= HUNG;
+            if look == 0 || !BACKGROUND_WAIT.lock().is_zero() {
+                let wait = background.longest_wait();
+                *BACKGROUND_WAIT.lock() = wait;
+            }
+            let is_hung = longest_wait() >= HUNG;
             match (std::mem::replace(&mut was_hung, is_hung), is_hung) {
                 (false, true) => tracing::error!("the disk with {:?} does not answer", self.node.dir.path()),
                 (true, false) => tracing::info!("the disk with {:?} answers again", self.node.dir.path()),
@@ -83,7 +100,7 @@ impl DiskHealth {
 
     /// `remark` follows the sentence about a disk that does not answer.
     pub fn with_trouble(&self, mut status: Status, remark: &str) -> Status {
-        let (dir, wait) = (self.node.dir.path(), disk_watch::longest_wait());
+        let (dir, wait) = (self.node.dir.path(), longest_wait());
         let advice = "Check the disk and `dmesg`; the node goes on by itself once the disk works.";
         status.disk_trouble = match disk_watch::failure_under(dir) {
             _ if wait >= SLOW || !remark.is_empty() => {
