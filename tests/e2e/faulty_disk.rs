@@ -69,13 +69,15 @@ struct Node {
     undo: Vec<(u64, u64, Vec<u8>)>,
 }
 
+type BlockedCall = Box<dyn FnOnce(&mut State) + Send>;
+
 #[derive(Default)]
 struct State {
     root: PathBuf,
     nodes: HashMap<u64, Node>,
     fault: Option<Fault>,
     hits: u64,
-    blocked: Vec<Box<dyn FnOnce(&mut State) + Send>>,
+    blocked: Vec<BlockedCall>,
 }
 
 /// It is healed when dropped, so that the nodes on it can be ended.

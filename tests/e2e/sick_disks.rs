@@ -114,8 +114,29 @@ fn the_disk_turns_read_only() {
 }
 
 #[test]
-fn the_disk_runs_out_of_inodes() {
+fn no_file_can_be_created() {
     strike(Effect::Fail(libc::ENOSPC), &[Call::Create], &[EVERYTHING]);
+}
+
+#[test]
+fn uploads_go_on_when_the_disk_runs_out_of_inodes() {
+    lab(|lab| {
+        lab.sh("mkdir disk; mount -t tmpfs -o nr_inodes=2000,size=2G disk disk");
+        let peers = lab.group(OWNER, 1);
+        lab.create(OWNER, None);
+        lab.kill(&peers[0]);
+        CACHED.iter().for_each(|&(seed, len)| lab.write(&format!("mnt/kept{seed}"), seed, len));
+        lab.sh("mkdir disk/hog; touch disk/hog/{1..2000} 2>/dev/null || true");
+        let trouble = || quick_status(lab, OWNER)["disk_trouble"].clone();
+        until("the disk is named", || trouble().as_str().is_some_and(|trouble| trouble.contains("out of inodes")));
+        assert_cached_files_hold(lab);
+        lab.start(&peers[0]);
+        lab.on(OWNER, "sync v --timeout 100s");
+        lab.sh("rm -r disk/hog");
+        until("the disk is no longer named", || trouble().is_null());
+        lab.restore(OWNER, &peers[0]);
+        CACHED.iter().for_each(|&(seed, len)| assert_holds(&lab.path(&format!("restored/kept{seed}")), seed, len));
+    });
 }
 
 /// The node `owner` has a volume of its own, and holds fragments of another on a faulty disk.

@@ -41,11 +41,14 @@ fn a_node_that_is_ended_during_reads_evictions_and_updates_leaves_no_process_stu
     let rounds = scale("P2PFS_TEST_ENDINGS", 8);
     lab_for(Duration::from_secs(600 + 30 * rounds), |lab| {
         lab.sh(SHOW_CONNECTIONS);
-        lab.configure(&[("read.timeout", "10m"), ("snapshots.keep", "none")]);
+        lab.configure(&[("read.timeout", "10m"), ("snapshots.keep", "none"), ("placement.rebalance", "false")]);
         lab.mounted(1, Some((1, 1)));
+        lab.write("mnt/file", 1, 4 * MIB);
+        lab.on("owner", "sync v");
+        // Updates reach the follower through this peer, while the only holder of the file hangs.
+        lab.add("peer02", "owner");
         lab.configure(&[("offer", "0")]);
         lab.add("follower", "owner");
-        lab.write("mnt/file", 1, 4 * MIB);
         lab.sh("p2pfs --state owner sync v; p2pfs --state follower volume follow v <phrase");
         lab.mount("follower", "followed");
         let mut rng = ChaCha8Rng::seed_from_u64(1);
@@ -53,12 +56,7 @@ fn a_node_that_is_ended_during_reads_evictions_and_updates_leaves_no_process_stu
             let (node, dir) = if round % 4 < 2 { ("owner", "mnt") } else { ("follower", "followed") };
             lab.on("owner", "sync v");
             until("the file is evicted", || lab.json(node, &format!("evict {dir}"))["unsafe_bytes"] == 0);
-            // The follower needs the peer for its updates, so for it the peer is only slow.
-            if node == "owner" {
-                lab.signal("peer01", Signal::SIGSTOP);
-            } else {
-                lab.on("peer01", "config set upload.limit 100K");
-            }
+            lab.signal("peer01", Signal::SIGSTOP);
             lab.spawn_sh(
                 "reader",
                 &format!("for at in 0 1 2 3; do dd if={dir}/file of=/dev/null bs=1M skip=$at & done; wait"),
@@ -67,7 +65,7 @@ fn a_node_that_is_ended_during_reads_evictions_and_updates_leaves_no_process_stu
             let disturb = if node == "owner" {
                 "p2pfs --state owner evict mnt"
             } else {
-                "touch mnt/file; p2pfs --state owner sync v"
+                "touch mnt/file; p2pfs --state owner sync v --timeout 1s"
             };
             lab.spawn_sh("disturber", &format!("until [[ -e stop ]]; do {disturb} || true; done"));
             until("an invalidation waits for the read", || has_stuck_guard(lab));
@@ -76,7 +74,7 @@ fn a_node_that_is_ended_during_reads_evictions_and_updates_leaves_no_process_stu
             lab.signal(node, if round % 2 == 0 { Signal::SIGTERM } else { Signal::SIGKILL });
             assert_eq!(lab.wait(node).success(), round % 2 == 0, "{}", lab.log(node));
             lab.signal("peer01", Signal::SIGCONT);
-            lab.sh("touch stop; p2pfs --state peer01 config set upload.limit none");
+            lab.sh("touch stop");
             ["reader", "disturber"].iter().for_each(|program| _ = lab.wait(program));
             until("nothing is stuck", || {
                 threads(lab).iter().all(|(state, name)| state != "D" && name != "mount-guard")

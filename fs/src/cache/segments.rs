@@ -142,7 +142,7 @@ impl Segments {
         let mut runs = std::mem::take(&mut *self.waiting.lock());
         self.taken.notify_all();
         let mut writing = self.writing.lock();
-        if let Err(error) = disk_watch::recorded(&self.dir, || self.write(&mut writing, &mut runs, sequence)) {
+        if let Err(error) = disk_watch::recorded(|| self.write(&mut writing, &mut runs, sequence)) {
             tracing::debug!("cannot write to {}: {error}", self.dir.display());
             runs.iter_mut().for_each(|(run, _)| run.written = None);
         }
@@ -247,7 +247,7 @@ impl Segments {
     /// The error is never `Damaged`, which would drop the rows. A file that is missing or short may well come back.
     fn failure(&self, id: SegmentId, error: io::Error) -> Error {
         if error.raw_os_error() == Some(libc::EIO) {
-            disk_watch::note_passing_failure(&self.dir, &error);
+            disk_watch::note_failure(&error);
         }
         Error::unreadable(&self.path(id), error)
     }

@@ -154,7 +154,7 @@ impl Db {
         // Asking RocksDB to sync a log that has just failed would keep it from resuming by itself.
         if self.last_write_failed.load(Ordering::Acquire) || self.sync().is_err() {
             watched(|| self.sync_log_files()).inspect_err(|error| {
-                disk_watch::note_failure(&self.path, error);
+                disk_watch::note_failure(error);
                 self.failure.lock().get_or_insert_with(|| error.clone());
                 self.sync_failed.store(true, Ordering::Release);
             })?;
@@ -185,7 +185,7 @@ impl Db {
         result.map_err(|error| {
             let first = || {
                 tracing::error!("cannot write to {}: {error}", self.path.display());
-                disk_watch::note_failure(&self.path, &error);
+                disk_watch::note_failure(&error);
                 self.damage.note(error.into())
             };
             self.failure.lock().get_or_insert_with(first).clone()
@@ -197,6 +197,13 @@ impl Db {
         self.reopen_if_failed().is_some()
     }
 
+    /// Like [`Self::revive`], for a database whose user keeps an index of it. Lost writes then count as damage.
+    pub fn revive_if_whole(&self) {
+        if self.reopen_if_failed() == Some(Reopened::Shortened) {
+            self.damage.note(Error::damaged(format!("{} (the disk has lost its last writes)", self.path.display())));
+        }
+    }
+
     pub(crate) fn reopen_if_failed(&self) -> Option<Reopened> {
         // Opening would drop the end of a damaged log, which is wanted for healing.
         let hopeless = self.damage().is_some() && self.handle().is_err();
@@ -204,9 +211,7 @@ impl Db {
             return None;
         }
         // The failed instance can still be read, so it stays open for as long as the disk takes no writes.
-        watched(|| disk::ensure_writable(&self.path))
-            .inspect_err(|error| disk_watch::note_failure(&self.path, error))
-            .ok()?;
+        disk_watch::recorded(|| disk::ensure_writable(&self.path)).ok()?;
         let mut slot = self.open.try_write_for(CLOSE_TIMEOUT)?;
         self.reached.fetch_max(slot.as_ref().map_or(0, DB::latest_sequence_number), Ordering::AcqRel);
         // The old instance must let go of its lock file first.
@@ -253,8 +258,8 @@ impl Db {
 
     /// Returns the sequence number that it opened at.
     fn open_into(&self, slot: &mut Result<DB>) -> Result<u64> {
-        *slot = disk_watch::recorded(&self.path, || open(&self.path, false, &self.journal))
-            .map_err(|error| self.damage.note(error));
+        *slot =
+            disk_watch::recorded(|| open(&self.path, false, &self.journal)).map_err(|error| self.damage.note(error));
         *self.failure.lock() = slot.as_ref().err().cloned();
         self.unsynced.store(true, Ordering::Release);
         self.sync_failed.store(false, Ordering::Release);
@@ -266,7 +271,6 @@ impl Db {
         let mut open = self.open.write();
         *open = Err(Error::stopping());
         *self.failure.lock() = None;
-        disk_watch::note_success(&self.path);
     }
 
     /// Moves what the write-ahead log holds into tables, so that the database opens quickly.

@@ -18,7 +18,7 @@ use super::journal::Journal;
 use super::log_files;
 use super::options::options;
 use crate::base::record::Record;
-use crate::base::{Error, Result, disk};
+use crate::base::{Error, Result, disk, disk_watch};
 use crate::records;
 
 const CHECKSUM: usize = 16;
@@ -108,6 +108,9 @@ fn miscount() -> Error {
 pub(super) fn read_error(error: rocksdb::Error) -> Error {
     // The C interface passes on no errno, only the text.
     let text = error.to_string();
+    if text.contains("Input/output error") {
+        disk_watch::note_failure(&text);
+    }
     let garbled = matches!(error.kind(), ErrorKind::InvalidArgument | ErrorKind::NotSupported | ErrorKind::NotFound);
     let unreadable = text.contains("No such file") || (text.contains("Input/output error") && text.contains("read"));
     if garbled || unreadable { Error::damaged(format!("the local database ({text})")) } else { error.into() }

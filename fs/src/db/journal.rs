@@ -173,12 +173,11 @@ impl Journal {
         let Syncing { ring, calls, .. } = &mut *self.syncing.lock();
         *calls = calls.saturating_add(1);
         let tail = self.tail.lock().batches.as_mut().map(std::mem::take);
-        if ring.as_mut().zip(tail).is_some_and(|(ring, entry)| entry.0.is_empty() || ring.append(&entry, &self.path)) {
+        if ring.as_mut().zip(tail).is_some_and(|(ring, entry)| entry.0.is_empty() || ring.append(&entry)) {
             return Ok(false);
         }
         if ring.is_none() && *calls == FREQUENT_SYNCS {
-            *ring =
-                Ring::create(&self.path).inspect_err(|error| disk_watch::note_passing_failure(&self.path, error)).ok();
+            *ring = disk_watch::recorded(|| Ring::create(&self.path)).ok();
         }
         self.restart(db, ring.is_some()).map(|()| true)
     }
@@ -218,7 +217,7 @@ impl Ring {
     }
 
     /// If this fails the next entry goes to the front, so the log has to be synced before.
-    fn append(&mut self, entry: &Entry, path: &Path) -> bool {
+    fn append(&mut self, entry: &Entry) -> bool {
         let entry = entry.encode();
         let hash = blake3::keyed_hash(&self.key, &entry);
         let mut bytes = Aligned::concat(&[&(entry.len() as u32).to_le_bytes(), hash.as_bytes(), &entry]);
@@ -226,8 +225,7 @@ impl Ring {
         bytes.pad(0);
         let end = self.position + bytes.len();
         let write = || self.file.write_at(&bytes, self.position as u64).and_then(|()| self.file.file().sync_data());
-        let written =
-            end <= FILE_BYTES && write().inspect_err(|error| disk_watch::note_passing_failure(path, error)).is_ok();
+        let written = end <= FILE_BYTES && disk_watch::recorded(write).is_ok();
         self.position = if written { end } else { PAGE };
         written
     }

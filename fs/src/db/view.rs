@@ -12,7 +12,7 @@ use rocksdb::{DB, DBPinnableSlice, ReadOptions};
 
 use super::integrity::{Damage, read_error};
 use super::layout;
-use crate::base::disk_watch::{self, watched};
+use crate::base::disk_watch::watched;
 use crate::base::record::Record;
 use crate::base::{Error, Result};
 
@@ -100,15 +100,8 @@ impl<'a> View<'a> {
         options
     }
 
-    fn read_error(&self, error: rocksdb::Error) -> Error {
-        if error.as_ref().contains("Input/output error") {
-            disk_watch::note_passing_failure(self.db.path(), &error);
-        }
-        read_error(error)
-    }
-
     pub fn bytes(&self, key: &[u8]) -> Result<Option<DBPinnableSlice<'a>>> {
-        let value = watched(|| self.db.get_pinned_opt(key, &self.options())).map_err(|error| self.read_error(error));
+        let value = watched(|| self.db.get_pinned_opt(key, &self.options())).map_err(read_error);
         // A damaged copy of a chunk is dropped by itself, and spoils nothing else.
         value.map_err(|error| if key.starts_with(layout::VALUES) { error } else { self.damage.note(error) })
     }
@@ -119,7 +112,7 @@ impl<'a> View<'a> {
         options.set_verify_checksums(false);
         // A block that nobody verified must not be found in the cache by a reader who wants it verified.
         options.fill_cache(false);
-        watched(|| self.db.get_pinned_opt(key, &options)).map_err(|error| self.read_error(error))
+        watched(|| self.db.get_pinned_opt(key, &options)).map_err(read_error)
     }
 
     pub fn get<T: Record>(&self, key: &[u8]) -> Result<Option<T>> {
@@ -174,7 +167,7 @@ impl<'a> View<'a> {
             }
             watched(|| rows.next());
         }
-        rows.status().map_err(|error| self.damage.note(self.read_error(error)))
+        rows.status().map_err(|error| self.damage.note(read_error(error)))
     }
 
     /// Up to `limit` rows under `prefix`, from the key `from` on.
@@ -193,7 +186,7 @@ impl<'a> View<'a> {
         options.set_iterate_range(prefix..key);
         let mut rows = self.db.raw_iterator_opt(options);
         watched(|| rows.seek_to_last());
-        rows.status().map_err(|error| self.damage.note(self.read_error(error)))?;
+        rows.status().map_err(|error| self.damage.note(read_error(error)))?;
         Ok(rows.key().map(Vec::from))
     }
 }

@@ -1,6 +1,7 @@
 //! Keeping `status` answering, and saying what is wrong, while the state directory's disk fails or hangs.
 
 mod background;
+mod spare_inodes;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -9,8 +10,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use p2pfs_cluster::node::Node;
 use p2pfs_cluster::report::status::{Protection, Status};
+use p2pfs_cluster::state::Lifetime;
 use p2pfs_cluster::text;
-use p2pfs_fs::disk_watch;
+use p2pfs_fs::{disk, disk_watch};
 use parking_lot::Mutex;
 
 use self::background::BackgroundThreads;
@@ -18,6 +20,7 @@ use self::background::BackgroundThreads;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// Going through all threads in /proc is dearer than a look, and is done only in one of so many.
 const LOOKS_PER_SURVEY: u32 = 20;
+const TRY_EVERY: Duration = Duration::from_secs(2);
 /// A call that has waited this long is reported.
 const SLOW: Duration = Duration::from_secs(1);
 /// After this long it is no busy disk, and the volumes no longer count as protected.
@@ -47,6 +50,9 @@ impl DiskHealth {
     pub fn start(node: &'static Node) -> Result<&'static Self> {
         let health: &Self = Box::leak(Box::new(Self { node, last: Mutex::default(), gathering: 0.into() }));
         std::thread::Builder::new().name("disk-watch".into()).spawn(move || health.keep_watching())?;
+        if node.lifetime == Lifetime::Lasting {
+            std::thread::Builder::new().name("disk-trial".into()).spawn(move || health.keep_trying_to_write())?;
+        }
         health.gather()?;
         Ok(health)
     }
@@ -65,6 +71,19 @@ impl DiskHealth {
                 (true, false) => tracing::info!("the disk with {:?} answers again", self.node.dir.path()),
                 _ => {}
             }
+        }
+    }
+
+    fn keep_trying_to_write(&self) {
+        let dir = &self.node.dir;
+        loop {
+            if disk_watch::watched(|| spare_inodes::review(&dir.spare_inodes())) {
+                disk_watch::note_failure("it is out of inodes, so delete some files on it");
+            } else if disk_watch::recent_failure().is_some() {
+                // An idle node may write only once a minute, and a disk that takes no writes must stay named meanwhile.
+                let _ = disk_watch::recorded(|| disk::ensure_writable(dir.path()));
+            }
+            std::thread::sleep(TRY_EVERY);
         }
     }
 
@@ -102,11 +121,11 @@ impl DiskHealth {
     pub fn with_trouble(&self, mut status: Status, remark: &str) -> Status {
         let (dir, wait) = (self.node.dir.path(), longest_wait());
         let advice = "Check the disk and `dmesg`; the node goes on by itself once the disk works.";
-        status.disk_trouble = match disk_watch::failure_under(dir) {
+        status.disk_trouble = match disk_watch::recent_failure() {
             _ if wait >= SLOW || !remark.is_empty() => {
                 Some(format!("The disk with {dir:?} has not answered for {}.{remark} {advice}", text::span(wait)))
             }
-            failure => failure.map(|error| format!("The disk with {dir:?} has failed a call: {error}. {advice}")),
+            failure => failure.map(|error| format!("The disk with {dir:?} is failing: {error}. {advice}")),
         };
         for volume in
             status.volumes.iter_mut().filter(|volume| wait >= HUNG && volume.protection < Protection::Degraded)

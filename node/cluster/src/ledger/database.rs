@@ -43,7 +43,7 @@ impl Ledgers {
     /// Opens the database again after a failed write, or starts a new one after damage. Says whether it is now empty.
     pub fn mend(&self) -> bool {
         let Some(damage) = self.db.damage() else {
-            self.db.revive();
+            self.db.revive_if_whole();
             return false;
         };
         let path = &self.path;

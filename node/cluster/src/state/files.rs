@@ -76,7 +76,7 @@ pub fn load_or_forget<T: Record>(path: &Path) -> Result<Option<T>> {
 
 pub fn save<T: Record>(path: &Path, value: &T) -> Result<()> {
     let record = Zeroizing::new(value.encode());
-    disk_watch::recorded(path, || write_durably(path, &[&record, &blake3::hash(&record).as_bytes()[..CHECKSUM]]))
+    disk_watch::recorded(|| write_durably(path, &[&record, &blake3::hash(&record).as_bytes()[..CHECKSUM]]))
         .with_context(|| format!("cannot write {path:?}"))
 }
 

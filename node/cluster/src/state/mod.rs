@@ -129,6 +129,10 @@ impl StateDir {
         self.0.join("roster")
     }
 
+    pub fn spare_inodes(&self) -> PathBuf {
+        self.0.join("spare-inodes")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.0.join("node.log")
     }
