@@ -39,6 +39,14 @@ pub struct Daemon {
     pub commands: RwLock<()>,
 }
 
+/// What a node starts from after a restart.
+#[derive(Clone, Copy)]
+pub struct Inheritance<'a> {
+    pub volumes: &'a HandedVolumes,
+    /// It takes the place of the setting.
+    pub listen: Option<&'a str>,
+}
+
 /// What the process shares with the thread that sends alerts.
 #[derive(Default)]
 pub struct Alerts {
@@ -59,8 +67,11 @@ impl Alerts {
 }
 
 impl Daemon {
-    pub fn start(dir: StateDir, lifetime: Lifetime, handed: Option<&HandedVolumes>) -> Result<&'static Self> {
-        let (settings, settings_failure) = last_good::settings_at_start(&dir, lifetime)?;
+    pub fn start(dir: StateDir, lifetime: Lifetime, inherited: Option<Inheritance<'_>>) -> Result<&'static Self> {
+        let (mut settings, settings_failure) = last_good::settings_at_start(&dir, lifetime)?;
+        if let Some(listen) = inherited.and_then(|inherited| inherited.listen) {
+            settings.listen = listen.into();
+        }
         let (address, mdns) =
             (parse_listen(&settings.listen).ok().filter(|_| lifetime == Lifetime::Lasting), settings.mdns);
         let mut opened = None;
@@ -72,7 +83,7 @@ impl Daemon {
         if lifetime == Lifetime::Lasting {
             last_good::remember_if_in_use(&node.dir, &node.settings());
         }
-        handed.inspect(|handed| node.volumes.expect(handed));
+        inherited.inspect(|inherited| node.volumes.expect(inherited.volumes));
         node.start()?;
         tokio::spawn(network.run(listening));
         let (restart, metrics_failure, alerts, reloading, commands) = Default::default();

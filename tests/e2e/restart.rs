@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
+use crate::faulty_disk::{CHANGES, Effect, FaultyDisk};
 use crate::lab::{Lab, MIB, assert_holds, lab, noise, scale, timed, until};
 
 fn read_all(file: &File) -> Vec<u8> {
@@ -173,8 +174,8 @@ fn the_node_goes_on_if_the_new_executable_cannot_take_over() {
         let replacements = [
             ("rm program", "No such file"),
             ("head -c 100000 bin/p2pfs >new; chmod +x new; mv new program", "it is damaged"),
-            ("cp /bin/false new; mv new program", "older than the running node"),
-            ("echo '#!/bin/sh' >new; chmod +x new; mv new program", "could not take over"),
+            ("cp /bin/true new; mv new program", "older than the running node"),
+            ("printf '#!/bin/sh\\nexec bin/p2pfs \"$@\"' >new; chmod +x new; mv new program", "could not take over"),
         ];
         for (replace, cause) in replacements {
             lab.sh(replace);
@@ -183,7 +184,14 @@ fn the_node_goes_on_if_the_new_executable_cannot_take_over() {
             assert_eq!(running(), first);
         }
 
-        lab.sh("cp bin/p2pfs new; mv new program; p2pfs --state owner restart");
+        let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        lab.sh("cp bin/p2pfs new; mv new program");
+        lab.on("owner", &format!("config set listen {}", taken.local_addr().unwrap()));
+        lab.refused("p2pfs --state owner restart", "already in use");
+        assert_eq!(running(), first);
+
+        drop(taken);
+        lab.sh("for _ in 1 2 3; do p2pfs --state owner restart & all+=($!); done; for job in ${all[@]}; do wait $job; done");
         assert_eq!(running(), lab.sh("stat -c %i program"));
         file.write_all(b"y").unwrap();
         drop(file);
@@ -192,5 +200,27 @@ fn the_node_goes_on_if_the_new_executable_cannot_take_over() {
         assert_eq!(contents, "xxxxy");
         lab.stop("owner");
         assert!(!lab.sh("cat /proc/self/mountinfo").contains(&format!("{}/mnt", lab.dir.display())));
+    });
+}
+
+#[test]
+fn damaged_keys_are_written_again_first_and_a_hung_disk_refuses_the_restart() {
+    lab(|lab| {
+        let disk = FaultyDisk::mount(lab, "disk");
+        lab.use_default_settings();
+        lab.group("disk/owner", 0);
+        lab.create("disk/owner", None);
+        lab.write("mnt/file", 1, MIB);
+        let file = File::open(lab.path("mnt/file")).unwrap();
+        lab.sh(
+            "echo junk >disk/owner/members; rm disk/owner/volumes/*/key{,.mirror}; p2pfs --state disk/owner restart",
+        );
+        assert!(read_all(&file) == noise(1, MIB));
+
+        disk.inject(Effect::Block, CHANGES, |_| true);
+        lab.refused("p2pfs --state disk/owner restart", "does not answer");
+        disk.heal();
+        assert!(read_all(&file) == noise(1, MIB));
+        assert_eq!(restarts(lab, "disk/owner"), 1);
     });
 }

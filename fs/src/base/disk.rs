@@ -66,7 +66,7 @@ fn replace(path: &Path, fill_and_sync: impl FnOnce(File) -> io::Result<()>) -> i
 
 /// Fails unless a new file can be made, written and synced in `dir`.
 pub fn ensure_writable(dir: &Path) -> io::Result<()> {
-    let path = dir.join("probe").with_extension(PARTIAL);
+    let path = dir.join(format!("probe-{}", nix::unistd::gettid())).with_extension(PARTIAL);
     let written = File::create(&path).and_then(|mut file| file.write_all(&[0]).and_then(|()| file.sync_data()));
     written.and(fs::remove_file(&path))
 }

@@ -18,8 +18,11 @@ use super::wire;
 use crate::base::{Ino, Result};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// The kernel turns each signal that kills a program into SIGKILL. A program that handles a signal lives on, and a failed
+/// read could reach it as SIGBUS in a mapping.
+const ENDING_A_READ: &[i32] = &[libc::SIGKILL];
 /// Programs do not expect EINTR from a file, so other signals wait until the call returns.
-const ENDING_SIGNALS: [i32; 5] = [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGKILL, libc::SIGTERM];
+const ENDING_A_WRITE: &[i32] = &[libc::SIGINT, libc::SIGQUIT, libc::SIGKILL, libc::SIGTERM];
 
 /// A read, in a form in which another process can take it over.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -39,9 +42,11 @@ pub enum Waiter {
 }
 
 impl Waiter {
-    fn thread(&self) -> u32 {
+    /// The program's thread, and the signals to it that end the wait.
+    fn ended_by(&self) -> (u32, &'static [i32]) {
         match self {
-            Self::Read(Read { thread, .. }, _) | Self::Write { thread, .. } => *thread,
+            Self::Read(read, _) => (read.thread, ENDING_A_READ),
+            Self::Write { thread, .. } => (*thread, ENDING_A_WRITE),
         }
     }
 }
@@ -107,25 +112,25 @@ impl Waiting {
     }
 
     fn interrupt(&self) {
-        let waiters: Vec<(u64, u32)> = self.table.lock().iter().map(|(&id, waiter)| (id, waiter.thread())).collect();
-        let mut ending = HashMap::new();
-        for (request, thread) in waiters {
-            let status = || std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
-            if *ending.entry(thread).or_insert_with(|| is_asked_to_end(&status())) {
+        let waiters: Vec<_> = self.table.lock().iter().map(|(&id, waiter)| (id, waiter.ended_by())).collect();
+        let mut statuses = HashMap::new();
+        for (request, (thread, signals)) in waiters {
+            let read_status = || std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
+            if is_pending(statuses.entry(thread).or_insert_with(read_status), signals) {
                 self.answer(request, Err(Errno::EINTR));
             }
         }
     }
 }
 
-/// Reads a thread's `status` file in /proc.
-fn is_asked_to_end(status: &str) -> bool {
+/// Whether one of these signals waits for the thread with this `status` file in /proc.
+fn is_pending(status: &str, ending: &[i32]) -> bool {
     let signals = |name| {
         let field = status.lines().find_map(|line| line.strip_prefix(name));
         field.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0)
     };
     let pending = (signals("SigPnd:") | signals("ShdPnd:")) & !signals("SigBlk:");
-    ENDING_SIGNALS.iter().any(|signal| pending >> (signal - 1) & 1 == 1)
+    ending.iter().any(|signal| pending >> (signal - 1) & 1 == 1)
 }
 
 #[cfg(test)]
@@ -137,6 +142,7 @@ mod tests {
         let status = |shared: i32, blocked: u64| {
             format!("SigPnd:\t0000000000000000\nShdPnd:\t{:016x}\nSigBlk:\t{blocked:016x}\n", 1u64 << (shared - 1))
         };
+        let is_asked_to_end = |status: &str| is_pending(status, ENDING_A_WRITE);
         assert!(is_asked_to_end(&status(libc::SIGINT, 0)));
         assert!(!is_asked_to_end(&status(libc::SIGINT, 2)));
         assert!(!is_asked_to_end(&status(libc::SIGCHLD, 0)));

@@ -26,7 +26,7 @@ pub fn run(hook: Hook, dir: &StateDir) -> Result<()> {
     match hook {
         Hook::RestoreMounts => mounts::restore(dir, |call| super::mount::mount(call, None)),
         Hook::ReleaseMounts => mounts::release(dir),
-        Hook::CanTakeOver { version } => crate::run::restart::ensure_can_take_over(version),
+        Hook::CanTakeOver { version } => crate::run::restart::confirm_can_take_over(version),
         Hook::GuardMount => {
             let _ = nix::sys::prctl::set_name(c"mount-guard");
             Ok(p2pfs_fs::fuse::run_guard()?)

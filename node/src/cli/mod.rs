@@ -92,7 +92,10 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
         Action::Config(config) => setup::config(&dir, config, out),
         Action::Node { for_one_command, detach, handover } => run_node(dir, for_one_command, detach, handover),
         Action::Restart => {
-            node()?.call::<()>(Command::Restart)?;
+            let node = node()?;
+            node.call::<()>(Command::CanRestart)
+                .context("a node that is too old to restart must be stopped and started")?;
+            node.call::<()>(Command::Restart)?;
             out.print(&json!({ "restarted": true }), |_| "The node has restarted.".into())
         }
         Action::Invite { expires } => {

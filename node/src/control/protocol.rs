@@ -113,6 +113,8 @@ impl Command {
         matches!(
             self,
             Self::Overview { .. }
+                | Self::CanRestart
+                | Self::Restart
                 | Self::Peers
                 | Self::Status
                 | Self::Jobs

@@ -17,6 +17,8 @@ use p2pfs_fs::record::Record;
 use p2pfs_fs::records;
 use serde::{Deserialize, Serialize};
 
+use crate::daemon::Inheritance;
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Handover {
     /// The path at which the next restart finds the executable.
@@ -29,6 +31,8 @@ pub struct Handover {
     pub previous: Option<RawFd>,
     /// Why the new executable could not take over.
     pub failure: Option<String>,
+    /// The address that the node listened on before.
+    pub listen: String,
     pub volumes: HandedVolumes,
 }
 
@@ -47,6 +51,11 @@ impl Handover {
         let handover = Self::decode(&bytes)?;
         handover.descriptors().try_for_each(|fd| set_inherited(fd, false))?;
         Ok(handover)
+    }
+
+    pub fn inheritance(&self) -> Inheritance<'_> {
+        // A new address may be the very cause of the failure.
+        Inheritance { volumes: &self.volumes, listen: self.failure.as_ref().map(|_| self.listen.as_str()) }
     }
 
     fn descriptors(&self) -> impl Iterator<Item = RawFd> {

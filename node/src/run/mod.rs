@@ -4,11 +4,11 @@ mod handover;
 mod notify;
 pub mod restart;
 
-use std::convert::identity;
 use std::fs::File;
 use std::io::Read;
 use std::os::fd::RawFd;
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -53,7 +53,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime, handover: Option<RawFd>) -> Result
             (daemon, Holdings { program, locks, listener: server::bind(daemon.node)? }, None)
         }
         Some(handover) => {
-            let daemon = Daemon::start(dir.clone(), lifetime, Some(&handover.volumes));
+            let daemon = Daemon::start(dir.clone(), lifetime, Some(handover.inheritance()));
             let daemon = daemon.map_err(|error| handover.fall_back(error, &dir))?;
             // With nothing to go back to, the other mounts are better than none.
             let _ = daemon
@@ -100,7 +100,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime, handover: Option<RawFd>) -> Result
             Ok(caller) => caller,
             Err(ending) => break ending,
         };
-        match restart::prepare(daemon, &holdings.program) {
+        match restart::prepare(daemon, &holdings.program, &caller) {
             Ok(prepared) => {
                 // The next executable would not hear of a signal that this one has caught.
                 if let Ok(ending) = runtime.block_on(tokio::time::timeout(Duration::ZERO, stop())) {
@@ -127,7 +127,7 @@ pub fn run(dir: StateDir, lifetime: Lifetime, handover: Option<RawFd>) -> Result
         tracing::error!("{error:#}");
     }
     if again {
-        tracing::error!("cannot start again: {}", start_again(&node.dir));
+        tracing::error!("cannot start again: {}", start_again(&holdings.program, &node.dir));
     }
     process::exit_now((again || stopped.is_err()).into())
 }
@@ -140,10 +140,8 @@ enum Ending {
 }
 
 /// Replaces the process, which so keeps its id for systemd. It returns only if that fails.
-fn start_again(dir: &StateDir) -> std::io::Error {
-    std::env::current_exe().map_or_else(identity, |program| {
-        std::process::Command::new(program).arg0("p2pfs").arg("node").arg("--state").arg(dir.path()).exec()
-    })
+fn start_again(program: &Path, dir: &StateDir) -> std::io::Error {
+    std::process::Command::new(program).arg0("p2pfs").arg("node").arg("--state").arg(dir.path()).exec()
 }
 
 fn lock(dir: &StateDir, lifetime: Lifetime) -> Result<Vec<File>> {

@@ -164,7 +164,9 @@ impl Group {
 
     /// Pings a peer, and waits only briefly for the answer. The ping goes on after that.
     pub(super) async fn ping_briefly(&'static self, peer: NodeId) {
-        let patience = if self.presence.contact(peer).stalled { STALLED_AFTER } else { BRIEF_PING };
+        let contact = self.presence.contact(peer);
+        let waited = contact.last_stall.filter(|_| contact.stalled).map(|stall| stall.elapsed() + STALLED_AFTER);
+        let patience = BRIEF_PING.saturating_sub(waited.unwrap_or_default()).max(STALLED_AFTER);
         let _ = tokio::time::timeout(patience, self.runtime.spawn(self.ping(peer))).await;
     }
 

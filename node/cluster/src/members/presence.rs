@@ -55,7 +55,7 @@ pub struct Contact {
     pub heard: Option<Instant>,
     /// A ping has gone unanswered for so long that no work waits for this peer, until it is heard from again.
     pub stalled: bool,
-    pub stalls: u64,
+    pub last_stall: Option<Instant>,
     /// How long its last answer to a ping took.
     pub ping_time: Duration,
     /// A read has waited for it until `read.timeout`, since it was last online.
@@ -103,6 +103,8 @@ pub struct Presence {
     own_disk_away: AtomicBool,
     seen: Mutex<Seen>,
     weeks: Weeks,
+    /// Two saves at once would write the same temporary files.
+    saving: Mutex<()>,
     /// Signals that some peer came online or went offline.
     pub changes: watch::Sender<()>,
 }
@@ -133,10 +135,19 @@ impl Presence {
             stall: settings.tick() * STALL_TICKS,
         });
         let weeks = Weeks::open(path.with_file_name("weeks"), own)?;
-        Ok(Self { path, own, own_disk_away: false.into(), seen, weeks, changes: watch::Sender::new(()) })
+        Ok(Self {
+            path,
+            own,
+            own_disk_away: false.into(),
+            seen,
+            weeks,
+            saving: Mutex::default(),
+            changes: watch::Sender::new(()),
+        })
     }
 
     pub fn save(&self) -> Result<()> {
+        let _saving = self.saving.lock();
         let watch = self.seen.lock().watch.clone();
         let deaths = state::save(&self.path.with_file_name(DEATHS_FILE), &Deaths(watch.turnover()));
         state::save(&self.path, &History { watch, saved: env::wall_time() }).and(deaths).and(self.weeks.save())
@@ -227,7 +238,7 @@ impl Presence {
     }
 
     pub fn note_stalled(&self, peer: NodeId) {
-        self.update(peer, |contact| (contact.stalled, contact.stalls) = (true, contact.stalls + 1));
+        self.update(peer, |contact| (contact.stalled, contact.last_stall) = (true, Some(Instant::now())));
     }
 
     pub fn note_ping_time(&self, peer: NodeId, time: Duration) {

@@ -194,18 +194,18 @@ impl Node {
     }
 
     /// Nothing could replace these files after a restart, but until then the node has their contents in memory.
+    pub fn mend_keys(&self) -> Result<()> {
+        // A node that has taken a new key, for its next start, still runs with the old one.
+        let has_current_key = !self.group.members.silenced.load(Ordering::Acquire);
+        let key = if has_current_key { state::rewrite_if_damaged(&self.dir.key(), &self.group.key) } else { Ok(()) };
+        let own = key.and(self.group.members.mend_file());
+        self.volumes.all().iter().map(|local| local.mend_small_files()).fold(own, Result::and)
+    }
+
     async fn keep_mending_keys(&'static self, mut job: Job) {
-        let mend = || {
-            // A node that has taken a new key, for its next start, still runs with the old one.
-            let has_current_key = !self.group.members.silenced.load(Ordering::Acquire);
-            let key =
-                if has_current_key { state::rewrite_if_damaged(&self.dir.key(), &self.group.key) } else { Ok(()) };
-            let own = key.and(self.group.members.mend_file());
-            self.volumes.all().iter().map(|local| local.mend_small_files()).fold(own, Result::and)
-        };
         loop {
             job.wait(self.group.pause(|settings| settings.repair_interval)).await;
-            job.record(blocking(mend).await.err().map(|error| format!("{error:#}")));
+            job.record(blocking(|| self.mend_keys()).await.err().map(|error| format!("{error:#}")));
         }
     }
 

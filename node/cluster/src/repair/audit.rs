@@ -81,7 +81,7 @@ impl Maintainer {
                 return;
             }
             // The audit was given up early, and says nothing of the fragment.
-            if before.stalled || self.group.presence.contact(holding.holder).stalls != before.stalls {
+            if before.stalled || self.group.presence.contact(holding.holder).last_stall != before.last_stall {
                 return;
             }
             self.group.ping(holding.holder).await;

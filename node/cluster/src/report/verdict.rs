@@ -185,7 +185,7 @@ impl Peer {
             true if self.leaving => "on, and leaving".into(),
             true if self.route == Some(Route::Relay) => "on, through a relay".into(),
             true => "on".into(),
-            false if self.disk_away => format!("off for {off}: its disk is not mounted"),
+            false if self.disk_away => format!("off for {off}: its disk is not mounted or not ready"),
             false if self.permanent_failure_probability < PRESUMED_GONE && self.downtime_seconds > GONE_AFTER => {
                 "off, probably asleep; this node was itself away, or its clock jumped".into()
             }

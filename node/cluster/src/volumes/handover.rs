@@ -22,11 +22,17 @@ use super::{LocalVolume, Volumes};
 const LONGEST_PAUSE: Duration = Duration::from_millis(800);
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
-/// The volumes that are mounted.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct HandedVolumes {
-    kernel: BTreeMap<VolumeId, KernelState>,
+    volumes: BTreeMap<VolumeId, HandedVolume>,
     pub mounts: Vec<HandedMount>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct HandedVolume {
+    pub kernel: KernelState,
+    /// What the next `sync` has to report.
+    pub lost_writes: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -47,6 +53,10 @@ pub struct PausedVolumes {
     no_changes: RecursiveRwLockWriteGuard<'static, ()>,
 }
 
+fn cannot_store(local: &LocalVolume) -> String {
+    format!("{} cannot store its last writes", local.name)
+}
+
 impl LocalVolume {
     /// Hold this from a change that the kernel did not ask for until the kernel has been told of it.
     pub(crate) fn hold_off_restart(&self) -> RecursiveRwLockReadGuard<'static, ()> {
@@ -55,14 +65,17 @@ impl LocalVolume {
 }
 
 impl Volumes {
+    /// Does all that may take long before [`Volumes::pause`], and fails if a volume is in no state to be handed over.
+    pub fn prepare_handover(&self) -> Result<()> {
+        self.all().iter().try_for_each(|local| {
+            ensure!(!local.needs_healing(), "the database of {} is being healed", local.name);
+            local.volume.prepare_handover().with_context(|| cannot_store(local))
+        })
+    }
+
     /// Fails, with the mounts going on, if something cannot be finished soon.
     pub fn pause(&'static self) -> Result<PausedVolumes> {
         let volumes = self.all();
-        let cannot_store = |local: &LocalVolume| format!("{} cannot store its last writes", local.name);
-        for local in &volumes {
-            ensure!(!local.needs_healing(), "the database of {} is being healed", local.name);
-            local.volume.prepare_handover().with_context(|| cannot_store(local))?;
-        }
         let no_changes = self.changes_unknown_to_kernel.try_write_for(LOCK_PATIENCE);
         let no_changes = no_changes.context("a rollback, an eviction or a follower's update is under way")?;
         let (deadline, mut mounts) = ((Instant::now() + LONGEST_PAUSE).into_std(), Vec::new());
@@ -83,7 +96,7 @@ impl Volumes {
 
     /// Call it before the volumes are opened.
     pub fn expect(&self, handed: &HandedVolumes) {
-        self.handed.lock().clone_from(&handed.kernel);
+        self.handed.lock().clone_from(&handed.volumes);
     }
 
     /// Fails unless the volume of every mount has been opened.
@@ -107,12 +120,16 @@ impl PausedVolumes {
     /// Stops the volumes for good. The process must replace itself next.
     pub fn hand_over(self) -> HandedVolumes {
         std::mem::forget(self.no_changes);
-        let kernel = self.volumes.iter().map(|local| (local.maintainer.id, local.volume.hand_over())).collect();
+        let hand_over = |local: &Arc<LocalVolume>| {
+            let (kernel, lost_writes) = (local.volume.hand_over(), local.lost_writes.lock().clone());
+            (local.maintainer.id, HandedVolume { kernel, lost_writes })
+        };
+        let volumes = self.volumes.iter().map(hand_over).collect();
         let mounts = self.mounts.into_iter().map(|(volume, snapshot, Mounted { mount, device, dir }, paused)| {
             let (fuse, clone) = mount.descriptors();
             let (fuse, cloned_fuse) = (fuse.as_raw_fd(), clone.map(|clone| clone.as_raw_fd()));
             HandedMount { volume, snapshot, device, dir: dir.into(), fuse, cloned_fuse, state: paused.hand_over() }
         });
-        HandedVolumes { kernel, mounts: mounts.collect() }
+        HandedVolumes { volumes, mounts: mounts.collect() }
     }
 }

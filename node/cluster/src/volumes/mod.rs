@@ -27,7 +27,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use p2pfs_fs::{Cache, KernelState, Secret, Time, Volume};
+use p2pfs_fs::{Cache, Secret, Time, Volume};
 use p2pfs_policy::Code;
 use p2pfs_proto::head::Epoch;
 use p2pfs_proto::identity::{VolumeId, VolumeKey};
@@ -35,6 +35,7 @@ use parking_lot::{Mutex, RecursiveRwLock, RwLock};
 
 use self::follow::Following;
 use self::gc::Collector;
+use self::handover::HandedVolume;
 use self::heads::publish::Publishing;
 use self::healing::Healer;
 use self::mount::Mounted;
@@ -71,8 +72,8 @@ pub struct Volumes {
     healer: Healer,
     /// Held while the file that records a volume's deletion is acted on or removed.
     deleting: tokio::sync::Mutex<()>,
-    /// What the last process knew of the kernel's view of each volume, until that volume is opened.
-    handed: Mutex<BTreeMap<VolumeId, KernelState>>,
+    /// What the last process knew of each volume, until that volume is opened.
+    handed: Mutex<BTreeMap<VolumeId, HandedVolume>>,
     changes_unknown_to_kernel: RecursiveRwLock<()>,
     delivering: tokio::sync::Semaphore,
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use p2pfs_fs::{Secret, Volume, disk};
+use p2pfs_fs::{KernelState, Secret, Volume, disk};
 use p2pfs_policy::Code;
 use p2pfs_proto::coding::is_usable;
 use p2pfs_proto::head::{Epoch, Lease};
@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::arrival::Arrival;
 use super::files::{DATABASE, IDENTITY_FILE, Identity, PUBLISHED_FILE, load_identity};
+use super::handover::HandedVolume;
 use super::heads::publish::{Published, Publishing};
 use super::heads::role::StoredRole;
 use super::healing::scrub::verify_at_open;
@@ -111,7 +112,8 @@ impl Volumes {
         let key = VolumeKey::of(&secret);
         let maintainer = self.maintainers.keep(key.id())?;
         let confirmed = maintainer.ledger.confirmed()?;
-        let volume = self.open_database(&dir.join(DATABASE), &secret, &maintainer, &published)?;
+        let HandedVolume { kernel, lost_writes } = self.handed.lock().remove(&maintainer.id).unwrap_or_default();
+        let volume = self.open_database(&dir.join(DATABASE), &secret, &maintainer, &published, kernel)?;
         let scrub = verify_at_open(&volume);
         let local = Arc::new(LocalVolume {
             name,
@@ -136,7 +138,7 @@ impl Volumes {
             room: Default::default(),
             thinning: Arc::default(),
             pin_trouble: Mutex::default(),
-            lost_writes: Mutex::default(),
+            lost_writes: Mutex::new(lost_writes),
         });
         self.list(local.maintainer.id, &local.name);
         local.fence_if_unfit();
@@ -169,8 +171,8 @@ impl Volumes {
         secret: &Secret,
         maintainer: &Arc<Maintainer>,
         own: &Published,
+        kernel: KernelState,
     ) -> Result<Arc<Volume>> {
-        let kernel = self.handed.lock().remove(&maintainer.id).unwrap_or_default();
         let open = || Volume::open_mounted(dir, secret, self.peers_of(maintainer), self.cache.clone(), kernel);
         let generation = own.head.as_ref().filter(|_| own.role == StoredRole::Owner).map(|_| own.generation);
         match own.role {
