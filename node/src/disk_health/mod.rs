@@ -103,9 +103,9 @@ impl DiskHealth {
     /// The node's status, or the last one if the disk keeps it from being gathered.
     pub fn status(&'static self) -> Result<Status> {
         let started = Instant::now();
-        if !is_slow() || self.gathering.load(Ordering::Relaxed) < MAX_ABANDONED {
+        if longest_wait() < SLOW / 2 || self.gathering.load(Ordering::Relaxed) < MAX_ABANDONED {
             let gathered = self.gather()?;
-            while started.elapsed() < SLOW || !is_slow() {
+            while started.elapsed() < SLOW / 2 || longest_wait() < SLOW / 2 {
                 match gathered.recv_timeout(LOOK_EVERY / 2) {
                     Err(RecvTimeoutError::Timeout) => {}
                     status => return Ok(self.with_trouble(status?, "")),

@@ -3,7 +3,8 @@
 
 mod common;
 
-const SEEDS: [(u64, &str); 9] = [
+const SEEDS: [(u64, &str); 10] = [
+    (5, "a node that was removed by a member which it had not met never said so"),
     (11, "a restore on a clone left a volume that could not be restored again"),
     (41, "collection spun while a sync was running"),
     (46, "the fragments of an upload that its owner's death cut short were never collected"),

@@ -1,5 +1,6 @@
 //! Leaving the group, and removing another from it.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -72,6 +73,9 @@ impl Group {
         let remover = self.members.names(self.members.removal(self.id).map(|removal| removal.remover));
         let back = format!("Peers serve it nothing; to come back, get a ticket and run `p2pfs join{flag}`.");
         let (membership, notice) = match self.members.membership(self.id) {
+            Some(Membership::Member) if self.shown_removal.load(Ordering::Acquire) => {
+                ("removed", Some(format!("Peers say that a member which this node has not met removed it. {back}")))
+            }
             Some(Membership::Member) if !leaving => ("member", None),
             Some(Membership::Member) => {
                 let next = format!("Run `p2pfs leave{flag}` to finish, or `p2pfs leave --cancel{flag}` to stay.");

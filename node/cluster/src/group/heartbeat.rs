@@ -1,6 +1,7 @@
 //! Heartbeats, which also carry free space and spread the member list.
 
 use std::convert::Infallible;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -183,6 +184,7 @@ impl Group {
 
     fn take_pulse(&self, peer: NodeId, pulse: Pulse) {
         *self.rpc.quotas.of(peer).pinged.lock() = Some(Instant::now());
+        self.shown_removal.store(false, Ordering::Release);
         self.presence.set_free(peer, pulse.free);
         self.presence.set_load(peer, pulse.held, pulse.bandwidth);
         self.presence.note_pulse(peer, pulse.away, pulse.clock.saturating_sub(env::wall_time().seconds));

@@ -13,6 +13,7 @@ pub mod spread;
 pub mod store_watch;
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -77,6 +78,8 @@ pub struct Records {
 }
 
 pub struct Group {
+    /// A peer has shown a removal of this node that the member list cannot verify, and none has taken a ping since.
+    shown_removal: AtomicBool,
     pub id: NodeId,
     pub key: NodeKey,
     pub runtime: Handle,
@@ -106,6 +109,7 @@ impl Group {
     pub fn new(dir: StateDir, key: NodeKey, rpc: &'static Rpc, records: Records) -> Self {
         let Records { settings, members, presence, clones, store, leases } = records;
         Self {
+            shown_removal: false.into(),
             id: key.id(),
             key,
             runtime: Handle::current(),

@@ -96,7 +96,9 @@ impl Group {
     }
 
     pub async fn take_removal(&'static self, removal: Signed<Removal>) {
+        let is_own = removal.node == self.id && removal.is_valid();
         blocking(move || self.take_or_warn(self.members.merge_removal(removal))).await;
+        self.shown_removal.store(is_own && self.members.contains(self.id), Ordering::Release);
     }
 
     /// The former members that still hold fragments listed in one of this node's ledgers. They are only read from.
