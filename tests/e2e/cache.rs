@@ -159,6 +159,7 @@ fn what_is_pinned_stays_through_pressure_and_is_read_with_every_peer_off() {
         lab.on("owner", "unpin mnt/kept");
         assert_eq!(lab.json("owner", "evict mnt")["unsafe_bytes"], 16 * MIB, "no holder can confirm its fragments");
         lab.start(&peers[0]);
+        lab.until_seen("owner", &peers, true);
         lab.sh("p2pfs --state owner sync v; p2pfs --state owner evict mnt");
         assert_eq!(lab.counter("owner", "cache_bytes"), 0);
     });
