@@ -18,7 +18,7 @@ use p2pfs_proto::identity::{NodeId, NodeKey};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock};
 
-use crate::disk_health::{self, DiskHealth};
+use crate::disk_health::{self, DiskHealth, Figures};
 use crate::settings::ConfigFile;
 use crate::settings::{last_good, parse_listen};
 
@@ -120,7 +120,7 @@ impl Daemon {
     pub fn overview(&self) -> Overview {
         let (overview, metrics_failure) = (self.node.overview(), self.metrics_failure.lock().clone());
         Overview {
-            status: self.with_failures(self.disk.with_trouble(overview.status, "")),
+            status: self.with_failures(self.disk.with_trouble(overview.status, Figures::Fresh)),
             metrics_failure,
             ..overview
         }

@@ -212,9 +212,7 @@ fn damaged_keys_are_written_again_first_and_a_hung_disk_refuses_the_restart() {
         lab.create("disk/owner", None);
         lab.write("mnt/file", 1, MIB);
         let file = File::open(lab.path("mnt/file")).unwrap();
-        lab.sh(
-            "echo junk >disk/owner/members; rm disk/owner/volumes/*/key{,.mirror}; p2pfs --state disk/owner restart",
-        );
+        lab.sh("cd disk/owner; echo junk >members; rm node.key volumes/*/key{,.mirror}; p2pfs --state . restart");
         assert!(read_all(&file) == noise(1, MIB));
 
         disk.inject(Effect::Block, CHANGES, |_| true);
@@ -222,5 +220,9 @@ fn damaged_keys_are_written_again_first_and_a_hung_disk_refuses_the_restart() {
         disk.heal();
         assert!(read_all(&file) == noise(1, MIB));
         assert_eq!(restarts(lab, "disk/owner"), 1);
+
+        drop(file);
+        lab.stop("disk/owner");
+        lab.refused("rm disk/owner/node.key; p2pfs --state disk/owner status", "node.key\" is missing");
     });
 }

@@ -22,6 +22,8 @@ const SEGMENTS: Kind = ("segments", |path| path.contains("/segments/"));
 const LEDGERS: Kind = ("the ledgers", |path| path.contains("/ledgers/"));
 const RECORDS: Kind = ("small files", |path| path.ends_with(".partial") && !path.contains("probe"));
 const EVERYTHING: Kind = ("every file", |_| true);
+/// A local filesystem keeps the way to a bound socket in memory, whereas FUSE may ask for it again.
+const UNCACHED: Kind = ("every name", |path| !["", "owner", "owner/control.sock"].contains(&path));
 const WRITTEN: [Kind; 8] = [LOG, TABLES, MANIFEST, JOURNAL, SEGMENTS, LEDGERS, RECORDS, EVERYTHING];
 
 /// Work that reaches every kind of file. It goes on whatever fails.
@@ -106,6 +108,16 @@ fn reads_fail() {
 #[test]
 fn reads_block() {
     strike(Effect::Block, &[Call::Read], &[TABLES, SEGMENTS, EVERYTHING]);
+}
+
+#[test]
+fn every_call_fails() {
+    strike(Effect::Fail(libc::EIO), ALL_CALLS, &[UNCACHED]);
+}
+
+#[test]
+fn every_call_blocks() {
+    strike(Effect::Block, ALL_CALLS, &[UNCACHED]);
 }
 
 #[test]
@@ -211,5 +223,30 @@ fn a_store_whose_fragments_cannot_be_written_is_named_and_recovers() {
             disk.heal();
             until_store_is_back(lab);
         }
+    });
+}
+
+#[test]
+fn a_store_whose_fragments_cannot_be_read_is_named_and_recovers() {
+    lab(|lab| {
+        let disk = with_faulty_store(lab);
+        let is_fragment = |path: &str| path.matches('/').count() == 3;
+        disk.inject(Effect::Fail(libc::EIO), &[Call::Read], is_fragment);
+        lab.try_sh("p2pfs --state peer01 check theirs --read-data");
+        let trouble = || quick_status(lab, "owner")["disk_trouble"].clone();
+        assert!(trouble().as_str().is_some_and(|trouble| trouble.contains("spare/store")), "{}", trouble());
+        use_own_volume(lab, 2);
+
+        disk.heal();
+        until_store_is_back(lab);
+        disk.inject(Effect::Block, &[Call::Read], is_fragment);
+        lab.spawn_sh("check", "p2pfs --state peer01 check theirs --read-data");
+        until_store_is_named(lab);
+        use_own_volume(lab, 3);
+
+        disk.heal();
+        lab.wait("check");
+        until_store_is_back(lab);
+        until("the disk is no longer named", || trouble().is_null());
     });
 }

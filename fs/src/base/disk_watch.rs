@@ -50,6 +50,14 @@ pub fn recorded<T, E: Display>(call: impl FnOnce() -> Result<T, E>) -> Result<T,
     watched(call).inspect_err(|error| note_failure(error))
 }
 
+/// Does work that a disk may hold up for ever on a thread of its own. After `patience` it gives `None`, and the work
+/// goes on in the background.
+pub fn within<T: Send + 'static>(patience: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::Builder::new().name("disk-call".into()).spawn(move || sender.send(work())).ok()?;
+    receiver.recv_timeout(patience).ok()
+}
+
 pub fn note_failure(error: impl Display) {
     *LAST_FAILURE.lock() = Some((error.to_string(), Instant::now()));
 }

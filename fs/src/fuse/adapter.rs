@@ -172,7 +172,9 @@ impl Filesystem for Adapter {
         if name == "." || name == ".." {
             // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
             let found = self.volume.hold_by_number(self.ino(parent), name == "..");
-            return answer!(reply, found, found => reply.entry(&self.ttl(found.ino), &self.attr(&found), generation(&found)));
+            return answer!(reply, found, found => {
+                reply.entry(&self.ttl(found.ino), &self.attr(&found), generation(&found));
+            });
         }
         match self.volume.lookup(self.ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name is missing.
@@ -192,14 +194,16 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.pollers.turn(false);
-        answer!(reply, self.volume.attributes(self.ino(ino)), found => reply.attr(&self.ttl(found.ino), &self.attr(&found)));
+        let found = self.volume.attributes(self.ino(ino));
+        answer!(reply, found, found => reply.attr(&self.ttl(found.ino), &self.attr(&found)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let _turn = self.pollers.turn(false);
         answer!(reply, self.volume.attributes(self.ino(ino)), found => {
             let (attr, none) = (self.attr(&found), StatxAttributes::empty());
-            reply.statx(&self.ttl(found.ino), &StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none });
+            let statx = StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none };
+            reply.statx(&self.ttl(found.ino), &statx);
         });
     }
 
@@ -310,7 +314,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        answer!(reply, self.volume.make_unnamed(self.ino(parent), self.new_file(FileKind::Regular, mode, umask, owner)), made => {
+        let file = self.new_file(FileKind::Regular, mode, umask, owner);
+        answer!(reply, self.volume.make_unnamed(self.ino(parent), file), made => {
             // The kernel takes one link off a new temporary file.
             let attr = FileAttr { nlink: 1, ..self.attr(&made) };
             reply.created(&TTL, &attr, generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
@@ -385,7 +390,7 @@ impl Filesystem for Adapter {
             self.note_access(ino);
         }
         let read = Read { request: request.unique().0, thread: request.pid(), ino: self.ino(ino), offset, size };
-        self.served.read(read, Some(reply));
+        self.served.read(read, reply);
     }
 
     fn write(
@@ -401,12 +406,13 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _turn = self.pollers.turn(data.len() >= LONG);
-        let (volume, ino, caller) = (self.volume.clone(), self.ino(ino), self.caller(request, ino));
+        let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| self.caller(request, ino));
+        let (volume, ino) = (self.volume.clone(), self.ino(ino));
         let write = move |data: &[u8], reply: ReplyWrite, room: Result<()>| {
             let mut unanswered = Some(reply);
             let mut ack = || unanswered.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
             let written = room.and_then(|()| {
-                if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                if let Some(caller) = unprivileged {
                     volume.drop_privileges(ino, caller)?;
                 }
                 // Pages of a mapping may be written after the last close, so no flush need follow them.
@@ -494,8 +500,8 @@ impl Filesystem for Adapter {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         answer!(reply, self.volume.space(), space => {
             let (used, free) = (space.used_bytes.div_ceil(BLOCK), space.free_bytes / BLOCK);
-            let block = BLOCK as u32;
-            reply.statfs(used + free, free, free, MAX_FILES, MAX_FILES.saturating_sub(space.files), block, MAX_NAME as u32, block);
+            let (free_files, block) = (MAX_FILES.saturating_sub(space.files), BLOCK as u32);
+            reply.statfs(used + free, free, free, MAX_FILES, free_files, block, MAX_NAME as u32, block);
         });
     }
 

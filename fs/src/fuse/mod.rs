@@ -23,6 +23,7 @@ pub use self::guard::{Guard, run_guard};
 pub use self::owners::{IdMap, Owners};
 use self::served::Served;
 use self::session::Session;
+use self::waiting::Waiter;
 use crate::base::{Ino, Result, pool};
 use crate::volume::Volume;
 
@@ -116,6 +117,8 @@ impl Mount {
         let served = Arc::new(Served::new(volume, root, (times, owners), health, &device)?);
         let ending = Arc::new(Ending { served: served.clone(), ended: Mutex::default() });
         let mount = Self { device, guard, init, served, ending: Arc::downgrade(&ending), sessions: Mutex::default() };
+        // Another restart may come before they are under way, and it hands over what is in this table.
+        reads.iter().for_each(|&read| mount.served.waiting.add(read.request, Waiter::Read(read, None)));
         // The session cannot end the mount before it has this lock, so `ended` is called only if it has started.
         let mut on_end = ending.ended.lock();
         mount.start_session(&ending, answered)?;
@@ -123,7 +126,7 @@ impl Mount {
         drop(on_end);
         // The caller may hold a lock that `ended` takes, and a read may have to wait for the metadata that it needs.
         std::thread::Builder::new().name("mount".into()).spawn(move || {
-            reads.into_iter().for_each(|read| ending.served.read(read, None));
+            reads.into_iter().for_each(|read| ending.served.start_read(read));
         })?;
         Ok(mount)
     }

@@ -54,9 +54,14 @@ impl Served {
         })
     }
 
-    pub fn read(&self, read: Read, reply: Option<ReplyData>) {
+    pub fn read(&self, read: Read, reply: ReplyData) {
+        self.waiting.add(read.request, Waiter::Read(read, Some(reply)));
+        self.start_read(read);
+    }
+
+    /// Starts on a read that is in the table of waiting requests.
+    pub fn start_read(&self, read: Read) {
         let waiting = self.waiting.clone();
-        waiting.add(read.request, Waiter::Read(read, reply));
         let finish = move |data| waiting.finish_read(read.request, data);
         self.volume.read_then(read.ino, read.offset, read.size as usize, finish);
     }

@@ -18,8 +18,8 @@ use super::wire;
 use crate::base::{Ino, Result};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
-/// The kernel turns each signal that kills a program into SIGKILL. A program that handles a signal lives on, and a failed
-/// read could reach it as SIGBUS in a mapping.
+/// The kernel turns each signal that kills a program into SIGKILL. A program that handles a signal lives on, and a
+/// failed read could reach it as SIGBUS in a mapping.
 const ENDING_A_READ: &[i32] = &[libc::SIGKILL];
 /// Programs do not expect EINTR from a file, so other signals wait until the call returns.
 const ENDING_A_WRITE: &[i32] = &[libc::SIGINT, libc::SIGQUIT, libc::SIGKILL, libc::SIGTERM];

@@ -271,9 +271,7 @@ fn read_phrase() -> Result<Secret> {
 
 /// Looks at a disk that may have stopped answering, and gives `None` if it has.
 fn briefly<T: Send + 'static>(look: impl FnOnce() -> T + Send + 'static) -> Option<T> {
-    let (sender, receiver) = std::sync::mpsc::channel();
-    std::thread::Builder::new().spawn(move || sender.send(look())).ok()?;
-    receiver.recv_timeout(std::time::Duration::from_secs(2)).ok()
+    p2pfs_fs::disk_watch::within(std::time::Duration::from_secs(2), look)
 }
 
 fn place(path: &Path) -> Result<MountedFile> {

@@ -37,9 +37,10 @@ pub struct Client {
 impl Client {
     /// For the running node, if there is one. It waits for one that is starting.
     pub fn if_running(dir: &StateDir) -> Result<Option<Self>> {
-        dir.ensure_initialised()?;
         let started = Instant::now();
         while connect(dir, Lifetime::Lasting).is_err() {
+            // A node that answers is reached without a look at its disk, which may be what is wrong.
+            dir.ensure_initialised()?;
             if !dir.has_node() {
                 return Ok(None);
             }
@@ -121,6 +122,10 @@ impl Client {
         let lifetime = if self.own_node.is_some() { Lifetime::OneCommand } else { Lifetime::Lasting };
         let mut stream = connect(&self.dir, lifetime).context("cannot reach the node")?;
         let repeatable = command.is_repeatable();
+        let ended = match command {
+            Command::Restart => "the node ended during the restart; install p2pfs again if it is damaged, and start it",
+            _ => "the node stopped before it had finished; start it, and try again",
+        };
         let mut line = Zeroizing::new(serde_json::to_vec(&Envelope { version: VERSION, command })?);
         line.push(b'\n');
         anyhow::ensure!(line.len() <= MAX_COMMAND, "that is too long");
@@ -130,7 +135,7 @@ impl Client {
                 return Ok(outcome);
             }
             let again = repeatable.then(|| connect(&self.dir, lifetime).ok()).flatten();
-            stream = again.context("the node stopped before it had finished; start it, and try again")?;
+            stream = again.context(ended)?;
         }
     }
 }

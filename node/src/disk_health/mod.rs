@@ -35,6 +35,13 @@ pub struct DiskHealth {
     gathering: AtomicUsize,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Figures {
+    Fresh,
+    /// They are the last that could be gathered, since the disk does not answer.
+    Stale,
+}
+
 /// What the last look at RocksDB's threads found.
 static BACKGROUND_WAIT: Mutex<Duration> = Mutex::new(Duration::ZERO);
 
@@ -108,24 +115,27 @@ impl DiskHealth {
             while started.elapsed() < SLOW / 2 || longest_wait() < SLOW / 2 {
                 match gathered.recv_timeout(LOOK_EVERY / 2) {
                     Err(RecvTimeoutError::Timeout) => {}
-                    status => return Ok(self.with_trouble(status?, "")),
+                    status => return Ok(self.with_trouble(status?, Figures::Fresh)),
                 }
             }
         }
         let last = self.last.lock().clone();
         let last = last.with_context(|| format!("the disk with {:?} does not answer", self.node.dir.path()))?;
-        Ok(self.with_trouble(serde_json::from_value(last)?, " The figures here are from before that."))
+        Ok(self.with_trouble(serde_json::from_value(last)?, Figures::Stale))
     }
 
-    /// `remark` follows the sentence about a disk that does not answer.
-    pub fn with_trouble(&self, mut status: Status, remark: &str) -> Status {
-        let (dir, wait) = (self.node.dir.path(), longest_wait());
+    pub fn with_trouble(&self, mut status: Status, figures: Figures) -> Status {
+        let (dir, store, wait) = (self.node.dir.path(), &self.node.store, longest_wait());
         let advice = "Check the disk and `dmesg`; the node goes on by itself once the disk works.";
         status.disk_trouble = match disk_watch::recent_failure() {
-            _ if wait >= SLOW || !remark.is_empty() => {
+            _ if wait >= SLOW || figures == Figures::Stale => {
+                let remark = if figures == Figures::Stale { " The figures here are from before that." } else { "" };
                 Some(format!("The disk with {dir:?} has not answered for {}.{remark} {advice}", text::span(wait)))
             }
-            failure => failure.map(|error| format!("The disk with {dir:?} is failing: {error}. {advice}")),
+            Some(error) => Some(format!("The disk with {dir:?} is failing: {error}. {advice}")),
+            None => store.recent_failed_read().map(|error| {
+                format!("The disk with {:?} has failed to read a fragment: {error}. {advice}", store.path())
+            }),
         };
         for volume in
             status.volumes.iter_mut().filter(|volume| wait >= HUNG && volume.protection < Protection::Degraded)

@@ -85,7 +85,7 @@ impl Handover {
         let Some(previous) = self.previous else { return cause };
         tracing::error!("going back to the executable that ran before: {cause:#}");
         let back = Self { previous: None, failure: Some(format!("{cause:#}")), ..self.clone() };
-        match set_inherited(previous, false).and_then(|()| adopt(previous)) {
+        match adopt(previous) {
             Ok(previous) => cause.context(back.execute(previous.as_fd(), dir)),
             Err(error) => cause.context(error),
         }

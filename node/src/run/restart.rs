@@ -9,7 +9,6 @@ use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -60,10 +59,13 @@ pub fn prepare(daemon: &'static Daemon, program: &Path, caller: &UnixStream) -> 
     let deadline = Instant::now() + PATIENCE;
     loop {
         let attempt = || {
+            let lock_commands = || daemon.commands.try_write().ok().context("another command is changing the node");
             daemon.ensure_disks_answer()?;
+            // Writing is dear, so it waits for the commands. They are not locked out meanwhile, since it may hang.
+            drop(lock_commands()?);
             write_everything(daemon, deadline)?;
             ensure!(is_waiting(caller), "the command was interrupted");
-            let no_commands = daemon.commands.try_write().ok().context("another command is changing the node")?;
+            let no_commands = lock_commands()?;
             Ok((daemon.node.volumes.pause()?, no_commands))
         };
         match attempt() {
@@ -76,19 +78,17 @@ pub fn prepare(daemon: &'static Daemon, program: &Path, caller: &UnixStream) -> 
 
 /// Leaves on disk all that the next process will read. It has a thread of its own, since the disk may hang.
 fn write_everything(daemon: &'static Daemon, deadline: Instant) -> Result<()> {
-    let (node, (sender, written)) = (daemon.node, mpsc::channel());
-    std::thread::Builder::new().name("restart".into()).spawn(move || {
+    let (node, patience) = (daemon.node, deadline.saturating_duration_since(Instant::now()).max(LEAST_TIME_TO_WRITE));
+    let written = disk_watch::within(patience, move || {
         let _entered = node.group.runtime.enter();
         let writable = disk_watch::recorded(|| disk::ensure_writable(node.dir.path()));
-        let outcome = writable.with_context(|| format!("cannot write to {:?}", node.dir.path()));
-        let _ = sender.send(
-            outcome
-                .and_then(|()| node.volumes.prepare_handover().and_then(|()| node.mend_keys()))
-                .map(|()| node.save()),
-        );
-    })?;
-    let outcome = written.recv_timeout(deadline.saturating_duration_since(Instant::now()).max(LEAST_TIME_TO_WRITE));
-    outcome.ok().with_context(|| format!("the disk with {:?} does not answer", node.dir.path()))?
+        writable.with_context(|| format!("cannot write to {:?}", node.dir.path()))?;
+        node.volumes.prepare_handover()?;
+        node.mend_keys()?;
+        node.save();
+        Ok(())
+    });
+    written.with_context(|| format!("the disk with {:?} does not answer", node.dir.path()))?
 }
 
 /// A command sends nothing more once it has asked, so its connection is readable only after it has ended.

@@ -24,6 +24,13 @@ impl Group {
         futures::stream::iter(self.circle()).for_each_concurrent(2 * SMALL_GROUP, |peer| self.ping_briefly(peer)).await;
     }
 
+    /// Like [`Self::ping_circle`], for a command that reports on the peers: those that still hang count as offline.
+    pub async fn find_who_answers(&'static self) {
+        self.ping_circle().await;
+        let hung = self.circle().into_iter().filter(|&peer| self.presence.contact(peer).stalled);
+        hung.for_each(|peer| self.presence.note_silent(peer));
+    }
+
     /// Pings the whole circle in the background.
     pub fn doubt_circle(&'static self) {
         self.circle().into_iter().for_each(|peer| self.doubt(peer));

@@ -81,8 +81,12 @@ impl Group {
     pub fn doubt(&'static self, peer: NodeId) {
         if self.members.knows(peer) && self.members.contains(self.id) && self.pinging.lock().insert(peer) {
             self.runtime.spawn(async move {
-                self.ping(peer).await;
+                let pulse = self.exchange_pulses(peer).await;
                 self.pinging.lock().remove(&peer);
+                // The peer may hang while its list is fetched, and only another ping would show that.
+                if !self.is_pulling_from(peer) {
+                    self.take_differing_list(peer, pulse).await;
+                }
             });
         }
     }
@@ -96,7 +100,11 @@ impl Group {
     }
 
     pub async fn ping(&'static self, peer: NodeId) {
-        if let Some(pulse) = self.exchange_pulses(peer).await.filter(|pulse| pulse.members != self.members.hash()) {
+        self.take_differing_list(peer, self.exchange_pulses(peer).await).await;
+    }
+
+    async fn take_differing_list(&'static self, peer: NodeId, pulse: Option<Pulse>) {
+        if let Some(pulse) = pulse.filter(|pulse| pulse.members != self.members.hash()) {
             self.pull_members(peer, Some(pulse.members)).await;
         }
     }

@@ -21,11 +21,15 @@ const MAX_PAGES: usize = 48;
 impl Group {
     /// Fetches a peer's member list in the background if its hash differs from this node's.
     pub(super) fn compare_lists(&'static self, peer: NodeId, theirs: Hash) {
-        let busy = || self.rpc.quotas.of(peer).pulling.try_lock().is_err();
+        let busy = || self.is_pulling_from(peer);
         // Each distinct list is fetched once. Otherwise two lists that cannot converge would be fetched for ever.
         if theirs != self.members.hash() && !busy() && self.lists_seen.lock().insert(peer, theirs) != Some(theirs) {
             tokio::spawn(self.pull_members(peer, Some(theirs)));
         }
+    }
+
+    pub(super) fn is_pulling_from(&self, peer: NodeId) -> bool {
+        self.rpc.quotas.of(peer).pulling.try_lock().is_err()
     }
 
     /// Fetches and merges a peer's member list, and returns whether that succeeded. It sends nothing if this node's

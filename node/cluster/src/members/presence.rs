@@ -27,6 +27,8 @@ const STALL_TICKS: u32 = 5;
 /// How long a peer that failed a read or a store is passed over.
 const SLOW_FOR: Duration = Duration::from_secs(5);
 const REFUSING_FOR: Duration = Duration::from_secs(10);
+/// One late answer, as from a peer that has hung for a while, must not make the next hang take longer to notice.
+pub const PING_TIME_STEP: Duration = Duration::from_millis(400);
 const DEATHS_FILE: &str = "deaths";
 
 #[derive(Serialize, Deserialize)]
@@ -56,7 +58,7 @@ pub struct Contact {
     /// A ping has gone unanswered for so long that no work waits for this peer, until it is heard from again.
     pub stalled: bool,
     pub last_stall: Option<Instant>,
-    /// How long its last answer to a ping took.
+    /// How long its answers to pings take. This falls at once, and rises by at most [`PING_TIME_STEP`] with each.
     pub ping_time: Duration,
     /// A read has waited for it until `read.timeout`, since it was last online.
     pub awaited_in_vain: bool,
@@ -242,7 +244,7 @@ impl Presence {
     }
 
     pub fn note_ping_time(&self, peer: NodeId, time: Duration) {
-        self.update(peer, |contact| contact.ping_time = time);
+        self.update(peer, |contact| contact.ping_time = time.min(contact.ping_time + PING_TIME_STEP));
     }
 
     pub fn note_awaited_in_vain(&self, peer: NodeId) {

@@ -95,8 +95,8 @@ impl Reader {
         let absent = self.absent(pack);
         let retry = retry
             || (!absent.is_empty()
-                && !self.can_reach(pack, range.clone())
-                && absent.iter().all(|&peer| self.group.presence.contact(peer).awaited_in_vain));
+                && absent.iter().all(|&peer| self.group.presence.contact(peer).awaited_in_vain)
+                && !self.can_reach(pack, range.clone()));
         // These fractions leave time for the kernel's retries within the time-out.
         let deadline = started + if retry { (timeout / 20).min(KERNEL_RETRY / 2) } else { timeout * 3 / 4 };
         let (mut presence, mut ledger) = (self.group.presence.changes.subscribe(), self.changes.subscribe());

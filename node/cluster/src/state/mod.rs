@@ -139,7 +139,8 @@ impl StateDir {
 
     pub fn socket(&self, lifetime: Lifetime) -> io::Result<SocketPath> {
         let name = if lifetime == Lifetime::Lasting { "control.sock" } else { "command.sock" };
-        let dir = File::open(&self.0)?;
+        // This needs only what the kernel keeps in memory while the socket is bound, so it works on a dead disk.
+        let dir = File::options().read(true).custom_flags(libc::O_PATH | libc::O_DIRECTORY).open(&self.0)?;
         Ok(SocketPath { path: format!("/proc/self/fd/{}/{name}", dir.as_raw_fd()).into(), _dir: dir })
     }
 
@@ -165,7 +166,17 @@ impl StateDir {
     pub fn ensure_initialised(&self) -> Result<()> {
         match self.key().try_exists() {
             Ok(true) => Ok(()),
+            // A running node has its key in memory, and writes it again.
+            Ok(false) if self.members().exists() && self.has_node() => Ok(()),
+            Ok(false) if self.members().exists() => bail!(
+                "{:?} is missing; put it back from a backup, or move {:?} away, join again and restore your volumes",
+                self.key(),
+                self.0
+            ),
             Ok(false) => bail!("{:?} is not a p2pfs state directory; run `p2pfs init`, or pass --state DIR", self.0),
+            Err(error) if error.raw_os_error() == Some(libc::EIO) => {
+                bail!("the disk with {:?} is failing: {error}; check the disk and `dmesg`", self.0)
+            }
             Err(error) => bail!("cannot use {:?}: {error}; run this as its owner or as root", self.0),
         }
     }

@@ -278,9 +278,9 @@ impl Store {
                 forgotten => forgotten.err().unwrap_or(Refusal::Missing),
             }
         })?;
-        let front = read_at(&file, 0, 4).and_then(|len| {
+        let front = self.read_at(&file, 0, 4).and_then(|len| {
             let len = u32::from_le_bytes(std::array::from_fn(|i| len[i])) as usize;
-            Ok((Held::decode(&read_at(&file, 4, len.min(MAX_FRONT))?)?, 4 + len as u64))
+            Ok((Held::decode(&self.read_at(&file, 4, len.min(MAX_FRONT))?)?, 4 + len as u64))
         });
         let (held, start) = front.map_err(|error| self.refusal(name, error))?;
         let fragment = &held.contract.fragment;
@@ -304,7 +304,7 @@ impl Store {
         };
         let check = |block| {
             let (offset, len) = span(block, 1);
-            match fragment::blocks_match(&held.hashes, block, &read_at(&file, offset, len)?) {
+            match fragment::blocks_match(&held.hashes, block, &self.read_at(&file, offset, len)?) {
                 true => Ok(()),
                 false => Err(Error::Damaged(format!("block {block}"))),
             }
@@ -313,8 +313,8 @@ impl Store {
         let bytes = (0..if verify { held.hashes.len() } else { 0 })
             .try_for_each(check)
             .and_then(|()| match blocks.len() {
-                DIRECT_BLOCKS.. => Direct::new(file).read_at(offset, len).map_err(read_failure),
-                _ => read_at(&file, offset, len).map(Bytes::from),
+                DIRECT_BLOCKS.. => Direct::new(file).read_at(offset, len).map_err(|error| self.read_failure(error)),
+                _ => self.read_at(&file, offset, len).map(Bytes::from),
             })
             .map_err(|error| self.refusal(name, error))?;
         Ok((Reply::Blocks(held.hashes), bytes))
@@ -361,6 +361,11 @@ impl Store {
         Ok(())
     }
 
+    fn read_at(&self, file: &File, offset: u64, len: usize) -> p2pfs_fs::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        file.read_exact_at(&mut bytes, offset).map(|()| bytes).map_err(|error| self.read_failure(error))
+    }
+
     fn refusal(&self, name: FragmentName, error: Error) -> Refusal {
         if let Err(refusal) = self.ensure_alive() {
             return refusal;
@@ -373,19 +378,6 @@ impl Store {
             Error::Newer { .. } => Refusal::Busy,
             _ => Refusal::Disk,
         }
-    }
-}
-
-fn read_at(file: &File, offset: u64, len: usize) -> p2pfs_fs::Result<Vec<u8>> {
-    let mut bytes = vec![0; len];
-    file.read_exact_at(&mut bytes, offset).map(|()| bytes).map_err(read_failure)
-}
-
-fn read_failure(error: io::Error) -> Error {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof => Error::Damaged("its length".into()),
-        _ if error.raw_os_error() == Some(libc::EIO) => Error::Damaged("the disk under it".into()),
-        _ => error.into(),
     }
 }
 

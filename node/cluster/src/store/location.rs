@@ -4,11 +4,10 @@
 //! offline. So they wait as they would for a sleeping machine, and repair only if it stays away.
 
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use p2pfs_fs::disk;
+use p2pfs_fs::{disk, disk_watch};
 use p2pfs_proto::identity::NodeKey;
 use p2pfs_proto::wire::Refusal;
 use parking_lot::Mutex;
@@ -23,6 +22,8 @@ use crate::{env, state, text};
 
 /// How long a command waits for the store's disks.
 pub const COMMAND_PATIENCE: Duration = Duration::from_secs(10);
+/// Reads are not tried again as writes are: a bad sector would fail for ever, and its fragment is soon replaced.
+const FAILED_READ_LASTS: Duration = Duration::from_secs(30);
 const UNLISTED: &str = "its fragments have not been listed yet";
 
 /// Where the store is and should be, and what is wrong with that.
@@ -37,6 +38,8 @@ pub(super) struct Location {
     pub away: Option<String>,
     /// Why the last fragment could not be written, until a trial write succeeds.
     unwritable: Option<String>,
+    /// Why a fragment could last not be read, and when.
+    failed_read: Option<(String, Instant)>,
     /// Whether the index has been built since the disk was last away.
     indexed: bool,
     /// Set while fragments are in another directory than the wanted one.
@@ -106,12 +109,7 @@ impl Store {
 
     /// A review that takes longer goes on in the background.
     fn review_within(&'static self, patience: Duration) {
-        let (done, finished) = mpsc::channel::<()>();
-        let _ = std::thread::Builder::new().name("store".into()).spawn(move || {
-            self.review(patience);
-            drop(done);
-        });
-        let _ = finished.recv_timeout(patience);
+        disk_watch::within(patience, move || self.review(patience));
     }
 
     /// Whether a call on the disk has waited for so long that it may never return.
@@ -128,6 +126,26 @@ impl Store {
         if !is_shortage(error) {
             self.index.lock().location.unwritable = Some(error.to_string());
         }
+    }
+
+    /// Says what a failed read means for the fragment, and remembers it if the disk is to blame.
+    pub(super) fn read_failure(&self, error: std::io::Error) -> p2pfs_fs::Error {
+        if error.kind() == std::io::ErrorKind::UnexpectedEof {
+            return p2pfs_fs::Error::Damaged("its length".into());
+        }
+        if !is_shortage(&error) {
+            self.index.lock().location.failed_read = Some((error.to_string(), Instant::now()));
+        }
+        match error.raw_os_error() {
+            Some(libc::EIO) => p2pfs_fs::Error::Damaged("the disk under it".into()),
+            _ => error.into(),
+        }
+    }
+
+    /// Why the disk has lately failed to read a fragment, if it has.
+    pub fn recent_failed_read(&self) -> Option<String> {
+        let failed = self.index.lock().location.failed_read.clone();
+        failed.filter(|(_, at)| at.elapsed() < FAILED_READ_LASTS).map(|(cause, _)| cause)
     }
 
     fn try_writing(&self, root: &Opened) {
@@ -309,8 +327,7 @@ impl Store {
         let mut index = self.index.lock();
         index.replace_files(found);
         let Location { wanted, configured, .. } = std::mem::take(&mut index.location);
-        index.location =
-            Location { root: new, wanted, configured, unwritable: None, away: None, indexed: true, moving: None };
+        index.location = Location { root: new, wanted, configured, indexed: true, ..Location::default() };
         drop(index);
         self.calls.forget();
         self.measure();

@@ -157,7 +157,7 @@ impl LocalVolume {
     pub fn check(self: &Arc<Self>, read_data: bool, reporter: &dyn Reporter) -> Result<CheckOutcome> {
         let (maintainer, group) = (&self.maintainer, self.group);
         group.runtime.block_on(async {
-            group.ping_circle().await;
+            group.find_who_answers().await;
             maintainer.survey_all(true).await;
             maintainer.spot_check().await;
             let holders = if read_data { maintainer.ledger.holders() } else { Vec::new() };

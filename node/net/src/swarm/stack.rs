@@ -160,7 +160,8 @@ pub fn listen(swarm: &mut Swarm<Stack>, address: SocketAddr) -> Result<()> {
     ensure_free(address)?;
     swarm.listen_on(address::tcp(address)).map_err(|error| anyhow!("cannot listen on {address}: {error:?}"))?;
     if let Err(error) = swarm.listen_on(address::quic(address)) {
-        tracing::warn!("carrying on without QUIC, as UDP port {} cannot be used: {error:?}", address.port());
+        let cause = std::net::UdpSocket::bind(address).err().map_or(format!("{error:?}"), |cause| cause.to_string());
+        tracing::warn!("carrying on without QUIC, as UDP port {} cannot be used: {cause}", address.port());
     }
     if both {
         for address in [address::tcp(other), address::quic(other)] {
