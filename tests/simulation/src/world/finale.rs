@@ -6,8 +6,9 @@ use p2pfs_proto::identity::VolumeKey;
 use rand::RngExt;
 
 use super::{VolumeIndex, World};
-use crate::disks::Fragment;
+use crate::disks::{self, Fragment};
 use crate::history;
+use crate::machine::Machine;
 use crate::model::Edit;
 use crate::network::Address;
 
@@ -16,6 +17,8 @@ const SMALL_OFFER: u64 = 6 << 20;
 const MOST_MEMBERS_TO_FILL: usize = 6;
 const FILLER_SIZE: usize = 1 << 20;
 const MOST_FILLERS: usize = 40;
+/// Too large to be kept with the metadata.
+const WITNESSED_SIZE: usize = 100_000;
 
 impl World {
     pub fn finale(&mut self) {
@@ -52,6 +55,43 @@ impl World {
             self.order_deletion(replica);
             self.ensure_deleted(index);
         }
+        if self.rng.random_ratio(1, 4) {
+            self.collect_without_a_witness();
+        }
+    }
+
+    /// A holder that cannot be heard may know of a restore, so nothing may be collected until it is presumed gone.
+    ///
+    /// Breaking this rule loses data only in a rare coincidence, so a new volume checks the rule itself.
+    fn collect_without_a_witness(&mut self) -> Option<()> {
+        let owner = self.pick_member(Machine::is_responsive)?;
+        self.create_volume_on(owner, None);
+        let replica @ (index, _) = (self.volumes.len() - 1, owner);
+        let contents = self.random_bytes(WITNESSED_SIZE);
+        self.apply(replica, Edit::Put { path: "a/0".into(), contents })?;
+        self.sync(replica)?;
+        let holders = self.data_holders(index);
+        let (&witness, _) = holders.split_first().filter(|(_, others)| !others.is_empty())?;
+        history::fault(format_args!("m{witness} is cut off from all others"));
+        for other in (0..self.machines.len()).filter(|&other| other != witness) {
+            self.network.cut(witness, other);
+            self.network.cut(other, witness);
+        }
+        self.delete_everything(replica).ok()?;
+        self.collect(replica);
+        let id = self.machines[witness].id;
+        let is_given_up = self.machines[owner].call(move |node| Ok(node.group.presence.is_presumed_gone(id))).ok()?;
+        if !is_given_up && self.data_holders(index) == [witness] {
+            history::violation(format_args!("m{owner} has deleted packs without hearing from m{witness}"));
+        }
+        Some(())
+    }
+
+    /// The members whose disks have fragments of the volume's file data.
+    fn data_holders(&self, index: VolumeIndex) -> Vec<Address> {
+        let volume = VolumeKey::of(&self.volumes[index].secret).id();
+        let is_data = |fragment: &Fragment| fragment.header.volume == volume && fragment.header.kind == PackKind::Data;
+        self.members().into_iter().filter(|&at| disks::fragments(&self.machines[at].dir).iter().any(is_data)).collect()
     }
 
     /// Another machine takes the volume over and deletes it. The former owner's cache is then the only copy.
