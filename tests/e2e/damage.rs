@@ -304,7 +304,12 @@ fn writes_that_a_failed_background_sync_lost_fail_their_fsync_and_the_kernel_for
         lab.sh("sync -f owner; cat /dev/zero >under/filler 2>/dev/null || true");
         lab.write("mnt/lost", 99, 200_000);
         let file = File::open(lab.path("mnt/lost")).unwrap();
-        until("the sync fails", || lab.log("owner").contains("cannot put the latest changes on disk"));
+        // The kernel reports the failure once, to the periodic sync or to a commit, whichever comes first.
+        let is_failed_sync = |line: &str| {
+            line.contains("cannot put the latest changes on disk")
+                || ["cannot write to", "/volumes/", "While fdatasync"].iter().all(|part| line.contains(part))
+        };
+        until("the sync fails", || lab.log("owner").lines().any(is_failed_sync));
         // What the device refused now exists nowhere.
         lab.sh("for log in owner/volumes/*/db/*.log; do dd if=$log iflag=nocache count=0 status=none; done
                 rm under/filler");
