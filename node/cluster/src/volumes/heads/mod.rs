@@ -2,5 +2,6 @@
 
 pub mod fence;
 pub mod last_changes;
+mod lease_renewal;
 pub mod publish;
 pub mod role;

@@ -1,4 +1,4 @@
-//! Signing heads and leases, sending them, and tracking which peers have them.
+//! Signing heads, sending them with the lease, and tracking which peers have them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -6,23 +6,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, ensure};
 use p2pfs_fs::{ChunkId, Commit, records};
-use p2pfs_policy::{Candidate, choose_stewards};
-use p2pfs_proto::head::{Epoch, Head, Lease, MAX_STEWARDS};
+use p2pfs_proto::head::{Epoch, Head, Lease};
 use p2pfs_proto::identity::{Hash, NodeId, Signed};
 use p2pfs_proto::wire::{Request, Survey};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::role::{FenceCause, StoredRole};
-use crate::env::blocking;
 use crate::ledger::contracts::Confirmed;
 use crate::rpc::ask::AskError;
 use crate::volumes::LocalVolume;
 use crate::volumes::files::PUBLISHED_FILE;
-use crate::{ask, env, state};
+use crate::{ask, state};
 
-const RENEW_AFTER_SECONDS: u64 = 86_400;
-const MIN_STEWARDS: usize = 3;
 /// However long `repair.interval` is, the small packs of this many commits are looked at.
 const HEADS_PER_COLLECTION: u64 = 16;
 
@@ -181,38 +177,6 @@ impl LocalVolume {
                 *head = self.key.sign(Head { sequence, parents, root, ..(**head).clone() });
             }
         })
-    }
-
-    /// Signs a new lease once a day, and when the stewards should change.
-    pub async fn renew_lease(self: &Arc<Self>) {
-        let (group, old) = (self.group, self.lease());
-        let eligible = self
-            .group
-            .living_peers()
-            .into_iter()
-            .filter(|peer| old.stewards.contains(peer) || self.maintainer.is_surveyed(*peer));
-        let candidate = |peer| Candidate { peer, free: 0, availability: group.presence.standing(peer).availability };
-        // Whatever loss the packs survive, some steward should survive too, and one more may be asleep.
-        let count = self.code().map_or(0, |code| code.fragments - code.data + 2).max(old.stewards.len());
-        let count = count.clamp(MIN_STEWARDS, MAX_STEWARDS);
-        let stewards = choose_stewards(&eligible.map(candidate).collect::<Vec<_>>(), &old.stewards, count);
-        let issued = env::wall_time();
-        if stewards == old.stewards && issued.seconds.abs_diff(old.issued.seconds) < RENEW_AFTER_SECONDS {
-            return;
-        }
-        let local = self.clone();
-        let renew = move || {
-            local.volumes.ledgers.forget_old_tombstones(local.maintainer.id);
-            local.publish(|published| {
-                if published.role == StoredRole::Owner && published.lease.epoch == old.epoch {
-                    let sequence = published.lease.sequence + 1;
-                    published.lease = local.key.sign(Lease { sequence, issued, stewards, ..(*old).clone() });
-                }
-            })
-        };
-        if let Err(error) = blocking(renew).await {
-            tracing::warn!("{}: cannot renew the lease: {error:#}", self.name);
-        }
     }
 
     /// The generation of the newest head of this node's that a peer has accepted.
