@@ -113,7 +113,8 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
         assert!(started.elapsed() < PATIENCE, "waited in vain until {what}");
-        std::thread::sleep(Duration::from_millis(50));
+        // Most conditions start a process, so a long wait looks less often.
+        std::thread::sleep((started.elapsed() / 20).clamp(Duration::from_millis(50), Duration::from_millis(250)));
     }
 }
 
@@ -157,7 +158,8 @@ impl Lab {
     fn bash(&self, script: &str) -> Command {
         let tools = std::env::var("P2PFS_TEST_TOOLS").unwrap_or_default();
         let path = format!("{}:{tools}:{}:/usr/sbin:/sbin", self.path("bin").display(), std::env::var("PATH").unwrap());
-        let mut bash = Command::new("bash");
+        // With a bare name and a changed PATH, std would fork this large process, which costs more than most scripts.
+        let mut bash = Command::new("/bin/bash");
         bash.args(["-euo", "pipefail", "-c", script]).env("PATH", path).env("LC_ALL", "C").env_remove("P2PFS_STATE");
         bash.current_dir(&self.dir).stdin(Stdio::null());
         bash

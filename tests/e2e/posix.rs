@@ -38,7 +38,11 @@ fn fsx(lab: &Lab, settings: &str, weights: &str) {
          fsync = 0.1\nfdatasync = 0.1\nposix_fallocate = 1\npunch_hole = 1\nsendfile = 1\ncopy_file_range = 1\n{weights}"
     );
     fs::write(lab.path("fsx.toml"), config).unwrap();
-    assert!(lab.sh("fsx -f fsx.toml -N 100000 -S 7 mnt/file").contains("All operations completed A-OK"));
+    // fsx never unmaps what it has read, and each mapping slows later writes. So the 100,000 operations are five runs.
+    for seed in 7..12 {
+        let said = lab.sh(&format!("fsx -f fsx.toml -N 20000 -S {seed} mnt/file"));
+        assert!(said.contains("All operations completed A-OK"), "{said}");
+    }
     lab.on("owner", "check v --read-data");
 }
 
