@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const CRATES: [&str; 5] = ["fs", "node", "node/cluster", "node/net", "node/proto"];
+const CRATES: [&str; 6] = ["fs", "fs/merge", "node", "node/cluster", "node/net", "node/proto"];
 
 /// The code of each top-level folder or file of a crate, without comments and unit tests.
 type Modules = BTreeMap<String, String>;
