@@ -70,7 +70,8 @@ fn fsx_finds_nothing_when_reads_come_from_peers() {
                 }
             });
             let _stop = stop;
-            let settings = "flen = 4194304\nnomsyncafterwrite = true\n[opsize]\nmax = 16384";
+            // fsx would otherwise try to allocate no bytes, and fail on the EINVAL that every filesystem answers.
+            let settings = "flen = 4194304\nnomsyncafterwrite = true\n[opsize]\nmin = 1\nmax = 16384";
             fsx(lab, settings, "truncate = 0.1\nposix_fadvise = 1");
         });
         assert!(lab.counter("owner", "received_bytes") > 100 * MIB as u64);
