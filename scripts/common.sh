@@ -49,6 +49,9 @@ use_cached_rocksdb() {
   export ROCKSDB_LIB_DIR=$dir ROCKSDB_STATIC=1
 }
 
+# Every script that builds tests calls this, so that they share one build of them.
+use_quick_rustc() { export RUSTC_WRAPPER=${RUSTC_WRAPPER:-$PWD/scripts/quick-rustc}; }
+
 prepare_build() {
   if ! command -v cargo >/dev/null; then
     echo "cargo was not found. Install Rust 1.95 or later from https://rustup.rs and run this again." >&2
