@@ -1,4 +1,4 @@
-//! Plays each scenario with two seeds. `src/world/scenarios.rs` has the stories and what each asserts.
+//! Plays each scenario with two seeds. `src/world/scenarios.rs` leads to the stories and what each asserts.
 
 mod common;
 
@@ -29,4 +29,14 @@ fn a_group_that_comes_back_one_by_one_after_long_repairs_nothing() {
 #[test]
 fn an_idle_volume_takes_no_more_snapshots_and_sends_nothing() {
     play("idle-volume");
+}
+
+#[test]
+fn a_former_owner_keeps_its_last_changes_while_only_the_new_owner_has_room() {
+    play("fork-meets-full-peers");
+}
+
+#[test]
+fn a_former_owner_that_its_successor_removed_can_join_again_and_hand_over() {
+    play("removed-owner-rejoins");
 }

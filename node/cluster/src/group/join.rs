@@ -79,10 +79,11 @@ impl Group {
         self.ensure_not_aside()?;
         match self.members.peers().len() {
             0 => {}
-            // A node that was removed may not have heard of it.
+            // A node that was removed may not have heard of it, and an inviter that it has not met may know better.
             _ if group == self.members.group() => {
                 self.ping_circle().await;
-                ensure!(!self.members.contains(self.id), "this node is already a member of that group");
+                let may_be_out = self.belonging().is_out() || !self.members.contains(inviter);
+                ensure!(may_be_out, "this node is already a member of that group");
             }
             peers => bail!(
                 "this node is already in another group, with {}; use a new state directory for a second group",

@@ -156,14 +156,17 @@ pub struct LocalVolume {
 }
 
 impl LocalVolume {
-    /// Whether all that it has can be had from the peers that are online. They have just verified that on their disks,
-    /// unless it is a follower. A large volume would take too long to verify, and so never counts.
+    /// Whether all that it has can be had from the peers that are online, and is safe with them alone. They have just
+    /// verified that on their disks, unless it is a follower. A large volume would take too long to verify, and so
+    /// never counts.
     fn has_nothing_of_its_own(&self) -> bool {
         const MOST_PACKS_VERIFIED: usize = 256;
         let are_confirmed = |packs: Vec<_>| {
             let count = packs.len();
             self.maintainer.forget_confirmations();
-            count <= MOST_PACKS_VERIFIED && self.group.runtime.block_on(self.maintainer.confirm(packs)).len() == count
+            count <= MOST_PACKS_VERIFIED
+                && !packs.iter().any(|&pack| self.must_keep_copy(pack))
+                && self.group.runtime.block_on(self.maintainer.confirm(packs)).len() == count
         };
         self.volume.is_follower()
             || (self.has_sent_all() && !self.lease().deleted && self.volume.live_packs().is_ok_and(are_confirmed))

@@ -107,11 +107,10 @@ impl World {
         }
     }
 
-    /// Shrinks every offer, and writes until the peers take no more.
-    fn fill_group(&mut self, replica: (VolumeIndex, Address)) {
-        history::fault("the group fills up");
+    /// Makes every member offer so many bytes.
+    pub fn set_offers(&mut self, offer: u64) {
         for at in self.members() {
-            self.machines[at].settings.offer = SMALL_OFFER;
+            self.machines[at].settings.offer = offer;
             let settings = self.machines[at].settings.clone();
             let applied = self.machines[at].call(|node| {
                 node.apply_settings(settings);
@@ -119,6 +118,12 @@ impl World {
             });
             applied.unwrap_or_else(|error| history::violation(error));
         }
+    }
+
+    /// Shrinks every offer, and writes until the peers take no more.
+    pub fn fill_group(&mut self, replica: (VolumeIndex, Address)) {
+        history::fault("the group fills up");
+        self.set_offers(SMALL_OFFER);
         for number in 0..MOST_FILLERS {
             let edit = Edit::Put { path: format!("filler/{number}"), contents: self.random_bytes(FILLER_SIZE) };
             if self.apply(replica, edit).and_then(|()| self.sync(replica)).is_none() {

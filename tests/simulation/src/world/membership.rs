@@ -74,7 +74,7 @@ impl World {
         Some(())
     }
 
-    fn remove(&self, remover: Address, peer: NodeId) -> Option<()> {
+    pub fn remove(&self, remover: Address, peer: NodeId) -> Option<()> {
         let removed = self.machines[remover].call(move |node| block_on(node.group.remove_peer(&peer.to_string())));
         let at = self.machines.iter().position(|machine| machine.id == peer)?;
         history::outcome(format_args!("m{remover} removes m{at}"), removed).map(drop)

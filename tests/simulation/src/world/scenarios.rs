@@ -14,8 +14,8 @@ use crate::model::Edit;
 use crate::network::Address;
 use crate::{disks, history};
 
-const OWNER: Address = 0;
-const VOLUME: (VolumeIndex, Address) = (0, OWNER);
+pub const OWNER: Address = 0;
+pub const VOLUME: (VolumeIndex, Address) = (0, OWNER);
 const CODE: Code = Code { data: 4, fragments: 8 };
 const FILE_SIZE: usize = 1 << 20;
 const MEAN_TIME_OFF: Duration = Duration::from_secs(8);
@@ -33,11 +33,16 @@ pub enum Scenario {
     GroupReturnsSlowly,
     /// A volume that is only read takes no more snapshots, and signs no more heads
     IdleVolume,
+    /// A former owner keeps its copy of the last changes while only the new owner has room for them
+    ForkMeetsFullPeers,
+    /// A former owner that its successor has removed joins again, and hands over its last changes
+    RemovedOwnerRejoins,
 }
 
 impl Scenario {
     pub fn plan(self) -> Plan {
         let peers = match self {
+            Self::ForkMeetsFullPeers | Self::RemovedOwnerRejoins => 3,
             Self::IdleVolume => CODE.fragments,
             Self::GroupReturnsSlowly => 10,
             Self::OwnerRepairs | Self::SurplusIsTrimmed => 11,
@@ -58,7 +63,7 @@ impl Scenario {
 
 impl World {
     pub fn play_scenario(&mut self, scenario: Scenario) -> Result<()> {
-        self.create_volume_on(OWNER, Some(CODE));
+        self.create_volume_on(OWNER, Some(CODE).filter(|code| code.fragments < self.plan.nodes));
         let edit = Edit::Put { path: "a/0".into(), contents: self.random_bytes(FILE_SIZE) };
         ensure!(self.apply(VOLUME, edit).and_then(|()| self.sync(VOLUME)).is_some(), "the file is not synced");
         match scenario {
@@ -70,6 +75,8 @@ impl World {
             Scenario::SurplusIsTrimmed => self.repair_then_return(),
             Scenario::GroupReturnsSlowly => self.return_slowly(),
             Scenario::IdleVolume => self.stay_idle(),
+            Scenario::ForkMeetsFullPeers => self.fork_among_full_peers(),
+            Scenario::RemovedOwnerRejoins => self.rejoin_after_removal(),
         }
     }
 
@@ -99,12 +106,12 @@ impl World {
         report.into_iter().find(|peer| peer.name == name).ok_or_else(|| anyhow::anyhow!("{name} is not listed"))
     }
 
-    fn kill_all(&mut self, machines: &[Address]) {
+    pub fn kill_all(&mut self, machines: &[Address]) {
         history::fault(format_args!("machines {machines:?} are killed"));
         machines.iter().for_each(|&at| self.machines[at].kill(true));
     }
 
-    fn start_all(&mut self, machines: &[Address]) -> Result<()> {
+    pub fn start_all(&mut self, machines: &[Address]) -> Result<()> {
         history::note(format_args!("machines {machines:?} start"));
         machines.iter().try_for_each(|&at| self.machines[at].start(None))
     }

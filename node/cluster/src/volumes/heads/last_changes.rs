@@ -6,6 +6,7 @@ use anyhow::Result;
 use p2pfs_fs::{PackId, PackState};
 
 use super::role::StoredRole;
+use crate::ledger::contracts::{ContractState, Pack, distinct};
 use crate::report::status::Protection;
 use crate::text;
 use crate::volumes::LocalVolume;
@@ -23,6 +24,19 @@ impl LocalVolume {
     /// again.
     pub(crate) fn is_sending_fork(&self) -> bool {
         matches!(self.published().role, StoredRole::Fenced(_)) && !self.lease().deleted && !self.has_sent_all()
+    }
+
+    /// Whether the peers can rebuild a pack only with the new owner's own fragments. That owner does not count them, so
+    /// the copy here is the only spare one until it has repaired the pack.
+    pub(crate) fn depends_on_new_owner(&self, pack: &Pack) -> bool {
+        let owner = self.lease().epoch.owner;
+        if owner == self.group.id {
+            return false;
+        }
+        let counted = self.maintainer.estimates().counted(pack, ContractState::Stored);
+        let others = counted.iter().filter(|holding| holding.holder != owner);
+        distinct(others.map(|holding| holding.index)) < pack.code.data
+            && distinct(counted.iter().map(|holding| holding.index)) >= pack.code.data
     }
 
     /// Stores again what the fork needs and the new owner has collected, and notes when nothing is left to do.
@@ -68,9 +82,16 @@ impl LocalVolume {
             Some(fork) => format!("the owner gets whatever only this copy had as .snapshots/{}", self.fork_name(fork)),
             None => "the owner has all that was written here".into(),
         };
-        let next = format!(
-            "`p2pfs volume rebuild {name}` takes it over here, and `p2pfs volume delete {name}` drops this copy"
-        );
+        let mut depends = self.maintainer.ledger.by_shape(|pack| self.depends_on_new_owner(pack));
+        let next = match redundancy.live.iter().any(|&pack| depends(pack) == Some(true)) {
+            true => {
+                let owner = self.group.members.name(owner);
+                format!("some of it depends on the disk of {owner}, so keep this copy until the volume is safe there")
+            }
+            false => format!(
+                "`p2pfs volume rebuild {name}` takes it over here, and `p2pfs volume delete {name}` drops this copy"
+            ),
+        };
         let finding = match redundancy.lost.packs {
             0 => Finding::new(Protection::Protected, "is read-only here, and its changes are on peers", handed_over),
             _ => Finding::new(Protection::Protected, "is an old, read-only copy; ask its owner", handed_over)

@@ -127,14 +127,19 @@ impl LocalVolume {
         self.odds_if_too_thin(Some(Code { fragments, ..pack.code }).filter(|_| left_out > 0)?)
     }
 
-    /// Whether full peers keep a pack so thin that its local copy must stay.
+    /// Whether the peers keep a pack so thin that its local copy must stay. That holds for a former owner too, whose
+    /// last changes were stored on whichever peers had room.
     pub fn must_keep_copy(&self, pack: PackId) -> bool {
-        self.fenced().is_none()
-            && self.maintainer.ledger.pack(pack).is_some_and(|pack| self.odds_if_kept_thin(&pack).is_some())
+        let is_thin = |pack| self.odds_if_kept_thin(&pack).is_some() || self.depends_on_new_owner(&pack);
+        !self.volume.is_follower() && self.maintainer.ledger.pack(pack).is_some_and(is_thin)
     }
 
     pub fn kept_here(&self) -> Option<KeptHere> {
-        if self.fixed_code.is_some() || self.fenced().is_some() || !self.group.has_a_full_peer() {
+        if self.fixed_code.is_some()
+            || self.volume.is_follower()
+            || self.lease().deleted
+            || !self.group.has_a_full_peer()
+        {
             return None;
         }
         let count = || {

@@ -24,7 +24,9 @@ impl LocalVolume {
         if self.is_safe() && kept.is_none() && !self.volume.has_room() {
             findings.push(Finding::remark("writes get ENOSPC: unpin something, raise cache.size or free disk space"));
         }
-        if refused.is_some() || (!full.is_empty() && (kept.is_some() || self.obstacle().is_some())) {
+        let is_short = refused.is_some() || (!full.is_empty() && (kept.is_some() || self.obstacle().is_some()));
+        // Nothing can be deleted from a read-only copy.
+        if is_short && self.fenced().is_none() {
             findings.extend((!full.is_empty()).then(|| Finding::remark("deleting files makes room on the peers")));
             findings.extend(self.describe_snapshot_space()?.map(Finding::remark));
         }
