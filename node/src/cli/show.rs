@@ -201,7 +201,8 @@ pub fn restored(restored: &Restored) -> String {
     if let Some(dir) = former_database {
         text += &format!(
             "The former database is kept at {dir:?}, since the peers may lack some of it. Delete it only once \
-             `p2pfs check {name} --read-data` passes and nothing is missed.\n"
+             `p2pfs check {name} --read-data` passes on the volume's owner, `p2pfs status` says Safe there, and \
+             nothing is missed.\n"
         );
     }
     if *unreachable_packs > 0 {
