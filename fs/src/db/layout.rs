@@ -15,6 +15,7 @@ pub const BURIED: &[u8] = b"b";
 pub const CHUNKS: &[u8] = b"c";
 pub const LISTINGS: &[u8] = b"d";
 pub const CONDEMNED: &[u8] = b"e";
+pub const FOLLOWED_SNAPSHOTS: &[u8] = b"f";
 pub const GARBAGE: &[u8] = b"g";
 pub const SPREADING: &[u8] = b"h";
 pub const RETRACTING: &[u8] = b"i";
@@ -168,6 +169,11 @@ pub fn hold_queue(id: ChunkId, held: bool) -> Key {
 /// A deleted snapshot that still has its hold, by the inode number of its root.
 pub fn deleted_snapshot(root: Ino) -> Key {
     numbered(DELETED_SNAPSHOTS, root.0)
+}
+
+/// The root of a snapshot that a follower holds.
+pub fn followed_snapshot(root: ChunkId) -> Key {
+    [FOLLOWED_SNAPSHOTS, &root.0].concat()
 }
 
 /// The root of a tree that is held while space is freed on full peers.

@@ -82,7 +82,8 @@ impl Checker<'_> {
         self.check_tree(&tree, b"", read_data, &mut found, |report| progress(report.bytes, total))?;
         // Snapshots share most of their chunks, so they are walked only to name the files that are affected.
         let (files, bytes) = (found.report.files, found.report.bytes);
-        if self.holds.spread_holds(true).and_then(|()| self.check_held(&db.snapshot(), read_data)).is_err() {
+        let counted = self.trees.hold_followed_snapshots().and_then(|()| self.holds.spread_holds(true));
+        if counted.and_then(|()| self.check_held(&db.snapshot(), read_data)).is_err() {
             for (name, snapshot) in tree.snapshots()? {
                 let (tree, path) =
                     (self.trees.tree_at(db.snapshot(), Some(snapshot.root)), format!("/.snapshots/{name}"));

@@ -47,7 +47,7 @@ fn measure_row(view: &View<'_>, key: &[u8], value: &[u8]) -> Result<(u64, u64)> 
 impl SnapshotSpace<'_> {
     /// For each snapshot, the stored bytes of file data that deleting it alone would free.
     ///
-    /// A size is `None` on a follower, which does not count holds, and if part of the snapshot's tree is not cached.
+    /// A size is `None` on a follower, which counts no references, and if part of the snapshot's tree is not cached.
     pub fn unique_bytes<'a>(&self, snapshots: impl Iterator<Item = &'a Snapshot>) -> Result<Vec<Option<u64>>> {
         let db = self.store.handle()?;
         let view = db.snapshot();

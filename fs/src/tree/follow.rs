@@ -1,15 +1,17 @@
 //! Following: showing another machine's newest head, and moving from one head to the next in a single step.
 //!
 //! A follower's database has no rows. It reads the head's tree in place, and holds it so that its nodes stay cached.
+//! It holds that tree's snapshots too, because `check` and `status` judge only the chunks that are held.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
 use super::reader::{Tree, Trees};
 use crate::base::{ChunkId, ChunkKind, Error, Ino, Result};
-use crate::db::{Inode, View, layout};
+use crate::db::layout::{self, Key};
+use crate::db::{Inode, Mark, Txn, View};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Followed {
@@ -54,8 +56,10 @@ impl Trees {
         let old = self.followed_root();
         let [removed, added] = self.differing_leaves(old, root)?;
         added.iter().try_for_each(|&leaf| self.node(leaf, 0).map(drop))?;
+        let snapshots = self.snapshot_keys(root)?;
         let mut txn = self.store.txn()?;
         txn.put(layout::FOLLOWED, &root);
+        hold_only(&mut txn, snapshots)?;
         txn.hold(root, ChunkKind::Node, 1)?;
         // If the disk has lost the last writes, the database never held the root that is shown.
         if let Some(old) = old
@@ -97,6 +101,27 @@ impl Trees {
         Ok(changed)
     }
 
+    /// Holds the snapshots of the tree that is shown. Only a database that an earlier release has written lacks them.
+    pub fn hold_followed_snapshots(&self) -> Result<()> {
+        let Some(root) = self.followed_root() else { return Ok(()) };
+        let snapshots = self.snapshot_keys(root)?;
+        if held_snapshots(&self.store.handle()?.live())? == snapshots {
+            return Ok(());
+        }
+        let mut txn = self.store.txn()?;
+        // A newer tree may have come meanwhile, and brought its own holds.
+        if txn.view().get(layout::FOLLOWED)? == Some(root) {
+            hold_only(&mut txn, snapshots)?;
+        }
+        txn.commit()
+    }
+
+    /// The keys that record the holds on the snapshots which the tree under `root` lists.
+    fn snapshot_keys(&self, root: ChunkId) -> Result<BTreeSet<Key>> {
+        let snapshots = self.tree_at(self.store.handle()?.live(), Some(root)).snapshots()?;
+        Ok(snapshots.into_iter().map(|(_, snapshot)| layout::followed_snapshot(snapshot.root)).collect())
+    }
+
     /// Shows the tree under `root`, which the database names, and forgets any earlier one.
     pub fn reset_followed(&self, root: ChunkId) {
         *self.followed.write() = Some(Followed::new(root));
@@ -116,4 +141,22 @@ impl Trees {
     pub fn followed_root(&self) -> Option<ChunkId> {
         self.followed.read().as_ref().map(|followed| followed.root)
     }
+}
+
+fn held_snapshots(view: &View<'_>) -> Result<BTreeSet<Key>> {
+    Ok(view.page::<Mark>(layout::FOLLOWED_SNAPSHOTS, &[], usize::MAX)?.into_iter().map(|(key, Mark)| key).collect())
+}
+
+/// Holds the `wanted` snapshots, and releases the others.
+fn hold_only(txn: &mut Txn<'_>, wanted: BTreeSet<Key>) -> Result<()> {
+    let held = held_snapshots(&txn.view())?;
+    for key in wanted.difference(&held) {
+        txn.put(key, &Mark);
+        txn.hold(ChunkId(layout::tail(key)?), ChunkKind::Node, 1)?;
+    }
+    for key in held.difference(&wanted) {
+        txn.delete(key);
+        txn.hold(ChunkId(layout::tail(key)?), ChunkKind::Node, -1)?;
+    }
+    Ok(())
 }

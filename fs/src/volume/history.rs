@@ -77,6 +77,12 @@ impl Volume {
         self.trees.follow(root)
     }
 
+    /// Counts all that a follower's snapshots need, and fetches those of their nodes that are not cached.
+    pub fn count_followed_snapshots(&self) -> Result<()> {
+        self.trees.hold_followed_snapshots()?;
+        self.holds.spread_holds(true)
+    }
+
     /// Visits the paths that differ between the snapshot `old` and the snapshot `new`, or the present, while `visit`
     /// returns true. Paths start with `/` at the root, and a directory comes before what is in it.
     pub fn diff(&self, old: &str, new: Option<&str>, visit: impl FnMut(&[u8], Change) -> bool) -> Result<()> {

@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 
 use super::Volume;
 use crate::base::record::Record;
-use crate::base::{ChunkId, Error, Fetched, Ino, PackId, PackState, Peers, Secret};
+use crate::base::{ChunkId, ChunkKind, Error, Fetched, Ino, PackId, PackState, Peers, Secret};
 use crate::cache::Cache;
 use crate::db::{ChunkRow, FileKind, SnapshotKind, go_on, layout};
 use crate::history::interrupt::NODES_LEFT;
@@ -168,6 +168,36 @@ fn a_follower_goes_on_after_the_disk_has_lost_the_hold_on_its_root() {
     edit_row(&volume, old, |row| row.holds = 0);
     volume.follow(new).unwrap();
     assert_eq!(volume.damage(), None);
+}
+
+#[test]
+fn a_follower_holds_the_snapshots_of_its_tree_even_if_an_earlier_release_did_not() {
+    let dir = tempfile::tempdir().unwrap();
+    let (volume, ino, _) = volume_with_a_file(dir.path(), &Secret::generate());
+    let snapshot = volume.take_snapshot("kept", SnapshotKind::Named, false).unwrap().1.root;
+    volume.write(ino, 0, b"THE").and_then(|()| volume.flush(ino)).unwrap();
+    let with = volume.commit().unwrap().root;
+    volume.delete_snapshot("kept").unwrap();
+    let without = volume.commit().unwrap().root;
+    let holds = || {
+        let row = volume.store.handle().unwrap().live().get::<ChunkRow>(&layout::chunk(snapshot)).unwrap();
+        row.map_or(0, |row| row.holds)
+    };
+    assert_eq!(holds(), 0);
+    volume.follow(with).unwrap();
+    assert_eq!(holds(), 1);
+
+    let mut txn = volume.store.txn().unwrap();
+    txn.delete(&layout::followed_snapshot(snapshot));
+    txn.hold(snapshot, ChunkKind::Node, -1).unwrap();
+    txn.commit().unwrap();
+    for _ in 0..2 {
+        volume.trees.hold_followed_snapshots().unwrap();
+        assert_eq!(holds(), 1);
+    }
+
+    volume.follow(without).unwrap();
+    assert_eq!((holds(), volume.damage()), (0, None));
 }
 
 #[test]

@@ -40,3 +40,8 @@ fn a_former_owner_keeps_its_last_changes_while_only_the_new_owner_has_room() {
 fn a_former_owner_that_its_successor_removed_can_join_again_and_hand_over() {
     play("removed-owner-rejoins");
 }
+
+#[test]
+fn a_follower_reports_the_loss_of_data_that_only_a_snapshot_has() {
+    play("follower-loses-snapshots");
+}

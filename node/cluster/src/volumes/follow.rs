@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use p2pfs_fs::PackId;
 use p2pfs_proto::head::Head;
 use p2pfs_proto::identity::Signed;
 use p2pfs_proto::wire::{Reply, Request};
@@ -50,7 +51,10 @@ impl LocalVolume {
         while !self.is_retired() {
             let _ = job.wait(tokio::time::timeout(POLL, self.following.arrived.notified())).await;
             let _ = tokio::time::timeout(POLL, self.ask_for_head()).await;
-            let Some(head) = self.following.awaited() else { continue };
+            let Some(head) = self.following.awaited() else {
+                self.look_for_snapshot_nodes(&mut damaged).await;
+                continue;
+            };
             let maintainer = self.maintainer.clone();
             let surveyed =
                 tokio::time::timeout(POLL, tokio::spawn(async move { maintainer.survey_all(false).await })).await;
@@ -69,6 +73,14 @@ impl LocalVolume {
                     Err(_) => {}
                 }
             }
+        }
+    }
+
+    /// A head may have been shown without a metadata pack that only its snapshots need.
+    async fn look_for_snapshot_nodes(&self, damaged: &mut HashSet<PackId>) {
+        if self.volume.backlog().lost_chunks > 0 && self.volume.has_unread_trees() == Ok(true) {
+            // What cannot be fetched shows in `status`, and is tried again at the next poll.
+            let _ = fetch_metadata(&self.maintainer, &self.volume, damaged, |_, _| Ok(())).await;
         }
     }
 
@@ -101,14 +113,18 @@ impl LocalVolume {
         Ok(())
     }
 
-    /// Drops from the index the packs that the owner has collected, and looks for any that it lacks.
+    /// Counts what the snapshots need, looks for any packs that the index lacks, and drops from it those that the owner
+    /// has collected.
     pub(crate) fn keep_index_current(&self) -> Result<()> {
+        let counted = self.volume.count_followed_snapshots();
+        self.index_stray_packs()?;
+        counted?;
         let shown = self.head().map_or(0, |head| head.origin.generation);
         for pack in self.volume.known_packs()? {
             if self.maintainer.ledger.pack(pack).is_none_or(|pack| pack.holdings.is_empty()) {
                 self.volume.forget_pack(pack, shown)?;
             }
         }
-        Ok(self.index_stray_packs()?)
+        Ok(())
     }
 }

@@ -5,6 +5,7 @@ mod checks;
 mod disk_faults;
 mod faults;
 mod finale;
+mod follower;
 mod former_owner;
 mod membership;
 mod plan;

@@ -18,7 +18,7 @@ pub const STEPS: &[(u32, Step)] =
 const MOST_REPLICAS: usize = 3;
 
 impl World {
-    fn fetch(&self, (index, at): (VolumeIndex, Address), purpose: Purpose) -> Result<Restored> {
+    pub fn fetch(&self, (index, at): (VolumeIndex, Address), purpose: Purpose) -> Result<Restored> {
         let (name, secret) = (self.volumes[index].name.clone(), self.volumes[index].secret.clone());
         self.machines[at].call(move |node| node.volumes.fetch_volume(&name, secret, purpose, &User::new()))
     }

@@ -17,7 +17,7 @@ use crate::{disks, history};
 pub const OWNER: Address = 0;
 pub const VOLUME: (VolumeIndex, Address) = (0, OWNER);
 const CODE: Code = Code { data: 4, fragments: 8 };
-const FILE_SIZE: usize = 1 << 20;
+pub const FILE_SIZE: usize = 1 << 20;
 const MEAN_TIME_OFF: Duration = Duration::from_secs(8);
 const SNAPSHOT_PERIOD: Duration = Duration::from_secs(5);
 
@@ -37,12 +37,14 @@ pub enum Scenario {
     ForkMeetsFullPeers,
     /// A former owner that its successor has removed joins again, and hands over its last changes
     RemovedOwnerRejoins,
+    /// A follower reports the loss of data that only a snapshot has
+    FollowerLosesSnapshots,
 }
 
 impl Scenario {
     pub fn plan(self) -> Plan {
         let peers = match self {
-            Self::ForkMeetsFullPeers | Self::RemovedOwnerRejoins => 3,
+            Self::ForkMeetsFullPeers | Self::RemovedOwnerRejoins | Self::FollowerLosesSnapshots => 3,
             Self::IdleVolume => CODE.fragments,
             Self::GroupReturnsSlowly => 10,
             Self::OwnerRepairs | Self::SurplusIsTrimmed => 11,
@@ -77,6 +79,7 @@ impl World {
             Scenario::IdleVolume => self.stay_idle(),
             Scenario::ForkMeetsFullPeers => self.fork_among_full_peers(),
             Scenario::RemovedOwnerRejoins => self.rejoin_after_removal(),
+            Scenario::FollowerLosesSnapshots => self.lose_followed_snapshots(),
         }
     }
 
