@@ -42,7 +42,7 @@ use self::mount::Mounted;
 use self::peer_space::Relieving;
 use self::peer_space::room::Memo;
 use self::reopen::Unopened;
-use self::snapshots::thinning::Thinning;
+use self::snapshots::give_up::GiveUpState;
 use self::snapshots::unsent::UnsentSnapshots;
 use crate::group::Group;
 use crate::holder::Holder;
@@ -148,7 +148,7 @@ pub struct LocalVolume {
     unsent_snapshots: UnsentSnapshots,
     relieving: Relieving,
     room: Memo,
-    thinning: Arc<Thinning>,
+    give_up: Arc<GiveUpState>,
     /// Why pinned files are not all on this machine.
     pin_trouble: Mutex<Option<String>>,
     /// What the local disk has lost while the volume was open. The next `sync` fails with it.

@@ -136,7 +136,7 @@ impl Volumes {
             unsent_snapshots: Default::default(),
             relieving: Default::default(),
             room: Default::default(),
-            thinning: Arc::default(),
+            give_up: Arc::default(),
             pin_trouble: Mutex::default(),
             lost_writes: Mutex::new(lost_writes),
         });

@@ -1,8 +1,8 @@
 //! Snapshots as users see them: their names, their sizes, and those that keep what a restore left out.
 
+pub mod give_up;
 pub mod rollback;
 pub mod schedule;
-pub mod thinning;
 pub mod unsent;
 
 use std::sync::atomic::Ordering;

@@ -27,7 +27,7 @@ const ADVICE_LASTS: Duration = Duration::from_secs(86_400);
 
 type Series = [(String, Snapshot)];
 
-pub struct Thinning {
+pub struct GiveUpState {
     /// The wall clock less the time since boot, when the volume was opened. It changes if the clock is set.
     clock_offset: i64,
     state: Mutex<State>,
@@ -64,14 +64,14 @@ impl Measurement {
     }
 }
 
-impl Default for Thinning {
+impl Default for GiveUpState {
     fn default() -> Self {
         let clock_offset = env::wall_time().seconds - since_boot().as_secs() as i64;
         Self { clock_offset, state: Mutex::default(), measured: Condvar::new() }
     }
 }
 
-impl Thinning {
+impl GiveUpState {
     fn measure(&self, volume: &Volume, series: &Series) -> Result<Measurement> {
         let (started, waived) = (Instant::now(), self.state.lock().waived);
         let eligible = &series[series.partition_point(|(_, snapshot)| Some(snapshot.sequence()) <= waived)..];
@@ -106,13 +106,13 @@ impl Thinning {
     fn recent(self: &Arc<Self>, volume: &Arc<Volume>, series: &Series) -> Result<Option<Measurement>> {
         let mut state = self.state.lock();
         if !state.measuring && !state.last.as_ref().is_some_and(|last| last.is_current(series)) {
-            let (thinning, volume, series) = (self.clone(), volume.clone(), series.to_vec());
+            let (give_up, volume, series) = (self.clone(), volume.clone(), series.to_vec());
             std::thread::Builder::new().name("snapshot space".into()).spawn(move || {
-                if let Err(error) = thinning.measure(&volume, &series) {
+                if let Err(error) = give_up.measure(&volume, &series) {
                     tracing::debug!("cannot measure the snapshots: {error:#}");
                 }
-                thinning.state.lock().measuring = false;
-                thinning.measured.notify_all();
+                give_up.state.lock().measuring = false;
+                give_up.measured.notify_all();
             })?;
             state.measuring = true;
             self.measured.wait_while_for(&mut state, |state| state.measuring, STATUS_WAIT);
@@ -146,11 +146,11 @@ impl LocalVolume {
         let candidates: Vec<&String> = series.iter().filter(may_go).map(|(name, _)| name).collect();
         let victim = |measurement: &Measurement| candidates.iter().copied().find(|name| !measurement.keeps(name));
         // An earlier measurement may say that nothing can go, but only a new one may decide what does.
-        let last = self.thinning.state.lock().last.clone();
+        let last = self.give_up.state.lock().last.clone();
         if candidates.is_empty() || last.is_some_and(|last| last.is_current(&series) && victim(&last).is_none()) {
             return Ok(false);
         }
-        let Some(name) = victim(&self.thinning.measure(&self.volume, &series)?) else { return Ok(false) };
+        let Some(name) = victim(&self.give_up.measure(&self.volume, &series)?) else { return Ok(false) };
         self.remove_snapshot(name)?;
         tracing::info!("{}: deleted the automatic snapshot {name} to make room", self.name);
         Ok(true)
@@ -162,7 +162,7 @@ impl LocalVolume {
         if all.is_empty() || self.fenced().is_some() {
             return Ok(None);
         }
-        let measurement = self.thinning.recent(&self.volume, &self.automatic_snapshots()?)?;
+        let measurement = self.give_up.recent(&self.volume, &self.automatic_snapshots()?)?;
         let Some(Measurement { held: held @ 1.., staying, .. }) = measurement else { return Ok(None) };
         let volume = quoted(&self.name);
         let mut words = format!("snapshots hold {} that no file has now", text::size(held));
@@ -180,7 +180,7 @@ impl LocalVolume {
                 &format!("; only automatic ones are deleted for you, and `p2pfs snapshot list {volume}` shows all");
         }
         if !named.is_empty() {
-            self.thinning.state.lock().named = Some((named, Instant::now()));
+            self.give_up.state.lock().named = Some((named, Instant::now()));
         }
         Ok(Some(words))
     }
@@ -189,7 +189,7 @@ impl LocalVolume {
     /// would take its place and hold the same space.
     pub(crate) fn note_deleted_by_user(&self, name: &str) -> Result<()> {
         let newest = self.automatic_snapshots()?.into_iter().rfind(|(_, it)| self.volume.has_changed_since(it));
-        let mut state = self.thinning.state.lock();
+        let mut state = self.give_up.state.lock();
         let advised = |(names, at): &mut (Vec<String>, Instant)| {
             at.elapsed() < ADVICE_LASTS && names.iter().any(|named| named == name)
         };
