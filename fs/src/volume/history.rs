@@ -133,7 +133,7 @@ impl Volume {
     }
 
     /// Brings the counts of references and holds up to date, which the background does only within seconds.
-    fn update_counts(&self) -> Result<()> {
+    pub fn update_counts(&self) -> Result<()> {
         self.orphans.finish_removals()?;
         self.holds.spread_holds(false)
     }

@@ -177,7 +177,7 @@ fn a_follower_holds_the_snapshots_of_its_tree_even_if_an_earlier_release_did_not
     let snapshot = volume.take_snapshot("kept", SnapshotKind::Named, false).unwrap().1.root;
     volume.write(ino, 0, b"THE").and_then(|()| volume.flush(ino)).unwrap();
     let with = volume.commit().unwrap().root;
-    volume.delete_snapshot("kept").unwrap();
+    volume.delete_snapshot("kept").and_then(|()| volume.holds.release_deleted_snapshots()).unwrap();
     let without = volume.commit().unwrap().root;
     let holds = || {
         let row = volume.store.handle().unwrap().live().get::<ChunkRow>(&layout::chunk(snapshot)).unwrap();

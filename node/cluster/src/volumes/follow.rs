@@ -12,6 +12,7 @@ use p2pfs_proto::wire::{Reply, Request};
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::LocalVolume;
 use super::restore::fetch_metadata;
@@ -73,6 +74,15 @@ impl LocalVolume {
                     Err(_) => {}
                 }
             }
+        }
+    }
+
+    /// Waits briefly until the newest head that has been heard of is shown. What only an older one needs may have been
+    /// collected, and would pass for lost.
+    pub(crate) async fn catch_up(&self) {
+        let deadline = Instant::now() + self.group.settings().answer_timeout();
+        while self.following.awaited().is_some() && Instant::now() < deadline {
+            tokio::time::sleep(POLL / 20).await;
         }
     }
 

@@ -157,8 +157,8 @@ pub struct LocalVolume {
 
 impl LocalVolume {
     /// Whether all that it has can be had from the peers that are online, and is safe with them alone. They have just
-    /// verified that on their disks, unless it is a follower. A large volume would take too long to verify, and so
-    /// never counts.
+    /// verified that on their disks. That goes for a follower too, whose cache may have what the peers have lost. A
+    /// large volume would take too long to verify, and so never counts.
     fn has_nothing_of_its_own(&self) -> bool {
         const MOST_PACKS_VERIFIED: usize = 256;
         let are_confirmed = |packs: Vec<_>| {
@@ -168,8 +168,12 @@ impl LocalVolume {
                 && !packs.iter().any(|&pack| self.must_keep_copy(pack))
                 && self.group.runtime.block_on(self.maintainer.confirm(packs)).len() == count
         };
-        self.volume.is_follower()
-            || (self.has_sent_all() && !self.lease().deleted && self.volume.live_packs().is_ok_and(are_confirmed))
+        let is_sent = if self.volume.is_follower() {
+            self.volume.count_followed_snapshots().is_ok()
+        } else {
+            self.has_sent_all()
+        };
+        is_sent && !self.lease().deleted && self.volume.live_packs().is_ok_and(are_confirmed)
     }
 
     /// Refuses further writes, and puts those that were taken on disk.

@@ -147,7 +147,9 @@ impl Volumes {
             found.heads.iter().for_each(|head| local.note_fork(head));
             self.group.runtime.block_on(local.announce());
         }
-        local.index_stray_packs().unwrap_or_else(|error| tracing::warn!("{name}: {error}"));
+        // Until the snapshots are counted, the result and `status` would pass over data that only they have.
+        let counted = local.volume.update_counts();
+        counted.and(local.index_stray_packs()).unwrap_or_else(|error| tracing::warn!("{name}: {error}"));
         tracing::info!("fetched {name} as it was at {}", text::moment(base.time));
         Ok(Restored {
             name: name.into(),

@@ -159,6 +159,7 @@ impl LocalVolume {
         group.runtime.block_on(async {
             group.find_who_answers().await;
             maintainer.survey_all(true).await;
+            self.catch_up().await;
             maintainer.spot_check().await;
             let holders = if read_data { maintainer.ledger.holders() } else { Vec::new() };
             let (done, total) = (AtomicU64::new(0), holders.iter().map(|(_, digest)| digest.count).sum());
