@@ -100,6 +100,10 @@ fn a_rebuild_keeps_the_old_copy_unless_the_holders_have_just_verified_theirs() {
         assert!(lab.sh(&format!("du -sm {kept} | cut -f1")).parse::<u32>().unwrap() >= 6, "{kept}");
         assert_eq!(lab.json("owner", "status")["safe"], false);
         assert!(lab.on("owner", "status").contains(&format!("keep {kept}")));
+        // A second rebuild keeps a database that lacks the file, and must not hide the first.
+        let second = lab.json("owner", "volume rebuild v --accept-older")["former_database"].clone();
+        let status = lab.on("owner", "status");
+        assert!([kept, second].iter().all(|dir| dir.is_string() && status.contains(&dir.to_string())), "{status}");
     });
 }
 

@@ -28,11 +28,12 @@ pub fn check_name(name: &str) -> Result<String, String> {
     Err(format!("a volume's name has 1 to {MAX_NAME} bytes, no / , \\ \" or control character, and no . or - in front"))
 }
 
-/// The directory of the latest copy of a volume that was replaced and kept aside, if there is one.
-pub(crate) fn replaced_copy(volume_dir: &Path) -> Option<PathBuf> {
-    let prefix = format!("{}.{REPLACED}", volume_dir.file_name()?.to_str()?);
-    let entries = state::entries::<String>(volume_dir.parent()?).ok()?;
-    entries.into_iter().filter(|(name, _)| name.starts_with(&prefix)).map(|(_, dir)| dir).max()
+/// The directories of a volume's copies that were replaced and kept aside.
+pub(crate) fn replaced_copies(volume_dir: &Path) -> Vec<PathBuf> {
+    let (Some(parent), Some(id)) = (volume_dir.parent(), volume_dir.file_name()) else { return Vec::new() };
+    let prefix = format!("{}.{REPLACED}", id.display());
+    let entries = state::entries::<String>(parent).unwrap_or_default().into_iter();
+    entries.filter(|(name, _)| name.starts_with(&prefix)).map(|(_, dir)| dir).collect()
 }
 
 /// A volume that is being built beside its final place. Dropping it frees the name and removes what is left.

@@ -15,7 +15,7 @@ use p2pfs_fs::PackState;
 use self::finding::{Finding, Verdict};
 use self::redundancy::Redundancy;
 use super::LocalVolume;
-use super::arrival::replaced_copy;
+use super::arrival::replaced_copies;
 use super::heads::role::StoredRole;
 use crate::repair::sites::SiteRisk;
 use crate::report::status::{Protection, Role, VolumeStatus};
@@ -141,10 +141,21 @@ impl LocalVolume {
         let phrase = format!("has {amount} that the peers cannot rebuild");
         let detail = format!("{amount} has too few fragments to be read from peers; `p2pfs check` lists the files");
         let finding = Finding::new(Protection::AtRisk, phrase, detail).and(self.repair_outlook(redundancy));
-        let kept = replaced_copy(&self.dir).map(|dir| {
-            format!("keep {dir:?}, which may have it: to read that, stop the node and swap it with {:?}", self.dir)
-        });
+        let kept = self.describe_replaced_copies();
         Some(kept.into_iter().fold(finding, Finding::and).transient(!lost.lasting && !unlocated))
+    }
+
+    /// A follower's database moves on to the newest head and drops the rest, so the advice is to read only a copy.
+    fn describe_replaced_copies(&self) -> Option<String> {
+        let copies = replaced_copies(&self.dir);
+        (!copies.is_empty()).then(|| {
+            format!(
+                "keep {}, which may have it: to read one, stop the node, move {:?} away, copy that one into its place \
+                 with `cp -a`, and start the node without a network",
+                text::names(copies.iter().map(|dir| format!("{dir:?}"))),
+                self.dir
+            )
+        })
     }
 
     fn unsent_changes(&self, redundancy: &Redundancy) -> Option<Finding> {
