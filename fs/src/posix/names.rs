@@ -202,6 +202,10 @@ impl Files {
             _ => ensure_outside(&mut txn, source, to.0)?,
         }
         let now = Time::now();
+        // The target goes first. If it is the source's own directory, it must not pass for empty.
+        if let Some(target) = target.filter(|_| how != Rename::Exchange) {
+            discard(&mut txn, to.0, to.1, target, source.kind == FileKind::Directory, now)?;
+        }
         detach(&mut txn, from.0, from.1, source, now)?;
         // Within one directory an entry keeps its cookie, so a listing does not meet it again under its new name.
         let mut cookie = (from.0 == to.0).then_some(source.cookie);
@@ -211,8 +215,6 @@ impl Files {
                 ensure_outside(&mut txn, target, from.0)?;
                 detach(&mut txn, to.0, to.1, target, now)?;
                 attach(&mut txn, from.0, from.1, target.ino, Some(source.cookie), now)?;
-            } else {
-                discard(&mut txn, to.0, to.1, target, source.kind == FileKind::Directory, now)?;
             }
         }
         attach(&mut txn, to.0, to.1, source.ino, cookie, now)?;

@@ -8,7 +8,7 @@ mod streams;
 mod undo;
 mod world;
 
-use p2pfs_fs::{Changes, FileKind, Ino, NewFile};
+use p2pfs_fs::{Changes, Error, FileKind, Ino, NewFile, Rename};
 use rand::{Rng, RngExt};
 
 use self::world::World;
@@ -43,6 +43,18 @@ fn the_volume_agrees_with_the_reference() {
         assert_eq!(world.empty(), 0);
         world.volume.close().unwrap();
     }
+}
+
+#[test]
+fn a_directory_cannot_replace_the_parent_whose_only_entry_it_is() {
+    let world = World::new(0);
+    let make =
+        |dir, name: &[u8]| world.volume.make(dir, name, NewFile::new(FileKind::Directory, 0o755, 0, 0)).unwrap().ino;
+    let parent = make(Ino::ROOT, b"outer");
+    let child = make(parent, b"inner");
+    assert_eq!(world.volume.rename((parent, b"inner"), (Ino::ROOT, b"outer"), Rename::Replace), Err(Error::NotEmpty));
+    assert_eq!(world.volume.lookup(parent, b"inner").unwrap().ino, child);
+    world.volume.close().unwrap();
 }
 
 #[test]
