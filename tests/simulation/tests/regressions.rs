@@ -3,7 +3,7 @@
 
 mod common;
 
-const SEEDS: [(u64, &str); 10] = [
+const SEEDS: [(u64, &str); 11] = [
     (5, "a node that was removed by a member which it had not met never said so"),
     (11, "a restore on a clone left a volume that could not be restored again"),
     (41, "collection spun while a sync was running"),
@@ -14,6 +14,7 @@ const SEEDS: [(u64, &str); 10] = [
     (120, "a former owner in a small group could not deliver its last changes"),
     (246, "a restore waited for the head of an owner that had stepped down before sending any"),
     (381, "no space was freed on peers that had room for a fragment but not for its contract"),
+    (1569, "the model held a follower to a head that only silent peers had"),
 ];
 
 #[test]

@@ -1,6 +1,6 @@
 //! Fetching a volume on another machine, which is the test of all that was promised.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use p2pfs_cluster::report::outcomes::Restored;
 use p2pfs_cluster::report::status::Role;
 use p2pfs_cluster::volumes::restore::Purpose;
@@ -112,9 +112,13 @@ impl World {
         let label = self.label((index, at));
         self.eventually(&format!("{label} follows without its owner"), |world| {
             world.ensure_knows_everyone(at)?;
-            world.fetch((index, at), Purpose::Follow)?;
+            let silent = world.fetch((index, at), Purpose::Follow)?.silent_peers;
             let (observed, model) = (world.observe((index, at), None)?, &world.volumes[index].model);
             if let Err(cause) = model.explain(&model.keeping_promises(), &observed) {
+                // Connections outlast a partition for a while, and only the silent peers may have the newest head.
+                let is_silent = |&peer: &Address| silent.contains(&world.machines[peer].settings.name);
+                let unheard = world.members().into_iter().filter(|&peer| peer != owner).find(is_silent);
+                ensure!(unheard.is_none(), "{cause}, and {silent:?} did not answer");
                 history::violation(format_args!("{label} lacks what was promised: {cause}"));
             }
             observed.ensure_readable().and_then(|()| world.read_snapshots((index, at), &model.promised_snapshots))
