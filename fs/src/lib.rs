@@ -14,7 +14,9 @@
 //! | `io` | reading, writing, prefetching and rechunking |
 //! | `posix` | names, attributes, ACLs, extended attributes and ranges of files |
 //! | `packs` | filling, indexing, compacting and collecting packs |
+//! | `stamps` | recording which commit wrote what, in a shared volume |
 //! | `history` | building the Merkle tree, commits, snapshots, restore, diff and rollback |
+//! | `merging` | merging another writer's tree into this one |
 //! | `healing` | finding local damage, and salvaging unsent changes |
 //! | `volume` | the public facade over the parts, and the background threads |
 //! | `fuse` | the adapter between the kernel and a volume |
@@ -26,20 +28,24 @@ pub mod fuse;
 mod healing;
 mod history;
 mod io;
+mod merging;
 mod packs;
 mod posix;
+mod stamps;
 mod tree;
 mod volume;
 
 pub use base::{
-    ChunkId, Error, Fetched, Ino, PackId, PackKind, PackState, Peers, PhraseError, Result, Secret, Slice, Time, direct,
-    disk, disk_watch, record,
+    ChunkId, Error, Fetched, Ino, Keyring, MAX_KEY_CHANGES, PackId, PackKind, PackState, Peers, PhraseError, Result,
+    Secret, Slice, Time, direct, disk, disk_watch, record,
 };
 pub use cache::{Cache, Evicted, Space};
 pub use db::{Commit, FileKind, Inode, Origin, Pending, Snapshot, SnapshotKind};
 pub use healing::{CheckReport, Problem, Salvaged, Scrub, Stale};
 pub use history::{Change, Foreign, MAX_ROLLBACK_ROWS, RolledBack, SnapshotBytes};
-pub use packs::{Inventory, PackUse, format as pack};
+pub use merging::{Merge, MergeOutcome, Merged, Supply};
+pub use packs::{Answer, Inventory, PackUse, format as pack};
 pub use posix::{Allocate, Attributes, Caller, Changes, NewFile, Rename, Seek, SetXattr};
+pub use stamps::Conflict;
 pub use tree::{FileChunk, Listed};
 pub use volume::{Backlog, KernelState, Relief, Replacement, Restore, Volume};

@@ -27,7 +27,7 @@ mod units;
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::draft::Draft;
-pub use self::names::{COMPANION_SUFFIXES, MAX_NAME, is_repository};
+pub use self::names::{COMPANION_SUFFIXES, MAX_NAME, REPOSITORY, database_of, is_repository, parse_conflict_name};
 pub use self::records::{Attributes, ConflictCopy, Contents, Digest, File, Ino, Kind, Link, LinkId};
 use self::sides::Sides;
 pub use self::sides::{Invalid, Side, Tree};

@@ -1,7 +1,7 @@
 //! The names of conflict copies, and the names that make files a unit.
 
 pub const MAX_NAME: usize = 255;
-const REPOSITORY: &[u8] = b".git";
+pub const REPOSITORY: &[u8] = b".git";
 /// What SQLite adds to a database's name for the files that belong to it.
 pub const COMPANION_SUFFIXES: [&[u8]; 3] = [b"-journal", b"-shm", b"-wal"];
 
@@ -15,7 +15,7 @@ pub fn is_repository(name: &[u8]) -> bool {
 }
 
 /// The name of the database that a file of this name would belong to.
-pub(crate) fn database_of(name: &[u8]) -> Option<&[u8]> {
+pub fn database_of(name: &[u8]) -> Option<&[u8]> {
     let strip = |name| COMPANION_SUFFIXES.iter().find_map(|suffix| <[u8]>::strip_suffix(name, *suffix));
     strip(name).filter(|database| strip(database).is_none())
 }
@@ -39,6 +39,14 @@ fn shortened(text: &[u8], limit: usize) -> &[u8] {
     let is_boundary = |&end: &usize| text.get(end).is_none_or(|byte| byte & 0xc0 != 0x80);
     let limit = limit.min(text.len());
     &text[..(limit.saturating_sub(3)..=limit).rev().find(is_boundary).unwrap_or(limit)]
+}
+
+/// The name that a conflict copy was set aside from, and its label with any number. `None` for any other name.
+pub fn parse_conflict_name(name: &[u8]) -> Option<(Vec<u8>, &[u8])> {
+    let marker = name.windows(MARKER.len()).rposition(|part| part == MARKER)?;
+    let rest = &name[marker + MARKER.len()..];
+    let (label, extension) = rest.split_at(rest.iter().position(|&byte| byte == b'.').unwrap_or(rest.len()));
+    Some(([&name[..marker], extension].concat(), label))
 }
 
 #[cfg(test)]

@@ -1,10 +1,14 @@
 //! What a merge needs to know of a file. Link counts, entries and readdir cookies follow from it.
+//!
+//! These records are stored in the tree, so a change here is a change to the format.
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use crate::stamp::Stamp;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
 impl Ino {
@@ -14,19 +18,19 @@ impl Ino {
 }
 
 /// Tells a file's hard links apart. It stays through a rename, so that two renames of one link give one name.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LinkId(pub u64);
 
 pub type Digest = [u8; 32];
 
 /// Where two files claim a name, the greater kind keeps it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Kind {
     Other,
     Directory,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct File {
     pub kind: Kind,
     pub contents: Contents,
@@ -48,7 +52,7 @@ impl File {
 
 /// A commit that changes anything in a repository or among a database's companions also stamps the contents of that
 /// `.git` directory or database. Otherwise a directory's contents never change, since each entry is its file's link.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Contents {
     pub stamp: Stamp,
     /// It is equal only for files of one type with the same bytes.
@@ -57,14 +61,14 @@ pub struct Contents {
     pub label: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Attributes {
     pub stamp: Stamp,
     pub digest: Digest,
 }
 
 /// One name of a file. Of two versions of a link, the greater wins.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Link {
     pub stamp: Stamp,
     /// How often merges have moved it since. So a repair outranks what it repaired, and yields to a user's next move.
@@ -77,7 +81,7 @@ pub struct Link {
 ///
 /// Several writers may each make the same copy, so a version vector cannot tell whether one of them has deleted it. The
 /// record of a deleted copy therefore stays, without its data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ConflictCopy {
     /// A hash of what it was copied from. The inode number is a part of it.
     pub source: Digest,

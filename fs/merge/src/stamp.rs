@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 /// A commit. No two may have one stamp, and each needs a generation above all that its writer has seen. The order of
 /// stamps then agrees with cause and effect, and owes nothing to a clock.
 ///
 /// The default stands for all that was written before the volume was shared.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp {
     pub generation: u64,
     pub writer: u64,

@@ -4,15 +4,17 @@
 //! boundaries.
 
 use std::cell::RefCell;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305, XNonce};
+use parking_lot::RwLock;
 use zeroize::Zeroizing;
 
 use super::error::{Error, Result};
 use super::ids::{ChunkId, PackId};
+use super::keyring::Keyring;
 use super::kinds::ChunkKind;
-use super::secret::Secret;
 
 const NONCE: usize = 24;
 const TAG: usize = 16;
@@ -36,19 +38,37 @@ pub(crate) struct Keys {
     metadata_ids: Zeroizing<[u8; 32]>,
     boundaries: Zeroizing<[u8; 32]>,
     padding: Zeroizing<[u8; 32]>,
-    cipher: XChaCha20Poly1305,
+    /// The newest is first, and seals. There is always one.
+    ciphers: RwLock<Vec<XChaCha20Poly1305>>,
+    /// The place of the cipher that last opened a chunk, which most likely opens the next too.
+    last_used: AtomicUsize,
     pub chunker_seed: u64,
 }
 
 impl Keys {
-    pub fn new(secret: &Secret) -> Self {
-        Self {
-            data_ids: secret.derive("p2pfs 1 data chunk ids"),
-            metadata_ids: secret.derive("p2pfs 1 metadata chunk ids"),
-            boundaries: secret.derive("p2pfs 1 tree boundaries"),
-            padding: secret.derive("p2pfs 1 pack padding"),
-            cipher: XChaCha20Poly1305::new((&*secret.derive("p2pfs 1 chunk cipher")).into()),
-            chunker_seed: leading_number(&secret.derive("p2pfs 1 chunker seed")),
+    pub fn new(keyring: impl Into<Keyring>) -> Self {
+        let keyring = keyring.into();
+        let keys = Self {
+            data_ids: keyring.data_ids.into(),
+            metadata_ids: keyring.metadata_ids.into(),
+            boundaries: keyring.boundaries.into(),
+            padding: keyring.padding.into(),
+            ciphers: RwLock::default(),
+            last_used: AtomicUsize::new(0),
+            chunker_seed: leading_number(&keyring.chunker_seed),
+        };
+        keys.add_ciphers(&keyring);
+        keys
+    }
+
+    /// Takes up the cipher keys of a newer keyring. An older one changes nothing.
+    pub fn add_ciphers(&self, keyring: &Keyring) {
+        if self.ciphers.read().len() <= keyring.changes().into() {
+            let all: Vec<_> = keyring.cipher_keys().map(|key| XChaCha20Poly1305::new((&*key).into())).collect();
+            let mut ciphers = self.ciphers.write();
+            if all.len() > ciphers.len() {
+                *ciphers = all;
+            }
         }
     }
 
@@ -86,7 +106,8 @@ impl Keys {
             out.push(RAW);
             out.extend_from_slice(plain);
         }
-        let tag = self.cipher.encrypt_inout_detached(&nonce.into(), &associated_data(name), (&mut out[body..]).into());
+        let cipher = &self.ciphers.read()[0];
+        let tag = cipher.encrypt_inout_detached(&nonce.into(), &associated_data(name), (&mut out[body..]).into());
         out.extend_from_slice(&tag.expect("chunks are far below 256 GiB"));
     }
 
@@ -99,11 +120,17 @@ impl Keys {
         let (nonce, rest) = sealed.split_first_chunk_mut::<NONCE>().ok_or_else(damaged)?;
         let (plain, tag) = rest.split_last_chunk_mut::<TAG>().ok_or_else(damaged)?;
         let (nonce, tag) = (XNonce::from(*nonce), (*tag).into());
+        let (ciphers, likely) = (self.ciphers.read(), self.last_used.load(Ordering::Relaxed));
         // A try that fails leaves the bytes as they were.
-        let opens = |data: &[u8]| self.cipher.decrypt_inout_detached(&nonce, data, (&mut *plain).into(), &tag).is_ok();
+        let mut opens = |place: usize, data: &[u8]| {
+            ciphers[place].decrypt_inout_detached(&nonce, data, (&mut *plain).into(), &tag).is_ok()
+        };
+        let (data, mut places) =
+            (associated_data(name), [likely].into_iter().chain((0..ciphers.len()).filter(|&place| place != likely)));
         // The format allows the bare name too.
-        if ![&associated_data(name), name].into_iter().any(opens) {
-            return Err(damaged());
+        let used = places.find(|&place| opens(place, &data) || opens(place, name)).ok_or_else(damaged)?;
+        if used != likely {
+            self.last_used.store(used, Ordering::Relaxed);
         }
         let end = NONCE + plain.len();
         match *plain.first().ok_or_else(damaged)? {
@@ -159,6 +186,22 @@ fn decompress(frame: &[u8]) -> Option<Bytes> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::Secret;
+
+    #[test]
+    fn a_keyring_opens_what_earlier_ones_sealed_and_nothing_of_later_ones() {
+        let secret = Secret::generate();
+        let keys = [0, 1, 2, 7].map(|changes| Keys::new(Keyring::derive(&secret, changes)));
+        for (sealer, sealed) in keys.iter().map(|keys| keys.seal(b"name", b"text")).enumerate() {
+            for (opener, keys) in keys.iter().enumerate() {
+                assert_eq!(keys.open(b"name", &sealed).is_ok(), opener >= sealer);
+            }
+        }
+        keys[1].add_ciphers(&Keyring::derive(&secret, 7));
+        keys[1].add_ciphers(&Keyring::derive(&secret, 2));
+        let sealed = keys[1].seal(b"name", b"text");
+        assert!(keys[2].open(b"name", &sealed).is_err() && keys[3].open(b"name", &sealed).is_ok());
+    }
 
     #[test]
     fn a_sealed_chunk_opens_only_unchanged_and_under_its_own_name_and_key() {
@@ -194,7 +237,7 @@ mod tests {
     #[test]
     fn a_chunk_that_is_bound_to_its_bare_name_opens_too() {
         let (keys, nonce, mut body) = (Keys::new(&Secret::generate()), XNonce::default(), [RAW, 7]);
-        let tag = keys.cipher.encrypt_inout_detached(&nonce, b"name", (&mut body[..]).into()).unwrap();
+        let tag = keys.ciphers.read()[0].encrypt_inout_detached(&nonce, b"name", (&mut body[..]).into()).unwrap();
         let sealed = [&nonce[..], &body, &tag].concat();
         assert_eq!(keys.open(b"name", &sealed).unwrap(), [7][..]);
         assert!(keys.open(b"other", &sealed).is_err());

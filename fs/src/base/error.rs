@@ -88,3 +88,9 @@ impl From<rocksdb::Error> for Error {
         }
     }
 }
+
+impl From<p2pfs_merge::Invalid> for Error {
+    fn from(cause: p2pfs_merge::Invalid) -> Self {
+        Self::damaged(format!("one of the two trees ({cause})"))
+    }
+}

@@ -119,3 +119,15 @@ impl PackId {
         Self(id)
     }
 }
+
+impl From<p2pfs_merge::Ino> for Ino {
+    fn from(ino: p2pfs_merge::Ino) -> Self {
+        Self(ino.0)
+    }
+}
+
+impl From<Ino> for p2pfs_merge::Ino {
+    fn from(ino: Ino) -> Self {
+        Self(ino.0)
+    }
+}

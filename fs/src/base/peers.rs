@@ -44,6 +44,11 @@ pub trait Peers: Send + Sync {
         false
     }
 
+    /// Whether another writer made this pack in this generation, and a head of that writer's from then on is merged.
+    fn is_merged(&self, _pack: PackId, _generation: u64) -> bool {
+        false
+    }
+
     /// Whether the local copy of a pack may go, by what is known now.
     fn may_evict(&self, pack: PackId) -> bool {
         self.state(pack) == PackState::Evictable

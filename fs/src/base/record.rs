@@ -29,10 +29,7 @@ pub trait Record: Serialize + DeserializeOwned {
                 return Err(Error::Newer { what: Self::NAME.into(), found, known: Self::VERSION });
             }
             Some((&found, body)) if found < Self::VERSION => Self::migrate(found, body),
-            Some((_, body)) => match postcard::take_from_bytes(body) {
-                Ok((value, [])) => Some(value),
-                _ => None,
-            },
+            Some((_, body)) => decode_whole(body),
             None => None,
         };
         value.ok_or_else(|| Error::damaged(Self::NAME))
@@ -47,6 +44,53 @@ macro_rules! records {
             const NAME: &'static str = $name;
         })+
     };
+}
+
+/// Implements [`Record`] for a type that has one more field in a shared volume, and skips that `Option` in serde.
+///
+/// Without the field the record has version 1, which every release reads. With it, it has version 2 and ends with it.
+#[macro_export]
+macro_rules! record_with_extension {
+    ($type:ty => $name:literal, $field:ident) => {
+        impl $crate::record::Record for $type {
+            const NAME: &'static str = $name;
+            const VERSION: u8 = 2;
+
+            fn encode(&self) -> Vec<u8> {
+                $crate::record::encode_extended(self, self.$field.as_ref())
+            }
+
+            fn decode(bytes: &[u8]) -> $crate::Result<Self> {
+                let (mut record, extension) = $crate::record::decode_extended::<Self, _>(bytes)?;
+                record.$field = extension;
+                Ok(record)
+            }
+        }
+    };
+}
+
+#[doc(hidden)]
+pub fn encode_extended(record: &impl Record, extension: Option<&impl Serialize>) -> Vec<u8> {
+    let encoded = match extension {
+        Some(extension) => postcard::to_extend(&(record, extension), vec![2]),
+        None => postcard::to_extend(record, vec![1]),
+    };
+    encoded.expect("records hold only sequences of known length")
+}
+
+#[doc(hidden)]
+pub fn decode_extended<T: Record, E: DeserializeOwned>(bytes: &[u8]) -> Result<(T, Option<E>)> {
+    let value = match bytes.split_first() {
+        Some((1, body)) => decode_whole(body).map(|record| (record, None)),
+        Some((2, body)) => decode_whole(body).map(|(record, extension)| (record, Some(extension))),
+        Some((&found, _)) if found > 2 => return Err(Error::Newer { what: T::NAME.into(), found, known: T::VERSION }),
+        _ => None,
+    };
+    value.ok_or_else(|| Error::damaged(T::NAME))
+}
+
+fn decode_whole<T: DeserializeOwned>(body: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(body).ok().filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
 }
 
 #[cfg(test)]

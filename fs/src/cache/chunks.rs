@@ -135,6 +135,7 @@ impl ChunkCache {
                     || Ok::<_, Error>(txn.view().get::<Summary>(&layout::summary(pack))?.is_some_and(|it| it.own));
                 self.peers.state(pack) >= PackState::Placed
                     && txn.view().bytes(&layout::condemned(pack))?.is_none()
+                    && (!self.store.is_shared() || txn.view().bytes(&layout::announced(pack))?.is_none())
                     && (needed || is_own()?)
             }
             None => false,

@@ -11,6 +11,9 @@ pub const JOURNAL: &[u8] = b"!";
 pub const COUNTERS: &[u8] = b"#";
 pub const LAST_COMMIT: &[u8] = b"$";
 pub const FOLLOWED: &[u8] = b"%";
+pub const STAMPED: &[u8] = b"&";
+const MERGED: &[u8] = b"+";
+pub const CONFLICTS: &[u8] = b"a";
 pub const BURIED: &[u8] = b"b";
 pub const CHUNKS: &[u8] = b"c";
 pub const LISTINGS: &[u8] = b"d";
@@ -35,6 +38,7 @@ pub const VALUES: &[u8] = b"v";
 const PENDING_BY_ID: &[u8] = b"w";
 pub const SPANS: &[u8] = b"x";
 pub const RELIEF_ROOTS: &[u8] = b"y";
+pub const EDITS: &[u8] = b"z";
 
 /// What a row says about its inode. Its key is [`ROWS`], the inode number, this byte, and a name or an offset.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,6 +50,13 @@ pub enum Part {
     Target = 4,
     Snapshot = 5,
     Writer = 6,
+    /// Only a shared volume has this part and those after it.
+    Condemned = 7,
+    Released = 8,
+    /// Stamping writes this part and those after it.
+    Seen = 9,
+    SnapshotStamp = 10,
+    Version = 11,
 }
 
 pub fn row(ino: Ino, part: Part, rest: &[u8]) -> Key {
@@ -56,7 +67,20 @@ pub fn parse_row(key: &[u8]) -> Result<(Ino, Part, &[u8])> {
     let parsed = || {
         let (ino, rest) = key.strip_prefix(ROWS)?.split_first_chunk()?;
         let (&part, rest) = rest.split_first()?;
-        let parts = [Part::Inode, Part::Entry, Part::Extent, Part::Xattr, Part::Target, Part::Snapshot, Part::Writer];
+        let parts = [
+            Part::Inode,
+            Part::Entry,
+            Part::Extent,
+            Part::Xattr,
+            Part::Target,
+            Part::Snapshot,
+            Part::Writer,
+            Part::Condemned,
+            Part::Released,
+            Part::Seen,
+            Part::SnapshotStamp,
+            Part::Version,
+        ];
         Some((Ino(u64::from_be_bytes(*ino)), *parts.get(usize::from(part))?, rest))
     };
     parsed().ok_or_else(|| Error::damaged("a row's key"))
@@ -78,6 +102,45 @@ pub fn snapshot(name: &str) -> Key {
 /// How far the volume descends from a writer.
 pub fn writer(writer: u64) -> Key {
     row(Ino::CATALOGUE, Part::Writer, &writer.to_be_bytes())
+}
+
+/// The last stamp of a writer that the tree has merged. Every shared volume has the row of writer 0.
+pub fn seen(writer: u64) -> Key {
+    row(Ino::CATALOGUE, Part::Seen, &writer.to_be_bytes())
+}
+
+/// A pack that the owner of a shared volume wants to collect.
+pub fn announced(pack: PackId) -> Key {
+    row(Ino::CATALOGUE, Part::Condemned, &pack.0)
+}
+
+/// Such a pack, which this writer has promised never to need.
+pub fn released(pack: PackId) -> Key {
+    row(Ino::CATALOGUE, Part::Released, &pack.0)
+}
+
+pub fn snapshot_stamp(name: &[u8]) -> Key {
+    row(Ino::CATALOGUE, Part::SnapshotStamp, name)
+}
+
+/// A file's stamps. They lie apart from its other rows, which differ between writers without any edit.
+pub fn version(ino: Ino) -> Key {
+    row(Ino::CATALOGUE, Part::Version, &ino.0.to_be_bytes())
+}
+
+/// A file whose contents a program has changed in this generation.
+pub fn edit(generation: u64, ino: Ino) -> Key {
+    numbered(&numbered(EDITS, generation), ino.0)
+}
+
+/// A file that has the name of a conflict copy.
+pub fn conflict(ino: Ino) -> Key {
+    numbered(CONFLICTS, ino.0)
+}
+
+/// The head that was last merged from another machine.
+pub fn merged(machine: &[u8]) -> Key {
+    [MERGED, machine].concat()
 }
 
 fn numbered(prefix: &[u8], number: u64) -> Key {

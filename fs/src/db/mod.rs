@@ -13,6 +13,7 @@ mod log_files;
 mod options;
 mod queries;
 mod records;
+mod sharing;
 mod store;
 mod txn;
 mod view;
@@ -25,8 +26,9 @@ pub(crate) use self::integrity::Remains;
 pub(crate) use self::journal::DAMAGED_JOURNAL;
 pub(crate) use self::queries::{chunk_row, known, pending};
 pub(crate) use self::records::{
-    Blob, Cached, ChunkRow, Condemned, Contents, Counters, Ending, Entry, ExtentRow, FIRST_COOKIE, Known, Listing,
-    Live, Location, Mark, PackRow, Packed, SegmentAddress, Source, Span, Summary,
+    Blob, Cached, ChunkRow, Condemned, Contents, Counters, Ending, Entry, ExtentRow, FIRST_COOKIE, Known, LastMerged,
+    Listing, Live, Location, Mark, PackRow, Packed, Release, SegmentAddress, Source, Span, Stamped, Summary, Token,
+    Version,
 };
 pub use self::records::{Commit, FileKind, Inode, Origin, Pending, Snapshot, SnapshotKind};
 pub(crate) use self::store::{CacheListener, Store};

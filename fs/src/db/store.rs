@@ -47,6 +47,9 @@ pub(crate) struct Store {
     pub(super) released: AtomicU64,
     pub(super) gate: Gate,
     read_only: AtomicBool,
+    pub(super) shared: AtomicBool,
+    /// The write lock guards it.
+    pub(super) next_shared_ino: AtomicU64,
 }
 
 impl Store {
@@ -62,6 +65,8 @@ impl Store {
             released: AtomicU64::new(0),
             gate: Gate::default(),
             read_only: AtomicBool::new(false),
+            shared: AtomicBool::new(false),
+            next_shared_ino: AtomicU64::new(0),
         }
     }
 
@@ -114,6 +119,7 @@ impl Store {
     pub fn reload(&self, stored: &mut Counters) -> Result<()> {
         let counters = self.db.handle()?.live().get(layout::COUNTERS)?;
         *stored = counters.ok_or_else(|| Error::damaged("the volume's database"))?;
+        self.note_shared(self.db.handle()?.live().bytes(&layout::seen(0))?.is_some());
         self.inodes.lock().clear();
         self.publish(*stored, 0, []);
         Ok(self.listener.reloaded(self.db.handle()?.sequence())?)

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use parking_lot::MutexGuard;
 
 use super::Batch;
-use super::layout::{self, Key};
+use super::layout::{self, Key, Part};
 use super::records::{Cached, ChunkRow, Counters, Inode, Live, Mark, SegmentAddress, Span};
 use super::store::Store;
 use super::view::{Handle, View};
@@ -39,7 +39,7 @@ struct Edit<T> {
 
 /// Holds the volume's write lock. Dropping it without [`Txn::commit`] changes nothing.
 pub(crate) struct Txn<'a> {
-    store: &'a Store,
+    pub(super) store: &'a Store,
     stored: MutexGuard<'a, Counters>,
     db: Handle<'a>,
     batch: Batch,
@@ -54,6 +54,9 @@ pub(crate) struct Txn<'a> {
     pub released: bool,
     /// Whether changed rows are noted for the next commit. A restore's rows are already in one.
     pub tracked: bool,
+    /// Whether changed extents are a program's edit of a shared volume. Rechunking and merging make none.
+    pub edits: bool,
+    last_edited: Option<Ino>,
 }
 
 impl Store {
@@ -77,6 +80,8 @@ impl Store {
             healed: false,
             released: false,
             tracked: true,
+            edits: self.is_shared(),
+            last_edited: None,
         })
     }
 
@@ -130,9 +135,20 @@ impl Txn<'_> {
         if self.tracked {
             self.put(&layout::change(0, self.counters.generation, &key[layout::ROWS.len()..]), &Mark);
             self.counters.changed = true;
-            if layout::parse_row(key).is_ok_and(|(ino, ..)| ino != Ino::CATALOGUE) {
+            if let Ok((ino, part, _)) = layout::parse_row(key)
+                && ino != Ino::CATALOGUE
+            {
                 self.counters.edited = self.counters.generation;
+                if part == Part::Extent {
+                    self.note_edit(ino);
+                }
             }
+        }
+    }
+
+    fn note_edit(&mut self, ino: Ino) {
+        if self.edits && self.last_edited.replace(ino) != Some(ino) {
+            self.put(&layout::edit(self.counters.generation, ino), &Mark);
         }
     }
 
@@ -157,7 +173,7 @@ impl Txn<'_> {
     }
 
     pub fn add_inode(&mut self, ino: Ino, inode: Inode) {
-        self.counters.last_ino = self.counters.last_ino.max(ino.0);
+        self.note_ino(ino);
         self.inodes.insert(ino, Edit { before: None, after: Some(inode) });
     }
 
@@ -283,6 +299,9 @@ impl Txn<'_> {
             && *after == (Inode { accessed: after.accessed, ..before.clone() })
         {
             (self.counters.changed, self.counters.edited) = was_changed;
+        }
+        if before.as_ref().zip(after.as_ref()).is_some_and(|(before, after)| before.size != after.size) {
+            self.note_edit(ino);
         }
         let sizes = |inode: &Option<Inode>| inode.as_ref().map_or((0, 0), |inode| (1, inode.data_bytes));
         shift(&mut self.counters.files, sizes(before).0, sizes(after).0);

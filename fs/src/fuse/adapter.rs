@@ -2,6 +2,8 @@
 //!
 //! There are no file handles. The kernel is told to skip `open` and `opendir`, requests name inodes, and a file without
 //! names lives until the kernel forgets it. Locks are left to the kernel, which sees every user of the volume.
+//!
+//! Only the mount of a shared volume answers `open`, to learn which files are being written.
 
 use std::ffi::OsStr;
 use std::io;
@@ -31,6 +33,8 @@ use crate::posix::{Attributes, BLOCK, Caller, Changes, MAX_NAME, NewFile, Rename
 /// Every change passes through this kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 const NO_HANDLE: FileHandle = FileHandle(0);
+/// The handle of a file in a shared volume that is open for writing.
+const WRITING: FileHandle = FileHandle(1);
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
 const MAX_BACKGROUND: u16 = 1024;
@@ -130,6 +134,28 @@ impl Adapter {
 
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
         answer!(reply, made, made => reply.entry(&self.ttl(made.ino), &self.hold(&made), generation(&made)));
+    }
+
+    fn open_shared(&self, ino: Ino, for_writing: bool, reply: ReplyOpen) {
+        let is_current = self.volume.open_file(ino, for_writing);
+        if !is_current && !self.volume.attributes(ino).is_ok_and(|found| found.inode.links > 0) {
+            // A merge has just removed the name that the kernel went by. This error makes it look the name up again.
+            for_writing.then(|| self.volume.close_file(ino));
+            return reply.error(Errno::ESTALE);
+        }
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, is_current && *self.times.lock() != AccessTimes::Strict);
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !for_writing);
+        reply.opened(if for_writing { WRITING } else { NO_HANDLE }, flags);
+    }
+
+    /// The handle of a file that has just been created.
+    fn open_new(&self, ino: Ino) -> FileHandle {
+        if !self.reports_opens {
+            return NO_HANDLE;
+        }
+        self.volume.open_file(ino, true);
+        WRITING
     }
 
     fn note_access(&self, ino: INodeNo) {
@@ -299,7 +325,7 @@ impl Filesystem for Adapter {
         let made =
             self.volume.make(self.ino(parent), name.as_bytes(), self.new_file(FileKind::Regular, mode, umask, owner));
         answer!(reply, made, made => {
-            reply.created(&TTL, &self.hold(&made), generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&TTL, &self.hold(&made), generation(&made), self.open_new(made.ino), FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -318,7 +344,7 @@ impl Filesystem for Adapter {
         answer!(reply, self.volume.make_unnamed(self.ino(parent), file), made => {
             // The kernel takes one link off a new temporary file.
             let attr = FileAttr { nlink: 1, ..self.attr(&made) };
-            reply.created(&TTL, &attr, generation(&made), NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&TTL, &attr, generation(&made), self.open_new(made.ino), FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -362,7 +388,11 @@ impl Filesystem for Adapter {
         answer!(reply, self.volume.rename(from, to, how));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.reports_opens {
+            let _turn = self.pollers.turn(false);
+            return self.open_shared(self.ino(ino), flags.0 & libc::O_ACCMODE != libc::O_RDONLY, reply);
+        }
         // An answered `open` makes the kernel drop its pages, so that the next read reaches us and gets its time.
         match *self.times.lock() {
             AccessTimes::Strict => reply.opened(NO_HANDLE, FopenFlags::empty()),
@@ -443,14 +473,17 @@ impl Filesystem for Adapter {
     fn release(
         &self,
         _: &Request,
-        _: INodeNo,
-        _: FileHandle,
+        ino: INodeNo,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
         let _turn = self.pollers.turn(false);
+        if handle == WRITING {
+            self.volume.close_file(self.ino(ino));
+        }
         reply.ok();
     }
 

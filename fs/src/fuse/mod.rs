@@ -49,6 +49,7 @@ pub struct MountState {
     root: Ino,
     times: AccessTimes,
     owners: Owners,
+    reports_opens: bool,
     /// The kernel's INIT request, once it has been answered.
     init: Option<Vec<u8>>,
     reads: Vec<waiting::Read>,
@@ -57,7 +58,7 @@ pub struct MountState {
 impl MountState {
     /// The state of a mount that nobody has served yet.
     pub fn new(root: Ino, times: AccessTimes, owners: Owners) -> Self {
-        Self { root, times, owners, init: None, reads: Vec::new() }
+        Self { root, times, owners, reports_opens: false, init: None, reads: Vec::new() }
     }
 }
 
@@ -107,14 +108,18 @@ impl Mount {
     /// Like [`Mount::serve`], for a new mount or for one that another process has handed over.
     pub fn serve_from(
         volume: Arc<Volume>,
-        MountState { root, times, owners, init, reads }: MountState,
+        MountState { root, times, owners, reports_opens, init, reads }: MountState,
         (device, guard): (OwnedFd, Option<Guard>),
         health: Health,
         ended: impl FnOnce() + Send + 'static,
     ) -> io::Result<Self> {
         let (device, answered) = (File::from(device), init.is_some());
         let init = init.map_or_else(|| wire::receive(&device), Ok)?;
-        let served = Arc::new(Served::new(volume, root, (times, owners), health, &device)?);
+        let reports_opens = if answered { reports_opens } else { root == Ino::ROOT && volume.is_shared() };
+        if root == Ino::ROOT && !reports_opens {
+            volume.note_blind_mount();
+        }
+        let served = Arc::new(Served::new(volume, root, (times, owners, reports_opens), health, &device)?);
         let ending = Arc::new(Ending { served: served.clone(), ended: Mutex::default() });
         let mount = Self { device, guard, init, served, ending: Arc::downgrade(&ending), sessions: Mutex::default() };
         // Another restart may come before they are under way, and it hands over what is in this table.
@@ -202,7 +207,14 @@ impl Paused {
     pub fn hand_over(self) -> MountState {
         let Mount { served, init, .. } = &*self.mount;
         let (times, owners, reads) = (*served.times.lock(), served.owners.clone(), served.waiting.hand_over());
-        let state = MountState { root: served.root, times, owners, init: Some(init.clone()), reads };
+        let state = MountState {
+            root: served.root,
+            times,
+            owners,
+            reports_opens: served.reports_opens,
+            init: Some(init.clone()),
+            reads,
+        };
         std::mem::forget(self);
         state
     }

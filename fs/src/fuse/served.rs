@@ -23,6 +23,8 @@ pub struct Served {
     /// What is mounted: the volume's root or a snapshot's.
     pub root: Ino,
     pub follows: bool,
+    /// The kernel reports each `open`, so that merges can wait for files that are being written.
+    pub reports_opens: bool,
     pub times: Mutex<AccessTimes>,
     pub owners: Owners,
     pub waiting: Arc<Waiting>,
@@ -36,12 +38,13 @@ impl Served {
     pub fn new(
         volume: Arc<Volume>,
         root: Ino,
-        (times, owners): (AccessTimes, Owners),
+        (times, owners, reports_opens): (AccessTimes, Owners, bool),
         health: Health,
         device: &File,
     ) -> io::Result<Self> {
         Ok(Self {
             follows: volume.is_follower(),
+            reports_opens,
             volume,
             root,
             times: times.into(),

@@ -210,7 +210,7 @@ fn check_structure(view: &View<'_>) -> Result<()> {
                 extent.chunk().inspect(|id| references.add(id, 1));
             }
             Part::Xattr => sizes.add((ino, 3usize), -(name.len() as i64 + 1)),
-            Part::Inode | Part::Target | Part::Snapshot | Part::Writer => {}
+            _ => {}
         }
         Ok(go_on(true))
     })?;

@@ -6,21 +6,39 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use crate::base::{Keys, PackKind, Result, Time};
+use super::lineage::Foreign;
+use crate::base::{ChunkId, Keys, PackKind, Result, Time};
 use crate::cache::ChunkCache;
-use crate::db::{Commit, Pending, Store, layout};
+use crate::db::{Commit, Handle, Pending, Store, View, layout};
 use crate::packs::Packer;
+use crate::stamps::{StampedRows, Stamper};
+use crate::tree::{END, HEIGHT, Holds};
 
 pub(crate) struct Committer {
     pub(super) store: Arc<Store>,
     pub(super) keys: Arc<Keys>,
     pub(super) cache: Arc<ChunkCache>,
     packer: Arc<Packer>,
+    holds: Arc<Holds>,
+    pub stamper: Stamper,
 }
 
 impl Committer {
-    pub fn new(store: &Arc<Store>, keys: &Arc<Keys>, cache: &Arc<ChunkCache>, packer: &Arc<Packer>) -> Self {
-        Self { store: store.clone(), keys: keys.clone(), cache: cache.clone(), packer: packer.clone() }
+    pub fn new(
+        store: &Arc<Store>,
+        keys: &Arc<Keys>,
+        cache: &Arc<ChunkCache>,
+        packer: &Arc<Packer>,
+        holds: &Arc<Holds>,
+    ) -> Self {
+        Self {
+            store: store.clone(),
+            keys: keys.clone(),
+            cache: cache.clone(),
+            packer: packer.clone(),
+            holds: holds.clone(),
+            stamper: Stamper::default(),
+        }
     }
 
     /// Commits everything that has been closed. Work on the volume goes on meanwhile.
@@ -29,6 +47,11 @@ impl Committer {
     }
 
     pub(super) fn commit_with(&self, _packing: &MutexGuard<'_, ()>) -> Result<Commit> {
+        let is_shared = self.store.is_shared();
+        if is_shared {
+            // A snapshot that a merge has brought may have chunks that are only in the cache, and they must be packed.
+            self.holds.spread_holds(false)?;
+        }
         let db = self.store.handle()?;
         let mut txn = self.store.txn()?;
         let (rows, time, origin) = (db.snapshot(), Time::now(), txn.counters.origin());
@@ -46,7 +69,12 @@ impl Committer {
         if self.store.counters().lost_chunks > 0 {
             self.remake_missing_nodes(generation)?;
         }
-        let root = self.update_tree(&rows, generation)?;
+        let root = if is_shared {
+            self.stamper.stamp(&self.store, &rows, origin)?;
+            self.update_tree(&StampedRows { rows: &rows, stamps: &db.live() }, generation)?
+        } else {
+            self.update_tree(&rows, generation)?
+        };
         self.packer.pack_queue(&db.snapshot(), PackKind::Metadata, origin, true)?;
 
         let mut txn = self.store.txn()?;
@@ -57,6 +85,53 @@ impl Committer {
         // Sync, so that a power loss cannot leave this machine behind a head that it published.
         self.store.db().sync()?;
         Ok(commit)
+    }
+
+    /// Commits for a snapshot. A head is signed once the last commit is placed, so if this replaced the commit that is
+    /// being uploaded, a busy volume on a slow link would never get one.
+    pub fn commit_aside(&self, packing: &MutexGuard<'_, ()>) -> Result<Commit> {
+        let uploading = self.last_commit()?.filter(|(_, placed)| !placed);
+        let commit = self.commit_with(packing)?;
+        let mut txn = self.store.txn()?;
+        if let Some((earlier, _)) = uploading
+            && self.last_commit()?.is_some_and(|(_, placed)| !placed)
+        {
+            txn.put(layout::LAST_COMMIT, &earlier);
+            // The later commit has no record now, so another must follow once the earlier one has its head.
+            txn.counters.gc_changed = true;
+        }
+        txn.commit().map(|()| commit)
+    }
+
+    /// A tree with all that has been closed. It commits only if the last tree is out of date.
+    pub fn current_tree(&self, packing: &MutexGuard<'_, ()>) -> Result<Foreign> {
+        let (counters, built) = (self.store.counters(), self.built_root()?);
+        if let Some(root) = built.filter(|_| !counters.changed) {
+            return Ok(Foreign { root, time: Time::now(), origin: counters.origin() });
+        }
+        self.commit_aside(packing).map(|commit| Foreign {
+            root: commit.root,
+            time: commit.time,
+            origin: commit.origin(),
+        })
+    }
+
+    /// The root of the last tree that was built, unless a later commit has not finished.
+    pub fn built_root(&self) -> Result<Option<ChunkId>> {
+        let root = self.store.handle()?.live().get(&[&layout::nodes(HEIGHT - 1), END].concat())?;
+        Ok(root.filter(|_| !self.store.counters().committing))
+    }
+
+    /// Stamps the changes so far without building their tree, and returns the rows that the stamps are for.
+    pub fn stamp<'a>(&self, _packing: &MutexGuard<'_, ()>, db: &'a Handle<'_>) -> Result<View<'a>> {
+        let mut txn = self.store.txn()?;
+        let (rows, origin) = (db.snapshot(), txn.counters.origin());
+        if txn.counters.changed {
+            txn.counters.generation += 1;
+            txn.commit()?;
+            self.stamper.stamp(&self.store, &rows, origin)?;
+        }
+        Ok(rows)
     }
 
     /// The last commit, and whether all the packs that it needs are placed.

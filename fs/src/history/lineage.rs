@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::snapshots::{add_snapshot, free_name};
 use crate::base::{ChunkId, Ino, PackId, Result, Time};
-use crate::db::layout::{self, Part};
+use crate::db::layout::{self, Key, Part};
 use crate::db::{Known, Origin, Snapshot, SnapshotKind, Store, Summary, Txn, after, known};
 use crate::packs::Packer;
 use crate::tree::Trees;
@@ -38,6 +38,13 @@ pub(crate) fn learn(txn: &mut Txn<'_>, writer: u64, new: Known) -> Result<()> {
 
 pub(crate) fn descend_from(txn: &mut Txn<'_>, Origin { writer, generation }: Origin) -> Result<()> {
     learn(txn, writer, Known { commits: generation, packs: generation })
+}
+
+fn learn_all(txn: &mut Txn<'_>, ancestors: Vec<(Key, Known)>, last: Origin) -> Result<()> {
+    for (key, known) in ancestors {
+        learn(txn, layout::number(&key)?, known)?;
+    }
+    descend_from(txn, last)
 }
 
 impl Lineage {
@@ -94,11 +101,24 @@ impl Lineage {
         txn.commit()
     }
 
+    /// Counts a state that has been merged, and all that it descends from, as explained.
+    pub fn absorb(&self, merged: Foreign) -> Result<()> {
+        let writers = self.ancestors_of(merged)?;
+        let mut txn = self.store.change()?;
+        learn_all(&mut txn, writers, merged.origin)?;
+        txn.commit()
+    }
+
+    fn ancestors_of(&self, state: Foreign) -> Result<Vec<(Key, Known)>> {
+        let prefix = layout::row(Ino::CATALOGUE, Part::Writer, &[]);
+        self.trees.tree_at(self.store.handle()?.live(), Some(state.root)).page(&prefix, &[], usize::MAX)
+    }
+
     /// Keeps another writer's state as a snapshot, along with the snapshots that only it has. Returns the name given.
     pub fn adopt_fork(&self, name: &str, fork: Foreign) -> Result<String> {
         let db = self.store.handle()?;
         let theirs = self.trees.tree_at(db.live(), Some(fork.root));
-        let writers = theirs.page::<Known>(&layout::row(Ino::CATALOGUE, Part::Writer, &[]), &[], usize::MAX)?;
+        let writers = self.ancestors_of(fork)?;
         let mut new = vec![(name.to_owned(), fork.root, fork.time, SnapshotKind::Fork)];
         for (name, snapshot) in theirs.snapshots()? {
             if !self.explains(snapshot.made)? {
@@ -120,10 +140,7 @@ impl Lineage {
                 add_snapshot(&mut txn, &names[names.len() - 1], root, time, kind)?;
             }
         }
-        for (key, known) in writers {
-            learn(&mut txn, layout::number(&key)?, known)?;
-        }
-        descend_from(&mut txn, fork.origin)?;
+        learn_all(&mut txn, writers, fork.origin)?;
         // The fork may need any of them.
         txn.delete_range(layout::CONDEMNED, &after(layout::CONDEMNED));
         txn.commit()?;

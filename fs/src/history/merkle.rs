@@ -10,7 +10,7 @@ use super::commit::Committer;
 use crate::base::record::Record;
 use crate::base::{ChunkId, ChunkKind, Error, Result};
 use crate::db::layout::{self, Key};
-use crate::db::{Mark, View, chunk_row, go_on, successor};
+use crate::db::{Mark, Rows, chunk_row, go_on, successor};
 use crate::tree::{END, HEIGHT, Node, ends_node};
 
 /// The keys after the first and up to the second.
@@ -30,7 +30,7 @@ impl Committer {
     /// Brings the tree up to `rows`, which holds the changes of `generation` and before, and returns its root.
     ///
     /// Change markers are deleted only once their level is done, so after a crash the level is simply repeated.
-    pub(super) fn update_tree(&self, rows: &View<'_>, generation: u64) -> Result<ChunkId> {
+    pub(super) fn update_tree(&self, rows: &dyn Rows, generation: u64) -> Result<ChunkId> {
         let db = self.store.handle()?;
         let live = db.live();
         for level in 0..HEIGHT {
@@ -53,13 +53,13 @@ impl Committer {
     }
 
     /// Rebuilds nodes from the one that covers `changed` until one ends where an old one did.
-    fn rebuild(&self, source: &View<'_>, level: u8, changed: &[u8], generation: u64) -> Result<KeyRange> {
+    fn rebuild(&self, source: &dyn Rows, level: u8, changed: &[u8], generation: u64) -> Result<KeyRange> {
         let index = layout::nodes(level);
         let prefix = if level == 0 { layout::ROWS.to_vec() } else { layout::nodes(level - 1) };
         let start = self.store.handle()?.live().key_before(&index, &[&index, changed].concat())?;
         let start = start.map(|key| key[index.len()..].to_vec());
         let (mut after, mut rows, mut aligned) = (start.clone(), Vec::new(), false);
-        source.scan(&prefix, &first_key(&prefix, start.as_ref()), |key, value| {
+        source.scan_rows(&prefix, &first_key(&prefix, start.as_ref()), &mut |key, value| {
             let key = &key[prefix.len()..];
             rows.push((ByteBuf::from(key), ByteBuf::from(value)));
             if ends_node(&self.keys, level, key, value.len()) {

@@ -3,13 +3,19 @@
 //! The tree's leaves hold the replicated rows. Loading them also derives the local ones, such as listings and reference
 //! counts.
 
+use p2pfs_merge::Stamp;
+
 use super::lineage::{Foreign, descend_from};
 use super::snapshots::{add_snapshot, free_name};
 use crate::base::record::Record;
 use crate::base::{ChunkId, ChunkKind, Error, Ino, Result};
 use crate::db::extents::Extent;
 use crate::db::layout::{self, Part};
-use crate::db::{Blob, ChunkRow, Commit, Entry, FileKind, Inode, Known, Listing, Snapshot, SnapshotKind, Store, Txn};
+use crate::db::{
+    Blob, ChunkRow, Commit, Entry, FileKind, Inode, Known, Listing, Snapshot, SnapshotKind, Store, Txn, Version,
+};
+use crate::db::{Release, Token};
+use crate::stamps::index_conflict;
 use crate::tree::{END, HEIGHT, Node, Trees};
 
 pub(crate) struct TreeLoader<'a> {
@@ -41,8 +47,8 @@ impl TreeLoader<'_> {
         }
     }
 
-    /// Makes `base` the state of an empty database, and keeps it as the snapshot `name`.
-    pub fn load_tree(&self, base: Foreign, name: &str, mut progress: impl FnMut(u64)) -> Result<()> {
+    /// Makes `base` the state of an empty database, and keeps it as the snapshot `name` if one is given.
+    pub fn load_tree(&self, base: Foreign, name: Option<&str>, mut progress: impl FnMut(u64)) -> Result<()> {
         let Foreign { root, time, origin } = base;
         let mut files = 0;
         self.load(root, HEIGHT - 1, END, &mut Vec::new(), &mut |more| {
@@ -51,13 +57,15 @@ impl TreeLoader<'_> {
         })?;
         self.store.inode(Ino::ROOT).map_err(|_| Error::damaged("the root directory"))?;
         let taken = self.trees.snapshots()?;
-        let name = free_name(name, |name| taken.iter().any(|(taken, _)| taken == name));
+        let name = name.map(|name| free_name(name, |name| taken.iter().any(|(taken, _)| taken == name)));
         let mut txn = self.store.txn()?;
         let (writer, generation) = (origin.writer, origin.generation);
         txn.put(layout::LAST_COMMIT, &Commit { root, time, generation, writer, packs_before: 0 });
         (txn.counters.generation, txn.counters.edited) = (generation + 1, generation);
         descend_from(&mut txn, origin)?;
-        add_snapshot(&mut txn, &name, root, time, SnapshotKind::Restored)?;
+        if let Some(name) = name {
+            add_snapshot(&mut txn, &name, root, time, SnapshotKind::Restored)?;
+        }
         txn.commit()?;
         self.store.db().sync()
     }
@@ -84,6 +92,9 @@ impl TreeLoader<'_> {
                 let key = [layout::ROWS, key].concat();
                 if key <= *loaded {
                     return Err(Error::damaged("the order of the metadata tree"));
+                }
+                if key == layout::seen(0) {
+                    self.store.note_shared(true);
                 }
                 load_row(&mut txn, &key, value)?;
                 *loaded = key;
@@ -128,6 +139,10 @@ fn load_row(txn: &mut Txn<'_>, key: &[u8], value: &[u8]) -> Result<()> {
         Part::Xattr | Part::Target => drop(Blob::decode(value)?),
         Part::Snapshot => txn.hold(Snapshot::decode(value)?.root, ChunkKind::Node, 1)?,
         Part::Writer => drop(Known::decode(value)?),
+        Part::Condemned => drop(Token::decode(value)?),
+        Part::Released => drop(Release::decode(value)?),
+        Part::Seen | Part::SnapshotStamp => drop(Stamp::decode(value)?),
+        Part::Version => index_conflict(txn, Ino(layout::number(key)?), None, Some(&Version::decode(value)?)),
     }
     txn.put_encoded(key, value);
     Ok(())

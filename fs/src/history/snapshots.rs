@@ -79,16 +79,8 @@ impl Snapshots {
         if known.len() >= MAX_SNAPSHOTS {
             return Err(Error::TooManyLinks);
         }
-        let uploading = self.committer.last_commit()?.filter(|(_, placed)| !placed);
-        let commit = self.committer.commit_with(packing)?;
+        let commit = self.committer.commit_aside(packing)?;
         let mut txn = self.store.txn()?;
-        // A head is signed once the last commit is placed. If each snapshot replaced the commit that is being uploaded,
-        // a busy volume on a slow link would never get one.
-        if let Some((earlier, _)) = uploading
-            && self.committer.last_commit()?.is_some_and(|(_, placed)| !placed)
-        {
-            txn.put(layout::LAST_COMMIT, &earlier);
-        }
         add_snapshot(&mut txn, &free, commit.root, commit.time, kind)?;
         let snapshot = Snapshot { root: commit.root, time: commit.time, kind, made: txn.counters.origin() };
         txn.commit()?;
@@ -96,11 +88,16 @@ impl Snapshots {
         Ok((free, snapshot))
     }
 
+    /// Deletes a snapshot while the caller has the gate closed.
+    pub fn delete_behind_gate(&self, name: &str) -> Result<()> {
+        self.delete_snapshot_with(self.store.txn()?, name)
+    }
+
     pub fn delete_snapshot(&self, name: &str) -> Result<()> {
         self.delete_snapshot_with(self.store.change()?, name)
     }
 
-    pub(super) fn delete_snapshot_with(&self, mut txn: Txn<'_>, name: &str) -> Result<()> {
+    fn delete_snapshot_with(&self, mut txn: Txn<'_>, name: &str) -> Result<()> {
         let snapshot: Snapshot = txn.view().get(&layout::snapshot(name))?.ok_or(Error::NotFound)?;
         txn.delete_row(&layout::snapshot(name));
         self.snapshot_inodes.retire(txn, name, snapshot.root)

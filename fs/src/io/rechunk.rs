@@ -93,6 +93,7 @@ impl Writers {
         if extents::overlapping(&txn.view(), ino, offset..offset + data.len() as u64, usize::MAX)? != run {
             return Ok(());
         }
+        txn.edits = false;
         self.store_range(&mut txn, ino, offset, &data, &chunks)?;
         txn.commit()
     }

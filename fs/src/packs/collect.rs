@@ -40,6 +40,8 @@ pub(crate) struct Collector {
     trees: Arc<Trees>,
     pub(super) holds: Arc<Holds>,
     pub(super) packer: Arc<Packer>,
+    /// Each merge that is being prepared has a reference.
+    pub(super) merges: Arc<()>,
 }
 
 impl Collector {
@@ -58,6 +60,7 @@ impl Collector {
             trees: trees.clone(),
             holds: holds.clone(),
             packer: packer.clone(),
+            merges: Arc::default(),
         }
     }
 
@@ -76,7 +79,7 @@ impl Collector {
         view.scan(layout::SUMMARIES, &[], |key, value| {
             let (pack, Summary { kind, bytes, made, own }) = (PackId(layout::tail(key)?), Summary::decode(value)?);
             let live_bytes = view.get(&layout::live(pack))?.map_or(0, |Live(bytes)| bytes);
-            if !own && (restored || !self.explains_pack(made)?) {
+            if !own && (restored || !(self.explains_pack(made)? || self.peers.is_merged(pack, made.generation))) {
                 // A table of contents may have reached the peers without its pack.
                 let exists = self.peers.state(pack) > PackState::Lost;
                 inventory.withheld_bytes += if exists { bytes.saturating_sub(live_bytes) } else { 0 };
@@ -195,7 +198,7 @@ impl Collector {
     }
 
     /// Fails unless the counts can be trusted to say what is needed: none has proved wrong, and every hold has spread.
-    fn ensure_counts_are_complete(&self) -> Result<()> {
+    pub(super) fn ensure_counts_are_complete(&self) -> Result<()> {
         self.holds.spread_holds(false)?;
         self.store.db().ensure_counts_are_sound()?;
         match self.holds.has_unread_trees()? {

@@ -69,6 +69,7 @@ impl Packer {
             return Ok(());
         }
         let rank = (self.peers.state(contents.pack), contents.made);
+        let is_released = txn.view().bytes(&layout::released(contents.pack))?.is_some();
         let mut beaten = std::collections::HashMap::new();
         for (chunk, location) in contents.locations() {
             let row = txn.chunk(chunk.id)?.get_or_insert_with(|| ChunkRow::new(chunk.kind));
@@ -76,6 +77,7 @@ impl Packer {
                 _ if row.locations().any(|known| known == location) => continue,
                 // One that waits in the queue is about to get a better pack.
                 None => row.cached.is_none(),
+                Some(_) if is_released => false,
                 Some(other) => match beaten.get(&other.pack) {
                     Some(&beaten) => beaten,
                     None => {

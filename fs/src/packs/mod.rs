@@ -10,6 +10,7 @@ mod compact;
 pub mod format;
 mod index;
 mod packer;
+mod release;
 mod sweep;
 mod usage;
 
@@ -17,3 +18,4 @@ pub(crate) use self::collect::Collector;
 pub use self::collect::{Inventory, PackUse};
 pub(crate) use self::compact::Compactor;
 pub(crate) use self::packer::Packer;
+pub use self::release::Answer;

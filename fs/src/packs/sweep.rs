@@ -1,6 +1,7 @@
 //! Garbage collection in the local cache: dropping the chunks that nothing refers to.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use super::collect::Collector;
 use crate::base::{ChunkId, PackState, Result};
@@ -8,6 +9,11 @@ use crate::cache::CHUNKS_PER_STEP;
 use crate::db::{ChunkRow, layout, pending, successor};
 
 impl Collector {
+    /// Nothing is swept while the result lives, unless space is short. What a merge has fetched is not yet referred to.
+    pub fn pause_sweeping(&self) -> Arc<()> {
+        self.merges.clone()
+    }
+
     /// Drops the cached chunks that nothing refers to, and returns whether there were any.
     ///
     /// Those in a pack that is still being sent stay, since its fragments are made from them. But when room is `short`
@@ -18,6 +24,9 @@ impl Collector {
         let _packing = self.packer.lock();
         self.holds.spread_holds(false)?;
         self.store.db().ensure_counts_are_sound()?;
+        if !short && Arc::strong_count(&self.merges) > 1 {
+            return Ok(false);
+        }
         let (mut from, mut worked, mut stuck) = (Vec::new(), false, HashSet::new());
         loop {
             let mut txn = self.store.txn()?;

@@ -265,7 +265,7 @@ fn add_inode(txn: &mut Txn<'_>, parent: Ino, new: NewFile<'_>) -> Result<Ino> {
     if new.target.len() > MAX_TARGET {
         return Err(Error::NameTooLong);
     }
-    let (ino, mut inode) = (Ino(txn.counters.last_ino + 1), new.inode(parent));
+    let (ino, mut inode) = (txn.new_ino()?, new.inode(parent));
     let dir = txn.inode(parent)?;
     if dir.mode & SETGID != 0 {
         inode.gid = dir.gid;

@@ -3,7 +3,7 @@
 //! Equal subtrees have equal ids and are skipped, so a comparison costs only as much as what differs.
 
 use std::cmp::Ordering;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::node::{HEIGHT, Node};
@@ -11,7 +11,7 @@ use super::reader::{Tree, Trees};
 use crate::base::record::Record;
 use crate::base::{ChunkId, Ino, Result};
 use crate::db::layout::{self, Key, Part};
-use crate::db::{Inode, Rows, View, go_on};
+use crate::db::{Inode, Rows, View, after, go_on};
 
 /// Keys and encoded values, in order.
 pub(crate) type RowList = Vec<(Key, Vec<u8>)>;
@@ -64,6 +64,34 @@ pub(crate) fn look_alike(sides: [(&Tree<'_>, Ino); 2]) -> Result<bool> {
         hashed.map(|()| hasher.finalize())
     });
     Ok(old? == new?)
+}
+
+/// The keys under `prefix` at which two committed trees differ. It reads no node that lies wholly outside the prefix.
+pub(crate) fn differing_keys(trees: [&Tree<'_>; 2], prefix: &[u8]) -> Result<Vec<Key>> {
+    let prefix = &prefix[layout::ROWS.len()..];
+    let (mut nodes, end) = (trees.map(|tree| Vec::from_iter(tree.root())), after(prefix));
+    let mut rows = BTreeMap::new();
+    for level in (0..HEIGHT).rev() {
+        let sets = nodes.each_ref().map(|side| side.iter().copied().collect::<HashSet<_>>());
+        for ((side, other), tree) in nodes.iter_mut().zip(sets.iter().rev()).zip(trees) {
+            for id in std::mem::take(side).into_iter().filter(|id| !other.contains(id)) {
+                for (key, value) in tree.node(id, level)?.rows.iter().skip_while(|(key, _)| key.as_slice() < prefix) {
+                    if level > 0 {
+                        side.push(ChunkId::decode(value)?);
+                    }
+                    if key.as_slice() >= end.as_slice() {
+                        break;
+                    }
+                    // A row that both sides have cancels out.
+                    let hash = || blake3::hash(value);
+                    if level == 0 && rows.insert(key.to_vec(), hash()) == Some(hash()) {
+                        rows.remove(key.as_slice());
+                    }
+                }
+            }
+        }
+    }
+    Ok(rows.into_keys().map(|key| [layout::ROWS, &key].concat()).collect())
 }
 
 /// Reads the rows of a list of leaves in order.

@@ -14,7 +14,7 @@ mod reader;
 mod snapshot_inodes;
 mod walk;
 
-pub(crate) use self::compare::{RowList, look_alike, rows_of, visit_uncommitted};
+pub(crate) use self::compare::{RowList, differing_keys, look_alike, rows_of, visit_uncommitted};
 pub(crate) use self::follow::Followed;
 pub(crate) use self::holds::Holds;
 pub(crate) use self::kernel_refs::KernelRefs;
@@ -22,7 +22,7 @@ pub(crate) use self::kernel_refs::KernelRefs;
 pub(crate) use self::node::LEAF_SIZE;
 pub(crate) use self::node::{END, HEIGHT, Node, ends_node};
 pub use self::reader::Listed;
-pub(crate) use self::reader::{Tree, Trees};
+pub(crate) use self::reader::{NodeSupply, Tree, Trees};
 pub(crate) use self::snapshot_inodes::{InodeRanges, SnapshotInodes};
 pub use self::walk::FileChunk;
 pub(crate) use self::walk::{visit_chunks, visit_file, walk};

@@ -53,7 +53,11 @@ pub(crate) struct Tree<'a> {
     pub view: View<'a>,
     root: Option<ChunkId>,
     ino_offset: u64,
+    supply: Option<&'a NodeSupply<'a>>,
 }
+
+/// Makes sure that a node can be read, by copying it from the machine that has committed it.
+pub(crate) type NodeSupply<'a> = dyn Fn(ChunkId) -> Result<()> + 'a;
 
 impl Rows for Tree<'_> {
     fn scan_rows(&self, prefix: &[u8], from: &[u8], visit: &mut Visit<'_>) -> Result<()> {
@@ -64,7 +68,20 @@ impl Rows for Tree<'_> {
     }
 }
 
-impl Tree<'_> {
+impl<'a> Tree<'a> {
+    pub fn supplied_by(self, supply: Option<&'a NodeSupply<'a>>) -> Self {
+        Self { supply, ..self }
+    }
+
+    pub fn root(&self) -> Option<ChunkId> {
+        self.root
+    }
+
+    pub fn node(&self, id: ChunkId, level: u8) -> Result<Arc<Node>> {
+        self.supply.map_or(Ok(()), |supply| supply(id))?;
+        self.trees.node(id, level)
+    }
+
     pub fn is_committed(&self) -> bool {
         self.root.is_some()
     }
@@ -134,7 +151,7 @@ impl Tree<'_> {
         from: &[u8],
         visit: &mut Visit<'_>,
     ) -> Result<ControlFlow<()>> {
-        let node = self.trees.node(id, level)?;
+        let node = self.node(id, level)?;
         let start = node.rows.partition_point(|(key, _)| key.as_slice() < &from[layout::ROWS.len()..]);
         for (key, value) in &node.rows[start..] {
             let flow = match [layout::ROWS, key].concat() {
@@ -171,7 +188,7 @@ impl Trees {
     }
 
     pub fn tree_at<'a>(&'a self, view: View<'a>, root: Option<ChunkId>) -> Tree<'a> {
-        Tree { trees: self, view, root, ino_offset: 0 }
+        Tree { trees: self, view, root, ino_offset: 0, supply: None }
     }
 
     /// The tree that an inode belongs to, and its number there.
@@ -180,7 +197,7 @@ impl Trees {
             return Ok((self.followed_tree(view, ino)?, ino));
         }
         let (root, inner) = self.snapshot_inodes.find(ino)?;
-        Ok((Tree { trees: self, view, root: Some(root), ino_offset: ino.0 - inner.0 }, inner))
+        Ok((Tree { trees: self, view, root: Some(root), ino_offset: ino.0 - inner.0, supply: None }, inner))
     }
 
     /// A node of some tree. The nodes of the volume's own trees are cached, so this seldom waits for peers.

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Volume;
 use crate::base::{Error, Ino, Result};
 use crate::healing::Losses;
+use crate::merging::Openers;
 use crate::tree::{Followed, InodeRanges};
 
 /// What a volume knows of the kernel's view of it, and keeps only in memory.
@@ -20,6 +21,7 @@ pub struct KernelState {
     followed: Option<Followed>,
     stale_sizes: HashSet<(Ino, u64)>,
     losses: Losses,
+    openers: Openers,
     /// After a loss of writes, the kernel has numbers that the database does not count as used.
     last_ino: u64,
 }
@@ -50,6 +52,7 @@ impl Volume {
             followed: self.trees.export_followed(),
             stale_sizes: self.files.export_stale_sizes(),
             losses: self.lost_writes.export(),
+            openers: self.open_files.lock().clone(),
             last_ino: counters.last_ino,
         }
     }
@@ -60,6 +63,7 @@ impl Volume {
         state.followed.into_iter().for_each(|followed| self.trees.import_followed(followed));
         self.files.note_stale_sizes(state.stale_sizes.into_iter().collect());
         self.lost_writes.import(state.losses);
+        *self.open_files.lock() = state.openers;
         let mut counters = self.store.lock_writes();
         counters.last_ino = counters.last_ino.max(state.last_ino);
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{KernelState, Volume};
-use crate::base::{Error, Ino, Peers, Result, Secret};
+use crate::base::{Error, Ino, Keyring, Peers, Result};
 use crate::cache::Cache;
 use crate::db::{FileKind, layout};
 use crate::posix::NewFile;
@@ -13,12 +13,12 @@ impl Volume {
     /// Makes an empty volume in `dir`, whose root belongs to `uid` and `gid`.
     pub fn create(
         dir: &Path,
-        secret: &Secret,
+        keyring: impl Into<Keyring>,
         peers: Arc<dyn Peers>,
         cache: Arc<Cache>,
         (uid, gid): (u32, u32),
     ) -> Result<Arc<Self>> {
-        let volume = Self::empty(dir, secret, peers, cache)?;
+        let volume = Self::empty(dir, keyring, peers, cache)?;
         let mut root = NewFile::new(FileKind::Directory, 0o755, uid, gid).inode(Ino::ROOT);
         root.links = 2;
         let mut txn = volume.store.txn()?;
@@ -29,19 +29,24 @@ impl Volume {
         Ok(volume)
     }
 
-    pub fn open(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
-        Self::open_mounted(dir, secret, peers, cache, KernelState::default())
+    pub fn open(
+        dir: &Path,
+        keyring: impl Into<Keyring>,
+        peers: Arc<dyn Peers>,
+        cache: Arc<Cache>,
+    ) -> Result<Arc<Self>> {
+        Self::open_mounted(dir, keyring, peers, cache, KernelState::default())
     }
 
     /// Opens a volume that another process has handed over with its mounts.
     pub fn open_mounted(
         dir: &Path,
-        secret: &Secret,
+        keyring: impl Into<Keyring>,
         peers: Arc<dyn Peers>,
         cache: Arc<Cache>,
         kernel: KernelState,
     ) -> Result<Arc<Self>> {
-        let volume = Self::in_directory(dir, false, secret, peers, cache)?;
+        let volume = Self::in_directory(dir, false, keyring, peers, cache)?;
         volume.store.reload(&mut volume.store.lock_writes())?;
         volume.segments.ensure_whole(&volume.store.handle()?.live())?;
         let followed = volume.store.handle()?.live().get(layout::FOLLOWED)?;
@@ -62,8 +67,13 @@ impl Volume {
         Ok(volume)
     }
 
-    pub(super) fn empty(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Arc<Self>> {
-        let volume = Self::in_directory(dir, true, secret, peers, cache)?;
+    pub(super) fn empty(
+        dir: &Path,
+        keyring: impl Into<Keyring>,
+        peers: Arc<dyn Peers>,
+        cache: Arc<Cache>,
+    ) -> Result<Arc<Self>> {
+        let volume = Self::in_directory(dir, true, keyring, peers, cache)?;
         let mut txn = volume.store.txn()?;
         if txn.view().bytes(layout::COUNTERS)?.is_some() {
             return Err(Error::Exists);

@@ -16,6 +16,7 @@ mod packs;
 mod peer_space;
 mod properties;
 mod restore;
+mod sharing;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -31,7 +32,7 @@ pub use self::healing::Replacement;
 pub use self::peer_space::Relief;
 pub use self::restore::Restore;
 pub use self::status::Backlog;
-use crate::base::{Keys, Peers, Result, Secret, Signals};
+use crate::base::{Keyring, Keys, Peers, Result, Signals};
 use crate::cache::{Cache, CacheAccounting, Capacity, ChunkCache, Fetcher, Pins, Segments};
 use crate::db::{Db, Store};
 use crate::healing::{Checker, LostWrites, SalvageTarget, Scrubber};
@@ -39,6 +40,7 @@ use crate::history::{
     Committer, Differ, Lineage, Rollback, SnapshotSpace, Snapshots, TreeLoader, TreeRewriter, Trimmer,
 };
 use crate::io::{Readers, Throughput, Writers};
+use crate::merging::{Importer, Merger, OpenFiles};
 use crate::packs::{Collector, Compactor, Packer};
 use crate::posix::{Files, Orphans};
 use crate::tree::{Holds, KernelRefs, SnapshotInodes, Trees};
@@ -71,6 +73,7 @@ pub struct Volume {
     snapshots: Snapshots,
     lineage: Lineage,
     lost_writes: LostWrites,
+    open_files: OpenFiles,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -79,13 +82,13 @@ impl Volume {
     fn in_directory(
         dir: &Path,
         create: bool,
-        secret: &Secret,
+        keyring: impl Into<Keyring>,
         peers: Arc<dyn Peers>,
         limit: Arc<Cache>,
     ) -> Result<Arc<Self>> {
         let (db, segments) = (Db::open(dir, create)?, Arc::new(Segments::new(dir)?));
         let store = Arc::new(Store::new(db, Box::new(CacheAccounting::new(&segments, &limit))));
-        let keys = Arc::new(Keys::new(secret));
+        let keys = Arc::new(Keys::new(keyring));
         let signals = Arc::new(Signals::default());
         let capacity = Arc::new(Capacity::new(&store, &peers, &signals, &limit));
         let cache = Arc::new(ChunkCache::new(&store, &keys, &peers, &signals, &segments, &capacity));
@@ -103,7 +106,7 @@ impl Volume {
         let packer = Arc::new(Packer::new(&store, &keys, &peers, &cache, &holds));
         let compactor = Compactor::new(&store, &keys, &capacity, &cache, &fetcher, &packer);
         let collector = Collector::new(&store, &keys, &peers, &trees, &holds, &packer);
-        let committer = Arc::new(Committer::new(&store, &keys, &cache, &packer));
+        let committer = Arc::new(Committer::new(&store, &keys, &cache, &packer, &holds));
         let snapshots = Snapshots::new(&store, &capacity, &snapshot_inodes, &trees, &packer, &committer);
         let lineage = Lineage::new(&store, &trees, &packer);
         let lost_writes = LostWrites::new(&store, &kernel_refs, &trees);
@@ -132,6 +135,7 @@ impl Volume {
             snapshots,
             lineage,
             lost_writes,
+            open_files: OpenFiles::default(),
             threads: Mutex::default(),
         }))
     }
@@ -159,6 +163,29 @@ impl Volume {
             files: &self.files,
             packer: &self.packer,
             snapshots: &self.snapshots,
+        }
+    }
+
+    fn merger(&self) -> Merger<'_> {
+        Merger {
+            store: &self.store,
+            kernel_refs: &self.kernel_refs,
+            trees: &self.trees,
+            writers: &self.writers,
+            files: &self.files,
+            packer: &self.packer,
+            committer: &self.committer,
+            snapshots: &self.snapshots,
+            open_files: &self.open_files,
+            importer: Importer {
+                store: &self.store,
+                keys: &self.keys,
+                peers: &*self.peers,
+                capacity: &self.capacity,
+                cache: &self.cache,
+                fetcher: &self.fetcher,
+                trees: &self.trees,
+            },
         }
     }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Volume;
-use crate::base::{ChunkId, Peers, Result, Secret};
+use crate::base::{ChunkId, Keyring, Peers, Result};
 use crate::cache::Cache;
 use crate::history::Foreign;
 use crate::tree::HEIGHT;
@@ -13,8 +13,8 @@ use crate::tree::HEIGHT;
 pub struct Restore(Arc<Volume>);
 
 impl Restore {
-    pub fn begin(dir: &Path, secret: &Secret, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Self> {
-        Volume::empty(dir, secret, peers, cache).map(Self)
+    pub fn begin(dir: &Path, keyring: impl Into<Keyring>, peers: Arc<dyn Peers>, cache: Arc<Cache>) -> Result<Self> {
+        Volume::empty(dir, keyring, peers, cache).map(Self)
     }
 
     /// The volume so far, to [add packs](Volume::add_pack) to.
@@ -35,7 +35,12 @@ impl Restore {
     /// Makes `base` the volume's state, and keeps it as the snapshot `name`: on disk, ready for [`Volume::open`].
     /// `progress` hears the files done, counted as by [`Restore::count_files`].
     pub fn finish(self, base: Foreign, name: &str, progress: impl FnMut(u64)) -> Result<()> {
-        self.0.tree_loader().load_tree(base, name, progress)
+        self.0.tree_loader().load_tree(base, Some(name), progress)
+    }
+
+    /// The same for a new writer of a shared volume, which needs no snapshot.
+    pub fn finish_as_writer(self, base: Foreign, progress: impl FnMut(u64)) -> Result<()> {
+        self.0.tree_loader().load_tree(base, None, progress)
     }
 
     /// Makes a volume that shows the tree under `root`, and [follows](Volume::follow) later ones.

@@ -7,6 +7,7 @@ mod relief;
 mod streams;
 mod undo;
 mod world;
+mod writers;
 
 use p2pfs_fs::{Changes, Error, FileKind, Ino, NewFile, Rename};
 use rand::{Rng, RngExt};

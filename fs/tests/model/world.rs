@@ -21,8 +21,8 @@ pub struct Shelf(pub Mutex<HashMap<PackId, (PackKind, Vec<u8>)>>);
 
 impl Peers for Shelf {
     fn fetch(&self, pack: PackId, range: Range<u32>, done: Fetched) {
-        let bytes = self.0.lock()[&pack].1[range.start as usize..range.end as usize].to_vec();
-        done(Ok(bytes));
+        let bytes = self.0.lock().get(&pack).map(|(_, bytes)| bytes[range.start as usize..range.end as usize].to_vec());
+        done(bytes.ok_or_else(|| Error::Unreachable(format!("pack {pack} is gone"))));
     }
 
     fn state(&self, pack: PackId) -> PackState {

@@ -4,6 +4,7 @@
 
 mod local;
 mod replicated;
+mod stamps;
 
 pub(crate) use self::local::{
     Cached, ChunkRow, Condemned, Counters, Ending, Listing, Live, Location, Mark, PackRow, SegmentAddress, Span,
@@ -12,3 +13,4 @@ pub(crate) use self::local::{
 pub use self::local::{Commit, Pending};
 pub(crate) use self::replicated::{Blob, Contents, Entry, ExtentRow, FIRST_COOKIE, Known, Packed, Source};
 pub use self::replicated::{FileKind, Inode, Origin, Snapshot, SnapshotKind};
+pub(crate) use self::stamps::{LastMerged, Release, Stamped, Token, Version};

@@ -15,6 +15,7 @@ use std::path::Path;
 use crate::base::record::Record;
 use crate::base::{ChunkId, ChunkKind, Ino, Keys, PackId, PackKind, PackState, Peers, Result, Time};
 use crate::cache::Segments;
+use crate::db::Version;
 use crate::db::layout::{self, Part};
 use crate::db::{
     Blob, ChunkRow, Counters, Db, Inode, Known, Mark, Origin, PackRow, Remains, Snapshot, Store, View, go_on, successor,
@@ -208,6 +209,18 @@ impl Salvage<'_> {
                         txn.commit()?;
                     } else {
                         whole = false;
+                    }
+                }
+                // A conflict copy must stay the same file for every writer. The next commit stamps it afresh.
+                ((_, Part::Version, _), _)
+                    if ours.is_none() && self.copied.contains_key(&Ino(layout::number(key)?)) =>
+                {
+                    let mut version = Version::decode(value)?;
+                    if let Some(copy) = &mut version.file.copy {
+                        copy.deleted = true;
+                        let mut txn = new.store.txn()?;
+                        txn.put_row(key, &version);
+                        txn.commit()?;
                     }
                 }
                 ((_, Part::Xattr, _), _) if ours.as_deref() != Some(value) && (self.exact || ours.is_none()) => {

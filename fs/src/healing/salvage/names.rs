@@ -116,7 +116,7 @@ impl Salvage<'_> {
             txn.commit()?;
         }
         for (ino, theirs) in self.partial.clone() {
-            let copy = Ino(self.new.store.counters().last_ino + 1);
+            let copy = self.new.store.txn()?.new_ino()?;
             self.copy_inode(ino, copy, &theirs)?;
             orphans.push((copy, ino));
         }

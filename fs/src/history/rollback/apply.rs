@@ -30,7 +30,7 @@ struct Applier<'a> {
 }
 
 pub(super) fn apply(files: &Files, kernel_refs: &KernelRefs, mut txn: Txn<'_>, plan: Plan) -> Result<RolledBack> {
-    txn.counters.last_ino = txn.counters.last_ino.max(plan.last_ino);
+    txn.note_ino(Ino(plan.last_ino));
     let mut applier = Applier {
         txn,
         numbers: HashMap::new(),
@@ -41,7 +41,7 @@ pub(super) fn apply(files: &Files, kernel_refs: &KernelRefs, mut txn: Txn<'_>, p
         done: RolledBack::default(),
     };
     for &ino in &plan.renumbered {
-        let new = applier.new_number();
+        let new = applier.txn.new_ino()?;
         applier.numbers.insert(ino, new);
     }
     for (ino, change) in plan.relinked {
@@ -90,11 +90,6 @@ fn split(mut rows: RowList) -> Result<(Inode, RowList)> {
 impl Applier<'_> {
     fn number(&self, ino: Ino) -> Ino {
         self.numbers.get(&ino).copied().unwrap_or(ino)
-    }
-
-    fn new_number(&mut self) -> Ino {
-        self.txn.counters.last_ino += 1;
-        Ino(self.txn.counters.last_ino)
     }
 
     /// Reads the rows of consecutive inodes in one scan, since starting a scan costs more than a small file's rows.
@@ -231,7 +226,7 @@ impl Applier<'_> {
     /// Points the path's last name at what the snapshot has there, and returns the directory that has the name.
     fn graft(&mut self, Graft { mut dir, missing, name, past, present }: Graft) -> Result<Ino> {
         for (name, rows) in missing {
-            let (ino, (inode, rows)) = (self.new_number(), split(rows)?);
+            let (ino, (inode, rows)) = (self.txn.new_ino()?, split(rows)?);
             self.restore(ino, Inode { links: 2, parent: dir, entries: 0, next_cookie: FIRST_COOKIE, ..inode }, rows)?;
             self.replace_entry(dir, &name, None, Some((ino, FileKind::Directory)))?;
             dir = ino;

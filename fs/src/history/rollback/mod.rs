@@ -85,11 +85,11 @@ impl Rollback<'_> {
             };
             match attempt() {
                 Ok(Some(done)) => return self.store.db().sync().map(|()| RolledBack { before, ..done }),
-                Ok(None) => self.snapshots.delete_snapshot_with(self.store.txn()?, &before)?,
+                Ok(None) => self.snapshots.delete_behind_gate(&before)?,
                 Err(error) => {
                     // A write that failed may yet turn out to have landed, and then the snapshot is needed.
                     if !self.store.db().has_failed() {
-                        self.snapshots.delete_snapshot_with(self.store.txn()?, &before)?;
+                        self.snapshots.delete_behind_gate(&before)?;
                     }
                     return Err(error);
                 }

@@ -1,0 +1,134 @@
+//! Making sure that every chunk which a merge brings is in a known pack, or else in this machine's cache.
+//!
+//! A head's chunks are all placed. Those of a commit that has no head yet are copied from the machine that made it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Merge;
+use super::catalogue::Catalogue;
+use super::plan::Plan;
+use crate::base::{ChunkId, ChunkKind, Error, Ino, Keys, PackId, PackState, Peers, Result};
+use crate::cache::{Capacity, ChunkCache, Fetcher};
+use crate::db::layout::{self, Part};
+use crate::db::{ChunkRow, Store, go_on};
+use crate::tree::{HEIGHT, Trees};
+
+const ASKED_AT_ONCE: usize = 256;
+
+/// The machine that has made a commit.
+pub trait Supply {
+    /// The sealed bytes of the first few of these chunks.
+    fn sealed_chunks(&self, ids: &[ChunkId]) -> Result<Vec<Vec<u8>>>;
+}
+
+pub(crate) struct Importer<'a> {
+    pub store: &'a Store,
+    pub keys: &'a Keys,
+    pub peers: &'a dyn Peers,
+    pub capacity: &'a Capacity,
+    pub cache: &'a ChunkCache,
+    pub fetcher: &'a Arc<Fetcher>,
+    pub trees: &'a Trees,
+}
+
+fn out_of_reach() -> Error {
+    Error::Unreachable("some of its data is in no pack that is known here".into())
+}
+
+impl Importer<'_> {
+    pub(super) fn import(&self, plan: &Plan, catalogue: &Catalogue, merge: &Merge<'_>) -> Result<()> {
+        self.import_for_good(&plan.chunks()?, ChunkKind::Data, merge.supply)?;
+        let snapshots = catalogue.added.iter().map(|(_, snapshot, _)| snapshot.root);
+        let mut roots = snapshots.chain((plan.conflicts > 0).then_some(merge.theirs.root));
+        roots.try_for_each(|root| self.import_tree(root, HEIGHT - 1, merge.supply))
+    }
+
+    pub(super) fn import_node(&self, id: ChunkId, supply: Option<&dyn Supply>) -> Result<()> {
+        self.import_chunks(&[id], ChunkKind::Node, supply)
+    }
+
+    fn row(&self, id: ChunkId) -> Result<Option<ChunkRow>> {
+        self.store.handle()?.live().get(&layout::chunk(id))
+    }
+
+    fn import_tree(&self, id: ChunkId, level: u8, supply: Option<&dyn Supply>) -> Result<()> {
+        // All under a node of the volume's own trees is needed already.
+        if self.row(id)?.is_some_and(|row| row.spread || (row.references > 0 && level > 0 && self.is_current())) {
+            return Ok(());
+        }
+        self.import_for_good(&[id], ChunkKind::Node, supply)?;
+        let mut children = self.trees.node(id, level)?.children()?.into_iter().map(|(child, _)| child);
+        match level {
+            0 => self.import_for_good(&children.collect::<Vec<_>>(), ChunkKind::Data, supply),
+            _ => children.try_for_each(|child| self.import_tree(child, level - 1, supply)),
+        }
+    }
+
+    /// Whether the live tree's nodes describe the files as they are, so that the files keep those nodes' chunks.
+    fn is_current(&self) -> bool {
+        let counters = self.store.counters();
+        !counters.changed && !counters.committing
+    }
+
+    /// Imports chunks that the volume is about to need. One in a pack that this writer has released is stored afresh.
+    fn import_for_good(&self, ids: &[ChunkId], kind: ChunkKind, supply: Option<&dyn Supply>) -> Result<()> {
+        self.import_chunks(ids, kind, supply)?;
+        let db = self.store.handle()?;
+        let mut released = HashSet::new();
+        db.live().scan(&layout::row(Ino::CATALOGUE, Part::Released, &[]), &[], |key, _| {
+            released.insert(PackId(layout::tail(key)?));
+            Ok(go_on(true))
+        })?;
+        for &id in ids.iter().filter(|_| !released.is_empty()) {
+            let is_released = |row: &ChunkRow| row.location.is_some_and(|at| released.contains(&at.pack));
+            let Some(row) = self.row(id)?.filter(is_released) else { continue };
+            let plain = match self.cache.open_cached(&db.live(), id, &row)? {
+                Some(plain) => plain,
+                None => self.fetcher.fetch_one(id, row)?,
+            };
+            let mut txn = self.store.txn()?;
+            self.cache.keep_chunk(&mut txn, id, kind, &plain, None)?;
+            txn.commit()?;
+        }
+        Ok(())
+    }
+
+    fn import_chunks(&self, ids: &[ChunkId], kind: ChunkKind, supply: Option<&dyn Supply>) -> Result<()> {
+        let mut missing = Vec::new();
+        for &id in ids {
+            let is_usable = |row: ChunkRow| {
+                let is_placed = |pack| match (supply, kind) {
+                    (None, _) => true,
+                    (_, ChunkKind::Node) => {
+                        self.peers.state(pack) >= PackState::Placed && self.peers.can_reach(pack, 0..1)
+                    }
+                    _ => self.peers.state(pack) >= PackState::Placed,
+                };
+                row.cached.is_some() || row.locations().any(|at| is_placed(at.pack))
+            };
+            missing.extend((!self.row(id)?.is_some_and(is_usable)).then_some(id));
+        }
+        let mut missing = &missing[..];
+        while !missing.is_empty() {
+            let asked = &missing[..missing.len().min(ASKED_AT_ONCE)];
+            if kind == ChunkKind::Data && supply.is_some() {
+                self.capacity.wait_for_room(Instant::now())?;
+            }
+            let answer = supply.ok_or_else(out_of_reach)?.sealed_chunks(asked)?;
+            missing =
+                missing.get(answer.len().min(asked.len())..).filter(|_| !answer.is_empty()).ok_or_else(out_of_reach)?;
+            let mut txn = self.store.txn_for(answer.iter().map(Vec::len).sum())?;
+            for (&id, sealed) in asked.iter().zip(&answer) {
+                let plain = self.keys.open(&id.0, sealed)?;
+                if self.keys.chunk_id(kind, &plain) != id {
+                    return Err(Error::damaged("a chunk from the other machine"));
+                }
+                self.cache.keep_chunk(&mut txn, id, kind, &plain, Some(sealed[..].into()))?;
+            }
+            txn.commit()?;
+        }
+        Ok(())
+    }
+}
