@@ -13,6 +13,7 @@
 //! | `tree` | reading the live tree or a committed one, and keeping it readable while it is in use |
 //! | `io` | reading, writing, prefetching and rechunking |
 //! | `posix` | names, attributes, ACLs, extended attributes and ranges of files |
+//! | `locks` | `flock` and `fcntl` locks among the writers of a shared volume |
 //! | `packs` | filling, indexing, compacting and collecting packs |
 //! | `stamps` | recording which commit wrote what, in a shared volume |
 //! | `history` | building the Merkle tree, commits, snapshots, restore, diff and rollback |
@@ -28,6 +29,7 @@ pub mod fuse;
 mod healing;
 mod history;
 mod io;
+mod locks;
 mod merging;
 mod packs;
 mod posix;
@@ -43,6 +45,7 @@ pub use cache::{Cache, Evicted, Space};
 pub use db::{Commit, FileKind, Inode, Origin, Pending, Snapshot, SnapshotKind};
 pub use healing::{CheckReport, Problem, Salvaged, Scrub, Stale};
 pub use history::{Change, Foreign, MAX_ROLLBACK_ROWS, RolledBack, SnapshotBytes};
+pub use locks::{Lock, LockPeers, Locker, Obstacle};
 pub use merging::{Merge, MergeOutcome, Merged, Supply};
 pub use packs::{Answer, Inventory, PackUse, format as pack};
 pub use posix::{Allocate, Attributes, Caller, Changes, NewFile, Rename, Seek, SetXattr};

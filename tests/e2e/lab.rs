@@ -234,6 +234,10 @@ impl Lab {
         *numbers.entry(node.into()).or_insert(next)
     }
 
+    pub fn group_id(&self, node: &str) -> u32 {
+        40_000 + self.number(node)
+    }
+
     fn address(&self, node: &str) -> std::net::Ipv4Addr {
         (0x7f00_0100 + self.number(node)).into()
     }
@@ -284,7 +288,7 @@ impl Lab {
             command = Command::new("nsenter");
             command.arg(format!("--net=/run/netns/{node}")).arg(self.path("bin/p2pfs"));
         }
-        self.spawn(node, command.arg("node").arg("--state").arg(self.path(node)).gid(40_000 + self.number(node)));
+        self.spawn(node, command.arg("node").arg("--state").arg(self.path(node)).gid(self.group_id(node)));
         until("the node answers", || {
             assert!(self.running.lock().get_mut(node).unwrap().try_wait().unwrap().is_none(), "{}", self.log(node));
             self.try_sh(&format!("p2pfs --state {node} status")).status.success()
@@ -374,8 +378,7 @@ impl Lab {
     pub fn cut_off(&self, nodes: &[String]) {
         self.sh("nft flush ruleset");
         if !nodes.is_empty() {
-            let groups =
-                nodes.iter().map(|node| (40_000 + self.number(node)).to_string()).collect::<Vec<_>>().join(",");
+            let groups = nodes.iter().map(|node| self.group_id(node).to_string()).collect::<Vec<_>>().join(",");
             let addresses = nodes.iter().map(|node| self.address(node).to_string()).collect::<Vec<_>>().join(",");
             self.sh(&format!(
                 "nft -f - <<END
@@ -394,7 +397,7 @@ impl Lab {
         for (from, to) in [(a, b), (b, a)] {
             self.sh(&format!(
                 "nft add rule ip apart out meta skgid {} ip daddr {} drop",
-                40_000 + self.number(from),
+                self.group_id(from),
                 self.address(to)
             ));
         }

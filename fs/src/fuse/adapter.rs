@@ -3,7 +3,7 @@
 //! There are no file handles. The kernel is told to skip `open` and `opendir`, requests name inodes, and a file without
 //! names lives until the kernel forgets it. Locks are left to the kernel, which sees every user of the volume.
 //!
-//! Only the mount of a shared volume answers `open`, to learn which files are being written.
+//! Only the mount of a shared volume answers `open`, to learn which files are being written, and takes locks itself.
 
 use std::ffi::OsStr;
 use std::io;
@@ -11,15 +11,18 @@ use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
     InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxAttributes, StatxMask, TimeOrNow, WriteFlags,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxAttributes, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
+use super::locking::LockRequest;
 use super::owners::IdMap;
 use super::polling::Pollers;
 use super::served::Served;
@@ -28,13 +31,13 @@ use super::waiting::Read;
 use super::{AccessTimes, HEALTH_XATTR};
 use crate::base::{Error, Ino, Result};
 use crate::db::FileKind;
+use crate::locks::{Lock, Locker};
 use crate::posix::{Attributes, BLOCK, Caller, Changes, MAX_NAME, NewFile, Rename, Seek, SetXattr};
 
 /// Every change passes through this kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 const NO_HANDLE: FileHandle = FileHandle(0);
-/// The handle of a file in a shared volume that is open for writing.
-const WRITING: FileHandle = FileHandle(1);
+
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads that wait for peers count against this. Once it is reached, no file's reads go ahead.
 const MAX_BACKGROUND: u16 = 1024;
@@ -143,10 +146,9 @@ impl Adapter {
             for_writing.then(|| self.volume.close_file(ino));
             return reply.error(Errno::ESTALE);
         }
-        let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_KEEP_CACHE, is_current && *self.times.lock() != AccessTimes::Strict);
-        flags.set(FopenFlags::FOPEN_NOFLUSH, !for_writing);
-        reply.opened(if for_writing { WRITING } else { NO_HANDLE }, flags);
+        let keeps_pages = is_current && *self.times.lock() != AccessTimes::Strict;
+        let flags = if keeps_pages { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
+        reply.opened(self.new_handle(for_writing), flags);
     }
 
     /// The handle of a file that has just been created.
@@ -155,7 +157,11 @@ impl Adapter {
             return NO_HANDLE;
         }
         self.volume.open_file(ino, true);
-        WRITING
+        self.new_handle(true)
+    }
+
+    fn new_handle(&self, for_writing: bool) -> FileHandle {
+        FileHandle(self.next_handle.fetch_add(2, Ordering::Relaxed) | u64::from(for_writing))
     }
 
     fn note_access(&self, ino: INodeNo) {
@@ -185,6 +191,10 @@ impl Filesystem for Adapter {
         if self.follows {
             // The kernel then drops a changed file's pages before it reads them, and need not wait to be told.
             let _ = config.add_capabilities(InitFlags::FUSE_AUTO_INVAL_DATA);
+        }
+        if self.reports_opens {
+            let locks = config.add_capabilities(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS);
+            locks.map_err(|missing| io::Error::other(format!("this kernel lacks {missing:?}")))?;
         }
         // These only tune, so a kernel that wants less gets its way.
         let _ = config.set_max_write(MAX_WRITE);
@@ -465,9 +475,59 @@ impl Filesystem for Adapter {
         self.served.write_when_there_is_room(waiter, reply, move |reply, room| write(&data, reply, room));
     }
 
-    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
         let _turn = self.pollers.turn(false);
-        answer!(reply, self.volume.flush(self.ino(ino)));
+        let flushed = self.volume.flush(self.ino(ino));
+        if self.reports_opens {
+            // Closing any descriptor of a file ends the process's `fcntl` locks on it.
+            self.volume.unlock(self.ino(ino), |locker| locker.owner == owner.0, 0, u64::MAX);
+        }
+        answer!(reply, flushed);
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        owner: LockOwner,
+        start: u64,
+        end: u64,
+        kind: i32,
+        _: u32,
+        reply: ReplyLock,
+    ) {
+        let _turn = self.pollers.turn(true);
+        match self.volume.test_lock(self.ino(ino), owner.0, Lock { start, end, exclusive: kind == libc::F_WRLCK }) {
+            Some((held, pid)) => {
+                reply.locked(held.start, held.end, if held.exclusive { libc::F_WRLCK } else { libc::F_RDLCK }, pid)
+            }
+            None => reply.locked(start, end, libc::F_UNLCK, 0),
+        }
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        start: u64,
+        end: u64,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (_turn, ino) = (self.pollers.turn(false), self.ino(ino));
+        if kind == libc::F_UNLCK {
+            self.volume.unlock(ino, |locker| locker.owner == owner.0, start, end);
+            return reply.ok();
+        }
+        let (locker, lock) =
+            (Locker { owner: owner.0, pid, handle: handle.0 }, Lock { start, end, exclusive: kind == libc::F_WRLCK });
+        self.served
+            .lock(LockRequest { request: request.unique().0, thread: request.pid(), ino, locker, lock, waits }, reply);
     }
 
     fn release(
@@ -481,8 +541,11 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.pollers.turn(false);
-        if handle == WRITING {
-            self.volume.close_file(self.ino(ino));
+        if self.reports_opens {
+            self.volume.unlock(self.ino(ino), |locker| locker.handle == handle.0, 0, u64::MAX);
+            if handle.0 & 1 == 1 {
+                self.volume.close_file(self.ino(ino));
+            }
         }
         reply.ok();
     }

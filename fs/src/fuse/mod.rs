@@ -2,6 +2,7 @@
 
 mod adapter;
 mod guard;
+mod locking;
 mod owners;
 mod polling;
 mod served;
@@ -53,12 +54,13 @@ pub struct MountState {
     /// The kernel's INIT request, once it has been answered.
     init: Option<Vec<u8>>,
     reads: Vec<waiting::Read>,
+    locks: Vec<locking::LockRequest>,
 }
 
 impl MountState {
     /// The state of a mount that nobody has served yet.
     pub fn new(root: Ino, times: AccessTimes, owners: Owners) -> Self {
-        Self { root, times, owners, reports_opens: false, init: None, reads: Vec::new() }
+        Self { root, times, owners, reports_opens: false, init: None, reads: Vec::new(), locks: Vec::new() }
     }
 }
 
@@ -108,7 +110,7 @@ impl Mount {
     /// Like [`Mount::serve`], for a new mount or for one that another process has handed over.
     pub fn serve_from(
         volume: Arc<Volume>,
-        MountState { root, times, owners, reports_opens, init, reads }: MountState,
+        MountState { root, times, owners, reports_opens, init, reads, locks }: MountState,
         (device, guard): (OwnedFd, Option<Guard>),
         health: Health,
         ended: impl FnOnce() + Send + 'static,
@@ -124,6 +126,7 @@ impl Mount {
         let mount = Self { device, guard, init, served, ending: Arc::downgrade(&ending), sessions: Mutex::default() };
         // Another restart may come before they are under way, and it hands over what is in this table.
         reads.iter().for_each(|&read| mount.served.waiting.add(read.request, Waiter::Read(read, None)));
+        locks.iter().for_each(|&wanted| mount.served.waiting.add(wanted.request, Waiter::Lock(wanted, None)));
         // The session cannot end the mount before it has this lock, so `ended` is called only if it has started.
         let mut on_end = ending.ended.lock();
         mount.start_session(&ending, answered)?;
@@ -131,6 +134,7 @@ impl Mount {
         drop(on_end);
         // The caller may hold a lock that `ended` takes, and a read may have to wait for the metadata that it needs.
         std::thread::Builder::new().name("mount".into()).spawn(move || {
+            locks.into_iter().for_each(|wanted| ending.served.start_lock(wanted));
             reads.into_iter().for_each(|read| ending.served.start_read(read));
         })?;
         Ok(mount)
@@ -206,7 +210,7 @@ impl Paused {
     /// Gives the mount up for good. The process must replace itself next, with the mount's descriptors open.
     pub fn hand_over(self) -> MountState {
         let Mount { served, init, .. } = &*self.mount;
-        let (times, owners, reads) = (*served.times.lock(), served.owners.clone(), served.waiting.hand_over());
+        let (times, owners, (reads, locks)) = (*served.times.lock(), served.owners.clone(), served.waiting.hand_over());
         let state = MountState {
             root: served.root,
             times,
@@ -214,6 +218,7 @@ impl Paused {
             reports_opens: served.reports_opens,
             init: Some(init.clone()),
             reads,
+            locks,
         };
         std::mem::forget(self);
         state

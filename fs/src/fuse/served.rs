@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use fuser::{ReplyData, ReplyWrite};
@@ -32,6 +32,9 @@ pub struct Served {
     waiting_for_room: WorkQueue,
     reporting: WorkQueue,
     pausing: AtomicBool,
+    pub waiting_for_locks: AtomicUsize,
+    /// The handle of the next file that is opened. It is even, and one that is open for writing has 1 added.
+    pub next_handle: AtomicU64,
 }
 
 impl Served {
@@ -54,6 +57,9 @@ impl Served {
             waiting_for_room: WorkQueue::new("room", MAX_WAITING)?,
             reporting: WorkQueue::new("health", MAX_WAITING)?,
             pausing: false.into(),
+            waiting_for_locks: 0.into(),
+            // Files that an earlier process opened keep their handles.
+            next_handle: (rand::random::<u64>() & !1).into(),
         })
     }
 

@@ -1,4 +1,4 @@
-//! The requests that wait without holding one of the mount's threads: reads for peers, and writes for room.
+//! The requests that wait without holding one of the mount's threads: reads for peers, writes for room, and locks.
 //!
 //! fuser does not pass on the kernel's interrupts, and a program cannot even be killed until its request is answered.
 //! So a thread looks at the signals of the programs that wait, and answers those that are asked to end with EINTR.
@@ -9,10 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
-use fuser::{Errno, ReplyData, ReplyWrite};
+use fuser::{Errno, ReplyData, ReplyEmpty, ReplyWrite};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+use super::locking::LockRequest;
 use super::translate::errno;
 use super::wire;
 use crate::base::{Ino, Result};
@@ -23,6 +24,16 @@ const LOOK_EVERY: Duration = Duration::from_millis(250);
 const ENDING_A_READ: &[i32] = &[libc::SIGKILL];
 /// Programs do not expect EINTR from a file, so other signals wait until the call returns.
 const ENDING_A_WRITE: &[i32] = &[libc::SIGINT, libc::SIGQUIT, libc::SIGKILL, libc::SIGTERM];
+
+/// A program that waits for a lock expects any signal to interrupt it.
+const EVERY_SIGNAL: [i32; 64] = {
+    let (mut all, mut signal) = ([0; 64], 0);
+    while signal < 64 {
+        all[signal] = signal as i32 + 1;
+        signal += 1;
+    }
+    all
+};
 
 /// A read, in a form in which another process can take it over.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -38,7 +49,11 @@ pub enum Waiter {
     /// There is no reply object if an earlier process took the request from the kernel.
     Read(Read, Option<ReplyData>),
     /// The thread is 0 if the kernel writes pages back for no program in particular.
-    Write { thread: u32, reply: ReplyWrite },
+    Write {
+        thread: u32,
+        reply: ReplyWrite,
+    },
+    Lock(LockRequest, Option<ReplyEmpty>),
 }
 
 impl Waiter {
@@ -47,6 +62,7 @@ impl Waiter {
         match self {
             Self::Read(read, _) => (read.thread, ENDING_A_READ),
             Self::Write { thread, .. } => (*thread, ENDING_A_WRITE),
+            Self::Lock(wanted, _) => (wanted.thread, if wanted.waits { &EVERY_SIGNAL } else { ENDING_A_READ }),
         }
     }
 }
@@ -82,7 +98,7 @@ impl Waiting {
     pub fn take_write(&self, request: u64) -> Option<ReplyWrite> {
         match self.table.lock().remove(&request)? {
             Waiter::Write { reply, .. } => Some(reply),
-            Waiter::Read(..) => None,
+            Waiter::Read(..) | Waiter::Lock(..) => None,
         }
     }
 
@@ -90,25 +106,31 @@ impl Waiting {
         self.answer(request, data.map_err(errno).as_deref().map_err(|errno| *errno));
     }
 
-    fn answer(&self, request: u64, outcome: Result<&[u8], Errno>) {
+    /// Returns whether the request was still waiting.
+    pub fn answer(&self, request: u64, outcome: Result<&[u8], Errno>) -> bool {
         let _answering = self.answering.read();
         let waiter = self.table.lock().remove(&request);
         match (waiter, outcome) {
             (Some(Waiter::Read(_, Some(reply))), Ok(data)) => reply.data(data),
             (Some(Waiter::Read(_, Some(reply))), Err(errno)) => reply.error(errno),
-            (Some(Waiter::Read(_, None)), _) => {
+            (Some(Waiter::Lock(_, Some(reply))), Ok(_)) => reply.ok(),
+            (Some(Waiter::Lock(_, Some(reply))), Err(errno)) => reply.error(errno),
+            (Some(Waiter::Read(_, None) | Waiter::Lock(_, None)), _) => {
                 wire::send_all(&self.device, &wire::reply(request, outcome.map_err(i32::from)));
             }
             (Some(Waiter::Write { reply, .. }), _) => reply.error(outcome.err().unwrap_or(Errno::EIO)),
-            (None, _) => {}
+            (None, _) => return false,
         }
+        true
     }
 
-    /// The reads that wait. From now on this process answers none of them.
-    pub fn hand_over(&self) -> Vec<Read> {
+    /// The reads and the locks that wait. From now on this process answers none of them.
+    pub fn hand_over(&self) -> (Vec<Read>, Vec<LockRequest>) {
         std::mem::forget(self.answering.write());
         let read = |waiter: &Waiter| if let Waiter::Read(read, _) = waiter { Some(*read) } else { None };
-        MutexGuard::leak(self.table.lock()).values().filter_map(read).collect()
+        let lock = |waiter: &Waiter| if let Waiter::Lock(wanted, _) = waiter { Some(*wanted) } else { None };
+        let table = MutexGuard::leak(self.table.lock());
+        (table.values().filter_map(read).collect(), table.values().filter_map(lock).collect())
     }
 
     fn interrupt(&self) {

@@ -51,7 +51,7 @@ pub(super) fn apply(files: &Files, kernel_refs: &KernelRefs, mut txn: Txn<'_>, p
     let names = plan.removed_names.into_iter().chain(plan.new_names.into_iter().map(|(dir, _, name, _)| (dir, name)));
     Ok(Merged {
         paths: plan.paths,
-        conflicts: plan.conflicts,
+        conflicts: plan.conflicts.len(),
         stale_names: names.filter(|(dir, _)| is_known(dir)).collect(),
         stale_inodes: before.into_keys().filter(is_known).collect(),
     })

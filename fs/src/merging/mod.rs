@@ -44,8 +44,8 @@ pub struct Merge<'a> {
     pub snapshot_names: [&'a str; 2],
     /// Where to get what their commit has not yet placed.
     pub supply: Option<&'a dyn Supply>,
-    /// Files that may change although they are open for writing, because their programs wait for a lock.
-    pub may_change_open: &'a dyn Fn(Ino) -> bool,
+    /// A program waits for a lock, so even a file that is open for writing changes, unless it has changes of its own.
+    pub is_for_lock: bool,
 }
 
 #[derive(Debug)]
@@ -94,7 +94,7 @@ impl Merger<'_> {
         if let Some(obstacle) = self.obstacle(merge, &plan, &self.open_files.lock()) {
             return Ok(obstacle);
         }
-        let mut has_conflict = plan.conflicts > 0;
+        let mut has_conflict = !plan.conflicts.is_empty();
         if has_conflict {
             // This does most of the work for the snapshot of our side before programs have to wait.
             self.committer.current_tree(&self.packer.lock())?;
@@ -145,8 +145,8 @@ impl Merger<'_> {
         if openers.has_blind_mount() && !plan.writes.is_empty() {
             return Some(MergeOutcome::NeedsRemount);
         }
-        let is_in_use =
-            |ino| self.writers.unstored(ino).is_some() || (openers.is_open(ino) && !(merge.may_change_open)(ino));
+        let may_change = |ino| merge.is_for_lock && !plan.conflicts.contains(&ino);
+        let is_in_use = |ino| self.writers.unstored(ino).is_some() || (openers.is_open(ino) && !may_change(ino));
         let blocked = plan.writes.iter().find(|(ino, write)| write.replaces_contents && is_in_use(**ino));
         blocked.map(|(_, write)| MergeOutcome::OpenFile(write.path.clone()))
     }
@@ -165,7 +165,7 @@ impl Merger<'_> {
         let rows = self.committer.stamp(packing, &db)?;
         let unstamped = rows.get::<Counters>(layout::COUNTERS)?.map_or(0, |it| it.generation + u64::from(it.changed));
         let (plan, catalogue) = self.plan(merge, built, rows, db.snapshot())?;
-        *has_conflict = plan.conflicts > 0;
+        *has_conflict = !plan.conflicts.is_empty();
         if *has_conflict && ours.is_none() {
             return Ok(None);
         }

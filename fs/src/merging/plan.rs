@@ -55,7 +55,7 @@ pub(super) struct Plan {
     /// The stamps that our tree has not seen.
     pub seen: Vec<Stamp>,
     pub paths: Vec<(Vec<u8>, Change)>,
-    pub conflicts: usize,
+    pub conflicts: BTreeSet<Ino>,
 }
 
 fn live(version: &Option<Version>) -> Option<&File> {
@@ -71,7 +71,8 @@ impl Plan {
     pub fn new(ours: &Side<'_>, theirs: &Side<'_>, mut differing: BTreeSet<p2pfs_merge::Ino>) -> Result<Self> {
         let mut merged = p2pfs_merge::merge(ours, theirs, &differing)?;
         let seen = merged.seen.stamps().filter(|&stamp| !ours.seen.covers(stamp)).collect();
-        let mut plan = Self { seen, conflicts: merged.conflicts.len(), ..Self::default() };
+        let mut plan =
+            Self { seen, conflicts: merged.conflicts.iter().map(|&ino| ino.into()).collect(), ..Self::default() };
         differing.extend(merged.files.keys());
         for number in differing {
             let (ino, before) = (Ino::from(number), ours.version(number.into())?);

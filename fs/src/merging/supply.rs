@@ -12,7 +12,7 @@ use super::plan::Plan;
 use crate::base::{ChunkId, ChunkKind, Error, Ino, Keys, PackId, PackState, Peers, Result};
 use crate::cache::{Capacity, ChunkCache, Fetcher};
 use crate::db::layout::{self, Part};
-use crate::db::{ChunkRow, Store, go_on};
+use crate::db::{ChunkRow, Location, Store, go_on};
 use crate::tree::{HEIGHT, Trees};
 
 const ASKED_AT_ONCE: usize = 256;
@@ -41,12 +41,16 @@ impl Importer<'_> {
     pub(super) fn import(&self, plan: &Plan, catalogue: &Catalogue, merge: &Merge<'_>) -> Result<()> {
         self.import_for_good(&plan.chunks()?, ChunkKind::Data, merge.supply)?;
         let snapshots = catalogue.added.iter().map(|(_, snapshot, _)| snapshot.root);
-        let mut roots = snapshots.chain((plan.conflicts > 0).then_some(merge.theirs.root));
+        let mut roots = snapshots.chain((!plan.conflicts.is_empty()).then_some(merge.theirs.root));
         roots.try_for_each(|root| self.import_tree(root, HEIGHT - 1, merge.supply))
     }
 
     pub(super) fn import_node(&self, id: ChunkId, supply: Option<&dyn Supply>) -> Result<()> {
         self.import_chunks(&[id], ChunkKind::Node, supply)
+    }
+
+    fn is_placed(&self, at: Location) -> bool {
+        self.peers.state(at.pack) >= PackState::Placed
     }
 
     fn row(&self, id: ChunkId) -> Result<Option<ChunkRow>> {
@@ -99,14 +103,8 @@ impl Importer<'_> {
         let mut missing = Vec::new();
         for &id in ids {
             let is_usable = |row: ChunkRow| {
-                let is_placed = |pack| match (supply, kind) {
-                    (None, _) => true,
-                    (_, ChunkKind::Node) => {
-                        self.peers.state(pack) >= PackState::Placed && self.peers.can_reach(pack, 0..1)
-                    }
-                    _ => self.peers.state(pack) >= PackState::Placed,
-                };
-                row.cached.is_some() || row.locations().any(|at| is_placed(at.pack))
+                let is_readable = |at: Location| self.is_placed(at) && self.peers.can_reach(at.pack, at.range());
+                row.cached.is_some() || row.locations().any(|at| supply.is_none() || is_readable(at))
             };
             missing.extend((!self.row(id)?.is_some_and(is_usable)).then_some(id));
         }
@@ -117,8 +115,12 @@ impl Importer<'_> {
                 self.capacity.wait_for_room(Instant::now())?;
             }
             let answer = supply.ok_or_else(out_of_reach)?.sealed_chunks(asked)?;
-            missing =
-                missing.get(answer.len().min(asked.len())..).filter(|_| !answer.is_empty()).ok_or_else(out_of_reach)?;
+            // What the other machine has evicted stays with holders that are off.
+            if answer.is_empty() && !self.row(asked[0])?.is_some_and(|row| row.locations().any(|at| self.is_placed(at)))
+            {
+                return Err(out_of_reach());
+            }
+            missing = &missing[answer.len().clamp(1, asked.len())..];
             let mut txn = self.store.txn_for(answer.iter().map(Vec::len).sum())?;
             for (&id, sealed) in asked.iter().zip(&answer) {
                 let plain = self.keys.open(&id.0, sealed)?;

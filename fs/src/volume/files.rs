@@ -130,6 +130,7 @@ impl Volume {
     /// Drops all references. At the end of a mount the kernel forgets everything without saying so.
     pub fn release_all(&self) {
         *self.open_files.lock() = Default::default();
+        self.locks.table().unlock_all();
         self.kernel_refs.release_all()
     }
 

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Volume;
 use crate::base::{Error, Ino, Result};
 use crate::healing::Losses;
+use crate::locks::LockTable;
 use crate::merging::Openers;
 use crate::tree::{Followed, InodeRanges};
 
@@ -22,6 +23,7 @@ pub struct KernelState {
     stale_sizes: HashSet<(Ino, u64)>,
     losses: Losses,
     openers: Openers,
+    locks: Option<LockTable>,
     /// After a loss of writes, the kernel has numbers that the database does not count as used.
     last_ino: u64,
 }
@@ -53,6 +55,7 @@ impl Volume {
             stale_sizes: self.files.export_stale_sizes(),
             losses: self.lost_writes.export(),
             openers: self.open_files.lock().clone(),
+            locks: Some(parking_lot::MutexGuard::leak(self.locks.table()).clone()),
             last_ino: counters.last_ino,
         }
     }
@@ -64,6 +67,7 @@ impl Volume {
         self.files.note_stale_sizes(state.stale_sizes.into_iter().collect());
         self.lost_writes.import(state.losses);
         *self.open_files.lock() = state.openers;
+        state.locks.into_iter().for_each(|locks| *self.locks.table() = locks);
         let mut counters = self.store.lock_writes();
         counters.last_ino = counters.last_ino.max(state.last_ino);
     }

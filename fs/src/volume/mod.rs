@@ -12,6 +12,7 @@ mod healing;
 mod history;
 mod io;
 mod lifecycle;
+mod locks;
 mod packs;
 mod peer_space;
 mod properties;
@@ -40,6 +41,7 @@ use crate::history::{
     Committer, Differ, Lineage, Rollback, SnapshotSpace, Snapshots, TreeLoader, TreeRewriter, Trimmer,
 };
 use crate::io::{Readers, Throughput, Writers};
+use crate::locks::Locks;
 use crate::merging::{Importer, Merger, OpenFiles};
 use crate::packs::{Collector, Compactor, Packer};
 use crate::posix::{Files, Orphans};
@@ -74,6 +76,7 @@ pub struct Volume {
     lineage: Lineage,
     lost_writes: LostWrites,
     open_files: OpenFiles,
+    locks: Locks,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -136,6 +139,7 @@ impl Volume {
             lineage,
             lost_writes,
             open_files: OpenFiles::default(),
+            locks: Locks::default(),
             threads: Mutex::default(),
         }))
     }

@@ -132,7 +132,7 @@ impl Group {
             is_from_owner: from == OWNER && !directly,
             snapshot_names: [&format!("ours@{at}"), &format!("theirs@{at}")],
             supply: directly.then_some(&supply),
-            may_change_open: &|_| false,
+            is_for_lock: false,
         };
         volume.merge(&merge).unwrap()
     }

@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::coding::{FragmentIndex, is_usable};
 use crate::head::Epoch;
 use crate::identity::{Hash, NodeId, Signed, Statement, VolumeId};
+use crate::sharing::{Grant, allows};
 
-/// The owner's signed description of a pack.
+/// The description of a pack, signed by the owner or by the writer that made it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PackHeader {
     pub volume: VolumeId,
@@ -19,6 +20,8 @@ pub struct PackHeader {
     pub code: Code,
     pub len: u32,
     pub hash: Hash,
+    #[serde(skip)]
+    pub grant: Option<Signed<Grant>>,
 }
 
 impl PackHeader {
@@ -39,8 +42,14 @@ impl Statement for PackHeader {
         self.volume.0
     }
 
+    fn delegate(&self) -> Option<NodeId> {
+        self.grant.as_ref().map(|grant| grant.writer)
+    }
+
     fn is_sound(&self) -> bool {
-        is_usable(self.code) && (1..=PACK_SIZE).contains(&(self.len as usize))
+        is_usable(self.code)
+            && (1..=PACK_SIZE).contains(&(self.len as usize))
+            && allows(self.grant.as_ref(), self.volume, self.epoch)
     }
 }
 
@@ -59,6 +68,10 @@ impl Statement for Fragment {
 
     fn signer(&self) -> [u8; 32] {
         self.steward.map_or(self.header.volume.0, |steward| steward.0)
+    }
+
+    fn delegate(&self) -> Option<NodeId> {
+        self.header.delegate().filter(|_| self.steward.is_none())
     }
 
     fn is_sound(&self) -> bool {
@@ -115,8 +128,9 @@ impl Statement for Revocation {
     }
 }
 
+p2pfs_fs::record_with_extension!(PackHeader => "a pack's header", grant);
+
 records! {
-    PackHeader => "a pack's header",
     Fragment => "a fragment's certificate",
     Contract => "a contract",
     Revocation => "a revocation",

@@ -1,11 +1,14 @@
 //! What the owner signs about a volume as a whole: its heads and its lease.
 
-use p2pfs_fs::{ChunkId, Foreign, Origin, Time, records};
+use p2pfs_fs::{ChunkId, Foreign, Origin, Time, record_with_extension};
 use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
 use crate::coding::is_usable;
+use crate::identity::NodeKey;
 use crate::identity::{Hash, NodeId, Statement, VolumeId};
+use crate::invitation::Invitation;
+use crate::sharing::{Access, Participant, SharedHead, Sharing, allows};
 
 const MAX_PARENTS: usize = 16;
 pub const MAX_STEWARDS: usize = 8;
@@ -15,6 +18,13 @@ pub const MAX_STEWARDS: usize = 8;
 pub struct Epoch {
     pub counter: u64,
     pub owner: NodeId,
+}
+
+impl Epoch {
+    /// What a writer's heads and packs have in the place of an epoch. It comes before every owner's.
+    pub fn of_writer(writer: NodeId) -> Self {
+        Self { counter: 0, owner: writer }
+    }
 }
 
 /// Where a head or a lease stands among the volume's others. Greater is newer.
@@ -35,9 +45,20 @@ pub struct Head {
     pub fork: bool,
     /// The code that the volume was created with, if it was given one.
     pub fixed_code: Option<Code>,
+    #[serde(skip)]
+    pub shared: Option<SharedHead>,
 }
 
 impl Head {
+    /// The writer that signed it, unless an owner did.
+    pub fn writer(&self) -> Option<NodeId> {
+        Some(self.shared.as_ref()?.grant.as_ref()?.writer)
+    }
+
+    pub fn progress(&self) -> u64 {
+        self.shared.as_ref().map_or(0, |shared| shared.progress)
+    }
+
     pub fn state(&self) -> Foreign {
         Foreign { root: self.root, time: self.time, origin: self.origin }
     }
@@ -54,8 +75,15 @@ impl Statement for Head {
         self.volume.0
     }
 
+    fn delegate(&self) -> Option<NodeId> {
+        self.writer()
+    }
+
     fn is_sound(&self) -> bool {
-        self.parents.len() <= MAX_PARENTS && self.fixed_code.is_none_or(is_usable)
+        let grant = self.shared.as_ref().and_then(|shared| shared.grant.as_ref());
+        self.parents.len() <= MAX_PARENTS
+            && self.fixed_code.is_none_or(is_usable)
+            && allows(grant, self.volume, self.epoch)
     }
 }
 
@@ -73,9 +101,44 @@ pub struct Lease {
     pub base: Option<Origin>,
     /// The volume is deleted, and its fragments are to go.
     pub deleted: bool,
+    #[serde(skip)]
+    pub sharing: Option<Sharing>,
 }
 
 impl Lease {
+    pub fn participants(&self) -> impl Iterator<Item = &Participant> {
+        self.sharing.iter().flat_map(|sharing| &sharing.participants)
+    }
+
+    pub fn access_of(&self, node: NodeId) -> Option<Access> {
+        self.participants().find(|it| it.node == node).map(|it| it.access)
+    }
+
+    /// Whether a node may add packs and heads under its grant.
+    pub fn lists_writer(&self, node: NodeId) -> bool {
+        matches!(self.access_of(node), Some(Access::Write | Access::Own))
+    }
+
+    /// The machines that may write a shared volume, with its owner first. There are none if it is not shared.
+    pub fn writers(&self) -> Vec<NodeId> {
+        let listed =
+            self.participants().map(|it| it.node).filter(|&node| self.lists_writer(node) && node != self.epoch.owner);
+        self.sharing.iter().map(|_| self.epoch.owner).chain(listed).collect()
+    }
+
+    /// The same, with the readers and with those that are leaving.
+    pub fn sharers(&self) -> impl Iterator<Item = NodeId> {
+        self.sharing.iter().map(|_| self.epoch.owner).chain(self.participants().map(|it| it.node))
+    }
+
+    pub fn key_changes(&self) -> u16 {
+        self.sharing.as_ref().map_or(0, |sharing| sharing.key_changes)
+    }
+
+    pub fn invitation_for(&self, key: &NodeKey) -> Option<Invitation> {
+        Invitation::open(&self.participants().find(|it| it.node == key.id())?.invitation, self.volume, key)
+    }
+
     pub fn position(&self) -> Position {
         Position(self.epoch, self.sequence)
     }
@@ -89,8 +152,9 @@ impl Statement for Lease {
     }
 
     fn is_sound(&self) -> bool {
-        self.stewards.len() <= MAX_STEWARDS
+        self.stewards.len() <= MAX_STEWARDS && self.sharing.as_ref().is_none_or(Sharing::is_sound)
     }
 }
 
-records!(Head => "a head", Lease => "a lease");
+record_with_extension!(Head => "a head", shared);
+record_with_extension!(Lease => "a lease", sharing);

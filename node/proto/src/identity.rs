@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::ops::Deref;
 use std::sync::LazyLock;
 
-use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
 use lru::LruCache;
 use p2pfs_fs::record::Record;
 use p2pfs_fs::{Secret, byte_id, records};
@@ -79,12 +79,33 @@ impl VolumeKey {
     }
 }
 
+/// The key with which a machine signs for a volume: the volume's own, or its node key if the volume is shared with it.
+#[derive(Clone)]
+pub enum Signer {
+    Volume(VolumeKey),
+    Guest(NodeKey),
+}
+
+impl Signer {
+    pub fn sign<T: Statement>(&self, statement: T) -> Signed<T> {
+        match self {
+            Self::Volume(key) => key.sign(statement),
+            Self::Guest(key) => key.sign(statement),
+        }
+    }
+}
+
 /// Something that is signed, and names the key that must sign it.
 pub trait Statement: Record {
     /// Signed along with it, so that no statement passes for one of another kind. Part of the format.
     const CONTEXT: &'static str;
 
     fn signer(&self) -> [u8; 32];
+
+    /// A writer that may sign in the place of the volume. [`Statement::is_sound`] verifies its grant.
+    fn delegate(&self) -> Option<NodeId> {
+        None
+    }
 
     /// Whether its fields are within their limits, and the statements inside it are valid.
     fn is_sound(&self) -> bool {
@@ -112,7 +133,9 @@ impl<T: Statement> Signed<T> {
 
     /// Must hold for anything that came from a peer before it is used.
     pub fn is_valid(&self) -> bool {
-        is_signature(self.signer(), &self.signature, &Self::message(&self.bytes)) && self.is_sound()
+        let message = Self::message(&self.bytes);
+        let mut signers = self.delegate().map(|writer| writer.0).into_iter().chain([self.signer()]);
+        signers.any(|signer| is_signature(signer, &self.signature, &message)) && self.is_sound()
     }
 
     pub fn hash(&self) -> Hash {

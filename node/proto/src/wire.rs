@@ -21,6 +21,7 @@ use crate::membership::{GroupId, Member, Removal};
 use crate::moves::{Rebalancing, Terms};
 use crate::offer::Offer;
 use crate::run::Run;
+use crate::sharing::{SharingReply, SharingRequest};
 use crate::tombstone::Tombstone;
 
 pub const PROTOCOL: &str = "/p2pfs/1";
@@ -31,7 +32,7 @@ pub const MAX_STRANGER_MESSAGE: usize = 64 << 10;
 /// A whole copy of the largest pack.
 pub const MAX_BODY: usize = p2pfs_fs::pack::PACK_SIZE;
 pub const MAX_BLOCKS: u32 = 32;
-pub const MAX_HEADS_SENT: usize = 64;
+pub const MAX_HEADS_SENT: usize = 192;
 pub const MAX_LISTED: usize = 100_000;
 pub const MAX_CONTRACTS_SENT: usize = 1024;
 
@@ -115,6 +116,7 @@ pub enum Request {
     Handover(VolumeId),
     /// Asks to be removed from the group.
     Leave,
+    Sharing(SharingRequest),
 }
 
 impl Request {
@@ -170,6 +172,7 @@ pub enum Reply {
     },
     Handover(Handover),
     Removed(Box<Signed<Removal>>),
+    Sharing(SharingReply),
 }
 
 /// The packs of one volume in which a leaving holder's fragment has not been replaced.

@@ -64,7 +64,7 @@ pub enum Action {
     /// Tell a cloned machine apart from its original
     #[command(subcommand)]
     Identity(super::group::Identity),
-    /// Create, restore, follow, list or delete volumes
+    /// Create, restore, follow, share, list or delete volumes
     #[command(subcommand)]
     Volume(Volume),
     /// Mount a volume, starting a node if none runs
@@ -83,7 +83,14 @@ pub enum Action {
         /// Give up after this long [default: when nothing has moved for 30s]
         #[arg(long, value_name = "TIME", value_parser = p2pfs_sim::parse_duration)]
         timeout: Option<Duration>,
+        /// First merge the newest changes that other writers have sent
+        #[arg(long)]
+        pull: bool,
     },
+    /// List the conflict copies of a shared volume
+    Conflicts { name: String },
+    /// Print each path that other writers' changes reach, until Ctrl-C
+    Changes { name: String },
     /// Say whether the volumes are safe, and if not what to do
     Status {
         /// Also exit 1 unless every volume is protected or syncing
@@ -213,6 +220,8 @@ pub enum Volume {
     Phrase { name: String },
     /// List this node's volumes
     List,
+    #[command(flatten)]
+    Sharing(super::sharing::Sharing),
 }
 
 fn up_to(most: usize) -> RangedU64ValueParser<usize> {

@@ -75,7 +75,7 @@ fn check_schedule(text: &str) -> Result<String, String> {
     }
 }
 
-fn call<T: DeserializeOwned>(node: &Client, name: &str, command: VolumeCommand) -> Result<T> {
+pub(super) fn call<T: DeserializeOwned>(node: &Client, name: &str, command: VolumeCommand) -> Result<T> {
     node.call(Command::Volume { name: name.into(), command })
 }
 
@@ -132,7 +132,7 @@ pub fn snapshot(action: Snapshot, dir: &StateDir, out: Output) -> Result<()> {
     }
 }
 
-fn difference(difference: &Difference) -> String {
+pub(super) fn difference(difference: &Difference) -> String {
     let word = match difference.change {
         Change::Added => "added",
         Change::Removed => "removed",

@@ -9,6 +9,7 @@ mod hook;
 mod install;
 pub mod mount;
 mod setup;
+mod sharing;
 mod show;
 mod store;
 
@@ -22,6 +23,7 @@ use clap::Parser;
 use p2pfs_cluster::jobs::JobStatus;
 use p2pfs_cluster::report::outcomes::CheckOutcome;
 use p2pfs_cluster::report::plan::GroupPlan;
+use p2pfs_cluster::report::status::Role;
 use p2pfs_cluster::report::status::{Peer, Status, VolumeStatus};
 use p2pfs_cluster::state::{Lifetime, StateDir};
 use p2pfs_cluster::text;
@@ -119,7 +121,16 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
         }
         Action::Volume(action) => volume(action, &dir, out),
         Action::Mount { name, dir: at, options } => mount::run_as_command(dir, &name, at, &options),
-        Action::Sync { name, timeout } => out
+        Action::Conflicts { name } => sharing::conflicts(&name, &node()?, out),
+        Action::Changes { name } => sharing::changes(&name, &dir, out),
+        Action::Sync { name, timeout, pull: true } => {
+            let command = Command::Volume { name, command: VolumeCommand::Pull(timeout) };
+            out.print(&node()?.call(command)?, |volume: &VolumeStatus| match volume.role {
+                Role::Follower | Role::Reader => format!("{} is up to date.", volume.name),
+                _ => format!("{} is up to date, and safe on peers.", volume.name),
+            })
+        }
+        Action::Sync { name, timeout, pull: false } => out
             .print(&node()?.call(Command::Sync { name, timeout })?, |volume: &VolumeStatus| {
                 format!("{} is safe on peers.", volume.name)
             }),
@@ -215,6 +226,7 @@ fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
         Volume::Rebuild { name, accept_older } => fetch(name, Purpose::Rebuild { accept_older }, dir, out),
         Volume::Follow { name } => fetch(name, Purpose::Follow, dir, out),
         Volume::Delete { name, yes } => history::delete(&name, yes, dir, out),
+        Volume::Sharing(action) => sharing::run(action, dir, out),
         Volume::List => {
             let Status { volumes, .. } = Client::running_or_own(dir)?.call(Command::Status)?;
             out.print(&volumes, |volumes| show::volumes(volumes))

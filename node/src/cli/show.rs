@@ -171,28 +171,38 @@ pub fn evicted(evicted: &p2pfs_fs::Evicted) -> String {
 }
 
 pub fn restored(restored: &Restored) -> String {
+    let Restored { name, head_time, files, .. } = restored;
+    let text = match restored.follows {
+        true => format!("Following {name}, as it was at {head_time}.\n"),
+        false => format!("Restored {name} as it was at {head_time}, with {}.\n", count(*files, "file")),
+    };
+    text + &gaps(restored)
+}
+
+/// What a volume that has just been fetched may lack.
+pub fn gaps(restored: &Restored) -> String {
     let Restored {
         name,
-        head_time,
-        files,
-        follows,
         silent_peers,
         skipped_head_time,
         has_later_deletions,
         former_database,
         unreachable_packs,
         unlocated_chunks,
+        unmerged_writers,
+        ..
     } = restored;
-    let mut text = match follows {
-        true => format!("Following {name}, as it was at {head_time}.\n"),
-        false => format!("Restored {name} as it was at {head_time}, with {}.\n", count(*files, "file")),
-    };
+    let mut text = String::new();
     text += &match silent_peers.len() {
         0 => "0 peers did not answer.\n".into(),
         silent => format!("{} did not answer: {}.\n", count(silent, "peer"), names(silent_peers.iter().map(plain))),
     };
     if let Some(time) = skipped_head_time {
         text += &format!("A newer state, of {time}, was out of reach and is not part of it.\n");
+    }
+    if !unmerged_writers.is_empty() {
+        let writers = names(unmerged_writers.iter().map(plain));
+        text += &format!("The last changes of {writers} are not merged yet; `p2pfs status` says what they wait for.\n");
     }
     if *has_later_deletions {
         text += "The peers were full after that. Files that were deleted since are left out, and some that were \

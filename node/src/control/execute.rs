@@ -156,6 +156,18 @@ impl Execution<'_> {
                 to_value(local()?.check_rollback(&snapshot, &path)?)
             }
             VolumeCommand::Rollback { snapshot, path, .. } => to_value(local()?.roll_back(&snapshot, &path)?),
+            VolumeCommand::Share { peer, read_only } => to_value(local()?.share(&peer, read_only, self.reporter)?),
+            VolumeCommand::Unshare(peer) => to_value(local()?.unshare(&peer, self.reporter)?),
+            VolumeCommand::Move(peer) => to_value(local()?.move_to(&peer, self.reporter)?),
+            VolumeCommand::Accept => to_value(node.volumes.accept_volume(name, self.reporter)?),
+            VolumeCommand::Members => to_value(local()?.members()?),
+            VolumeCommand::Conflicts => to_value(local()?.conflicts()?),
+            VolumeCommand::Pull(timeout) => {
+                let local = local()?;
+                local.pull_and_sync(timeout, self.reporter)?;
+                to_value(local.status()?)
+            }
+            VolumeCommand::Changes(from) => to_value(local()?.merged_paths(from)?),
             VolumeCommand::Schedule(new) => to_value(local()?.schedule_command(new.as_deref())?),
         }?)
     }

@@ -123,7 +123,13 @@ impl Command {
                 | Self::Health { .. }
                 | Self::Evict(_)
                 | Self::Pin(_)
-                | Self::Volume { command: VolumeCommand::Collect | VolumeCommand::Diff { .. }, .. }
+                | Self::Volume {
+                    command: VolumeCommand::Collect
+                        | VolumeCommand::Diff { .. }
+                        | VolumeCommand::Pull(_)
+                        | VolumeCommand::Changes(_),
+                    ..
+                }
         )
     }
 }
@@ -185,4 +191,17 @@ pub enum VolumeCommand {
     },
     /// Shows the schedule of automatic snapshots, after setting it if a value is given.
     Schedule(Option<String>),
+    Share {
+        peer: String,
+        read_only: bool,
+    },
+    Unshare(String),
+    Move(String),
+    Accept,
+    Members,
+    Conflicts,
+    /// `sync --pull`, with its time-out.
+    Pull(Option<Duration>),
+    /// Answers with the paths that merges have changed from this position on, after waiting briefly for some.
+    Changes(Option<u64>),
 }

@@ -101,7 +101,8 @@ impl Group {
         self.ensure_not_aside()
     }
 
-    fn peer_named(&self, name: &str) -> Result<NodeId> {
+    /// `if_self` is the advice for a user who has named this node.
+    pub fn peer_named(&self, name: &str, if_self: &str) -> Result<NodeId> {
         let (folded, peers) = (names::folded(name), self.members.peers());
         // If two names differ only in case or spacing, an exact match selects one of them.
         let exact = peers.iter().chain([&self.id]).any(|&node| self.members.given_name(node) == name);
@@ -112,7 +113,7 @@ impl Group {
         };
         match peers.iter().copied().filter(is_meant).collect::<Vec<_>>()[..] {
             [peer] => Ok(peer),
-            [] if is_meant(&self.id) => bail!("{name:?} is this node; run `p2pfs leave` to take it out of the group"),
+            [] if is_meant(&self.id) => bail!("{name:?} is this node; {if_self}"),
             [] => bail!("no peer is called {name:?}; `p2pfs peers` lists them"),
             ref several => {
                 let ids = text::names(several.iter().map(|peer| peer.to_string()[..SHORTEST_ID * 2].into()));
@@ -126,7 +127,7 @@ impl Group {
         // A removal keeps valid only the admissions that this node knows of, so it first brings its list up to date.
         self.ping_circle().await;
         self.ensure_in_good_standing()?;
-        let peer = self.peer_named(name)?;
+        let peer = self.peer_named(name, "run `p2pfs leave` to take it out of the group")?;
         let fragments_to_replace = self.duties().fragments_at(peer);
         blocking(move || self.sign_removal(peer)).await?;
         let uninformed_peers = self.spread_news().await.into_iter().map(|peer| self.members.given_name(peer)).collect();

@@ -18,7 +18,8 @@ impl Holder {
     ) -> Result<(), Refusal> {
         let volume = lease.volume;
         self.roles().heed(&lease, head.as_ref());
-        if self.group.settings().offer == 0 && self.leases.lease(volume).is_none() {
+        let is_shared_with_us = lease.sharers().any(|node| node == self.group.id);
+        if self.group.settings().offer == 0 && self.leases.lease(volume).is_none() && !is_shared_with_us {
             return Err(Refusal::Full);
         }
         let known = self.leases.lease(volume).map(|kept| kept.epoch).max(self.roles().own_epoch(volume));
@@ -33,16 +34,25 @@ impl Holder {
         Ok(())
     }
 
-    /// Stores a lease and a head, and fails with `Superseded` if their epoch is not the newest.
+    /// Stores a lease and a head, and fails with `Superseded` if their epoch is not the newest, or the head is
+    /// that of a former writer.
     pub fn take_current_publication(
         &'static self,
         from: NodeId,
         lease: Signed<Lease>,
         head: Option<Signed<Head>>,
     ) -> Result<(), Refusal> {
-        let (volume, epoch) = (lease.volume, lease.epoch);
+        let (volume, epoch, writer) = (lease.volume, lease.epoch, head.as_ref().and_then(|head| head.writer()));
         self.take_publication(from, lease, head)?;
-        if self.leases.lease(volume).is_some_and(|kept| kept.epoch > epoch) { Err(Refusal::Superseded) } else { Ok(()) }
+        if self
+            .leases
+            .lease(volume)
+            .is_some_and(|kept| kept.epoch > epoch || writer.is_some_and(|writer| !kept.lists_writer(writer)))
+        {
+            Err(Refusal::Superseded)
+        } else {
+            Ok(())
+        }
     }
 
     pub fn consider_offer(
@@ -63,14 +73,17 @@ impl Holder {
         }
     }
 
-    /// Only an owner or a steward may send a fragment, and only one that it made. A holder has one slot for each pack,
+    /// Only an owner, a writer or a steward may send a fragment, and only one that it made. A holder has one slot for each pack,
     /// and a member that could forward others' fragments could fill it with a duplicate.
     fn ensure_entitled(&self, peer: NodeId, fragment: &Signed<Fragment>) -> Result<(), Refusal> {
         let lease =
             self.leases.lease(fragment.header.volume).filter(|_| fragment.is_valid()).ok_or(Refusal::Invalid)?;
         let entitled = match fragment.steward {
             Some(steward) => steward == peer && lease.stewards.contains(&peer),
-            None => peer == lease.epoch.owner || peer == fragment.header.epoch.owner,
+            None if peer == lease.epoch.owner => true,
+            None => {
+                peer == fragment.header.epoch.owner && (fragment.header.grant.is_none() || lease.lists_writer(peer))
+            }
         };
         if entitled && !lease.deleted && !self.ledgers.is_buried(lease.volume, fragment.header.pack) {
             Ok(())

@@ -4,8 +4,11 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use p2pfs_proto::identity::NodeId;
+use p2pfs_proto::sharing::{MAX_INVITATIONS_SENT, SharingReply, SharingRequest};
 use p2pfs_proto::wire::{Refusal, Reply, Request};
+use rand::seq::IndexedRandom;
 
+use crate::env;
 use crate::env::blocking;
 use crate::node::Node;
 use crate::rpc::Answer;
@@ -74,6 +77,20 @@ impl Node {
             }
             Request::Rebalancing(message) => self.rebalancer.answer_about_moves(peer, message)?,
             Request::Bury(tombstone) => self.holder.obey_tombstone(&tombstone).map(|()| Reply::Done)?,
+            Request::Sharing(SharingRequest::Invitations) => {
+                let mut leases = self.leases.that_list(peer);
+                leases.extend(
+                    self.volumes
+                        .all()
+                        .iter()
+                        .map(|local| local.lease())
+                        .filter(|lease| lease.access_of(peer).is_some()),
+                );
+                Reply::Sharing(SharingReply::Invitations(
+                    leases.sample(&mut env::rng(), MAX_INVITATIONS_SENT).cloned().collect(),
+                ))
+            }
+            Request::Sharing(request) => self.volumes.answer_writer(peer, request)?,
             Request::Heads(volume) => Reply::Heads(self.leases.heads(volume)),
             Request::Post { letter, unreached } => self.mail.take_letter(peer, *letter, unreached)?,
             Request::Ping(_)

@@ -90,7 +90,7 @@ impl LocalRoles for Node {
     }
 
     fn own_epoch(&self, volume: VolumeId) -> Option<Epoch> {
-        self.volumes.get(volume).map(|local| local.epoch)
+        self.volumes.get(volume).map(|local| local.epoch())
     }
 
     fn lease_epoch(&self, volume: VolumeId) -> Option<Epoch> {
@@ -98,7 +98,7 @@ impl LocalRoles for Node {
     }
 
     fn is_working_owner(&self, volume: VolumeId) -> bool {
-        self.volumes.get(volume).is_some_and(|local| local.fenced().is_none())
+        self.volumes.get(volume).is_some_and(|local| local.is_owner())
     }
 
     fn ledger(&self, volume: VolumeId) -> Option<Arc<Ledger>> {

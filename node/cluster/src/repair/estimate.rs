@@ -18,8 +18,9 @@ const MAX_REMEMBERED: usize = 65_536;
 /// The caches for one pass over some packs. It looks up each peer once, and computes each set of holders once.
 pub struct Estimates {
     pub(super) group: &'static Group,
-    /// A fragment on the owner's own machine would be lost with it, so it is not counted.
-    owner: NodeId,
+    /// A fragment on the owner's own machine would be lost with it, so it is not counted. In a shared volume
+    /// no machine is special, and all must count alike.
+    owner: Option<NodeId>,
     standings: HashMap<NodeId, Standing>,
     known: HashMap<Pack, Estimate>,
     pub(super) sites: OnceLock<Sites>,
@@ -34,7 +35,7 @@ impl Estimates {
     /// The holdings that count, and whose state is no worse than `worst`. A removed holder no longer has to keep its
     /// fragments.
     pub fn counted(&self, pack: &Pack, worst: ContractState) -> Vec<Holding> {
-        let counts = |holder| holder != self.owner && self.group.members.contains(holder);
+        let counts = |holder| Some(holder) != self.owner && self.group.members.contains(holder);
         pack.holdings.iter().copied().filter(|holding| holding.state <= worst && counts(holding.holder)).collect()
     }
 
@@ -66,7 +67,7 @@ impl Maintainer {
     pub fn estimates(&self) -> Estimates {
         Estimates {
             group: self.group,
-            owner: self.writer().unwrap_or(self.group.id),
+            owner: (!self.is_shared()).then(|| self.writer().unwrap_or(self.group.id)),
             standings: HashMap::new(),
             known: HashMap::new(),
             sites: OnceLock::new(),

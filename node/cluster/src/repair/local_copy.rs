@@ -6,7 +6,7 @@ use futures::future::BoxFuture;
 use p2pfs_fs::{PackId, Volume};
 use p2pfs_policy::Code;
 use p2pfs_proto::head::{Epoch, Head, Lease};
-use p2pfs_proto::identity::{NodeId, Signed, VolumeId, VolumeKey};
+use p2pfs_proto::identity::{NodeId, Signed, Signer, VolumeId};
 use p2pfs_proto::wire::Survey;
 
 use crate::rpc::ask::AskError;
@@ -14,7 +14,7 @@ use crate::rpc::ask::AskError;
 pub trait LocalCopy: Send + Sync {
     fn name(&self) -> &str;
 
-    fn key(&self) -> &VolumeKey;
+    fn key(&self) -> &Signer;
 
     fn epoch(&self) -> Epoch;
 
@@ -25,6 +25,9 @@ pub trait LocalCopy: Send + Sync {
     /// Whether this node owns the volume and is not fenced.
     fn is_working_owner(&self) -> bool;
 
+    /// Whether this node writes a volume that another owns.
+    fn is_guest_writer(&self) -> bool;
+    fn is_shared(&self) -> bool;
     fn lease(&self) -> Signed<Lease>;
 
     fn head(&self) -> Option<Signed<Head>>;

@@ -56,6 +56,7 @@ pub struct Maintainer {
 /// The right to make and place fragments.
 #[derive(Clone)]
 pub enum Authority {
+    /// It is also that of a fenced owner or a writer, over its own packs.
     Owner(Arc<dyn LocalCopy>),
     Steward(Box<Signed<Lease>>),
 }
@@ -136,6 +137,10 @@ impl Maintainer {
         if self.is_writer() { Some(self.group.id) } else { self.lease().map(|lease| lease.epoch.owner) }
     }
 
+    pub(super) fn is_shared(&self) -> bool {
+        self.local_copy().map_or_else(|| self.leases.is_shared(self.id), |local| local.is_shared())
+    }
+
     /// The owner, unless it is fenced.
     pub fn working_owner(&self) -> Option<Arc<dyn LocalCopy>> {
         self.local_copy().filter(|local| local.is_working_owner())
@@ -147,7 +152,9 @@ impl Maintainer {
     }
 
     pub fn is_steward_for(&self, owner: NodeId) -> bool {
-        self.maintainers.steward_s_lease(self.id).is_some_and(|lease| lease.epoch.owner == owner)
+        self.maintainers
+            .steward_s_lease(self.id)
+            .is_some_and(|lease| lease.epoch.owner == owner || lease.lists_writer(owner))
     }
 
     /// Whether it is this node's turn to look after the volume, and by what right.

@@ -19,6 +19,7 @@ pub mod reconcile;
 pub mod rounds;
 pub mod sites;
 pub mod utility;
+mod writer;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -141,7 +142,8 @@ impl Maintainers {
         let maintainers = self.all();
         let holders = maintainers.iter().flat_map(|maintainer| maintainer.ledger.holders()).map(|(holder, _)| holder);
         let leases = maintainers.iter().filter_map(|maintainer| maintainer.lease());
-        let masters = leases.flat_map(|lease| [&lease.stewards[..], &[lease.epoch.owner]].concat());
+        let masters = leases
+            .flat_map(|lease| [lease.stewards.clone(), vec![lease.epoch.owner], lease.sharers().collect()].concat());
         holders.chain(masters).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
     }
 }

@@ -67,7 +67,8 @@ impl Maintainer {
         let (header, local) = (placing.header, placing.authority.as_owner());
         let (mut placed, mut tried) = (0, HashSet::new());
         while placed < count {
-            let mut vacant = self.vacant(header.pack, &self.candidates(header.fragment_len()), local.is_some());
+            let may_revoke = local.is_some_and(|local| !local.is_guest_writer());
+            let mut vacant = self.vacant(header.pack, &self.candidates(header.fragment_len()), may_revoke);
             vacant.retain(|candidate| !tried.contains(&candidate.peer));
             let holders = self.scorer().choose(header, &vacant, count - placed);
 

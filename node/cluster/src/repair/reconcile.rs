@@ -68,7 +68,9 @@ impl Maintainer {
     fn sources(&self) -> Vec<NodeId> {
         let mut sources = self.worth_surveying();
         sources.extend(self.ledger.holders().into_iter().map(|(holder, _)| holder));
-        sources.extend(self.lease().map(|lease| lease.epoch.owner));
+        if let Some(lease) = self.lease() {
+            sources.extend(lease.sharers().chain([lease.epoch.owner]));
+        }
         sources.push(self.group.id);
         sources.sort();
         sources.dedup();

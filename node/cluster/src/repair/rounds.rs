@@ -67,6 +67,9 @@ impl Maintainer {
                 Some(authority) => self.repair_round(&authority).await,
                 None => (false, false),
             };
+            if let Some(local) = self.local_copy().filter(|local| local.is_guest_writer()) {
+                self.finish_uploads(local).await;
+            }
             if !progressed {
                 job.wait(async {
                     tokio::select! {

@@ -6,5 +6,6 @@ pub mod health;
 pub mod outcomes;
 pub mod overview;
 pub mod plan;
+pub mod sharing;
 pub mod status;
 pub mod verdict;

@@ -22,6 +22,9 @@ pub struct Restored {
     pub former_database: Option<String>,
     pub unreachable_packs: usize,
     pub unlocated_chunks: u64,
+    /// The writers whose last changes are not merged yet.
+    #[serde(default)]
+    pub unmerged_writers: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,7 +52,7 @@ pub struct SnapshotReport {
     pub unique_bytes: Option<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Difference {
     pub path: String,
     pub change: Change,

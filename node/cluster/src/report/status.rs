@@ -73,6 +73,8 @@ pub enum Role {
     Owner,
     Follower,
     Fenced,
+    Writer,
+    Reader,
 }
 
 /// From best to worst.
@@ -128,6 +130,9 @@ pub struct VolumeStatus {
     pub stewards: Vec<String>,
     pub head_time: Option<String>,
     pub mounted_at: Option<String>,
+    /// How many conflict copies there are.
+    #[serde(default)]
+    pub conflicts: usize,
 }
 
 /// A node that is older than this command does not say whether a volume is readable.

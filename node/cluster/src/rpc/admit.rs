@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use p2pfs_fs::record::Record;
+use p2pfs_proto::sharing::SharingRequest;
 use p2pfs_proto::wire::{MAX_BODY, MAX_MESSAGE, MAX_STRANGER_MESSAGE, Refusal, Reply, Request};
 
 use super::frame::Channel;
@@ -109,7 +110,10 @@ impl Rpc {
 /// The bytes to reserve for the reply.
 fn reply_size(request: &Request) -> usize {
     match request {
-        Request::List { .. } | Request::Contracts { .. } | Request::Members { .. } => MAX_MESSAGE,
+        Request::List { .. }
+        | Request::Contracts { .. }
+        | Request::Members { .. }
+        | Request::Sharing(SharingRequest::Chunks { .. } | SharingRequest::Invitations) => MAX_MESSAGE,
         request => request.longest_body_of_reply(),
     }
 }

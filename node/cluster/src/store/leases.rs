@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use p2pfs_fs::{Time, disk, records};
+use p2pfs_fs::{Time, disk, record_with_extension};
 use p2pfs_proto::head::{Epoch, Head, Lease};
 use p2pfs_proto::identity::{Hash, NodeId, Signed, VolumeId};
+use p2pfs_proto::sharing::Access;
 use p2pfs_proto::wire::Refusal;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,9 @@ const RECENT_HEADS: usize = 8;
 /// This many forks, and last heads of other epochs and writers, are kept too. Each may be the only record of some
 /// changes.
 const OTHER_HEADS: usize = 16;
+/// The last heads of this many of a writer's starts are kept. One that is put back from a backup finds its later changes
+/// there.
+const HEADS_OF_A_WRITER: usize = 3;
 const YEAR: i64 = 365 * 86_400;
 /// A wrong clock must not expire a lease, so this node must also have run this long without hearing a renewal.
 const WAITED_AT_LEAST: Duration = Duration::from_secs(90 * 86_400);
@@ -36,12 +40,42 @@ struct Kept {
     from: NodeId,
     renewed: Time,
     waited: Duration,
+    /// The heads of a shared volume's writers, newest first for each.
+    #[serde(skip)]
+    writers: Option<Vec<Signed<Head>>>,
 }
 
-records!(Kept => "a volume's lease and heads");
+record_with_extension!(Kept => "a volume's lease and heads", writers);
 
 impl Kept {
-    fn add_head(&mut self, head: Signed<Head>) {
+    fn all_heads(&self) -> impl Iterator<Item = &Signed<Head>> {
+        self.heads.iter().chain(&self.forks).chain(self.writers.iter().flatten())
+    }
+
+    fn add_writer_s_head(&mut self, from: NodeId, writer: NodeId, head: Signed<Head>) {
+        // Other holders may still pass on what they accepted from a writer before it was told to leave.
+        if !(self.lease.lists_writer(writer)
+            || (self.lease.access_of(writer) == Some(Access::Leaving) && from != writer))
+        {
+            return;
+        }
+        let list = self.writers.get_or_insert_default();
+        if list.iter().all(|known| known.epoch != head.epoch || known.sequence < head.sequence) {
+            // The volume is in use, even if its owner is gone.
+            (self.renewed, self.waited) = (env::wall_time(), Duration::ZERO);
+        }
+        list.push(head);
+        list.sort_by_key(|head| std::cmp::Reverse((head.position(), head.hash())));
+        let mut starts = HashSet::new();
+        list.retain(|head| {
+            head.epoch.owner != writer || (starts.len() < HEADS_OF_A_WRITER && starts.insert(head.origin.writer))
+        });
+    }
+
+    fn add_head(&mut self, from: NodeId, head: Signed<Head>) {
+        if let Some(writer) = head.writer() {
+            return self.add_writer_s_head(from, writer, head);
+        }
         let (list, recent) = if head.fork { (&mut self.forks, 0) } else { (&mut self.heads, RECENT_HEADS) };
         list.push(head);
         list.sort_by_key(|head| std::cmp::Reverse((head.position(), head.hash())));
@@ -58,10 +92,10 @@ impl Kept {
         }
     }
 
-    /// The forks, and the last head of each earlier epoch.
+    /// The forks, the last head of each earlier epoch, and the writers' heads.
     fn others(&self) -> impl Iterator<Item = &Signed<Head>> {
         let ends = self.heads.windows(2).filter(|pair| pair[0].epoch != pair[1].epoch).map(|pair| &pair[1]);
-        ends.chain(&self.forks)
+        ends.chain(&self.forks).chain(self.writers.iter().flatten())
     }
 
     fn has_expired(&self, now: Time) -> bool {
@@ -93,16 +127,26 @@ impl Leases {
         Some(self.kept.lock().get(&volume)?.lease.clone())
     }
 
+    pub fn is_shared(&self, volume: VolumeId) -> bool {
+        self.kept.lock().get(&volume).is_some_and(|kept| kept.lease.sharing.is_some())
+    }
+
     pub fn head(&self, volume: VolumeId) -> Option<Signed<Head>> {
         self.kept.lock().get(&volume)?.heads.first().cloned()
     }
 
     pub fn heads(&self, volume: VolumeId) -> Vec<Signed<Head>> {
-        self.kept.lock().get(&volume).map(|kept| [&kept.heads[..], &kept.forks].concat()).unwrap_or_default()
+        self.kept.lock().get(&volume).map(|kept| kept.all_heads().cloned().collect()).unwrap_or_default()
     }
 
     pub fn other_heads(&self, volume: VolumeId) -> Vec<Hash> {
         self.kept.lock().get(&volume).map(|kept| kept.others().map(Signed::hash).collect()).unwrap_or_default()
+    }
+
+    /// The leases of the volumes that are shared with a node.
+    pub fn that_list(&self, node: NodeId) -> Vec<Signed<Lease>> {
+        let leases = self.kept.lock().values().map(|kept| kept.lease.clone()).collect::<Vec<_>>().into_iter();
+        leases.filter(|lease| !lease.deleted && lease.access_of(node).is_some()).collect()
     }
 
     pub fn newest_epoch(&self, volume: VolumeId) -> Option<Epoch> {
@@ -112,9 +156,8 @@ impl Leases {
     /// Durably stores whichever of the lease and the head is new, and returns whether the lease was.
     pub fn take(&self, from: NodeId, lease: Signed<Lease>, head: Option<Signed<Head>>) -> Result<bool, Refusal> {
         let volume = lease.volume;
-        let known = |kept: &Kept| {
-            kept.lease == lease && head.iter().all(|head| kept.heads.contains(head) || kept.forks.contains(head))
-        };
+        let known =
+            |kept: &Kept| kept.lease == lease && head.iter().all(|head| kept.all_heads().any(|known| known == head));
         if self.kept.lock().get(&volume).is_some_and(known) {
             return Ok(false);
         }
@@ -130,15 +173,18 @@ impl Leases {
         let renewed = before.as_ref().is_none_or(|before| lease.position() > before.lease.position());
         let mut kept = match before.clone() {
             Some(before) if !renewed => before,
-            before => {
-                let (heads, forks, from) =
-                    before.map_or((Vec::new(), Vec::new(), from), |before| (before.heads, before.forks, before.from));
-                Kept { lease, heads, forks, from, renewed: env::wall_time(), waited: Duration::ZERO }
+            Some(before) => Kept { lease, renewed: env::wall_time(), waited: Duration::ZERO, ..before },
+            None => {
+                let (heads, forks, writers, waited) = Default::default();
+                Kept { lease, heads, forks, from, renewed: env::wall_time(), waited, writers }
             }
         };
-        head.into_iter().for_each(|head| kept.add_head(head));
+        head.into_iter().for_each(|head| kept.add_head(from, head));
         if kept.lease.deleted {
-            (kept.heads, kept.forks) = Default::default();
+            (kept.heads, kept.forks, kept.writers) = Default::default();
+        }
+        if kept.lease.sharing.is_some() {
+            kept.writers.get_or_insert_default().retain(|head| kept.lease.access_of(head.epoch.owner).is_some());
         }
         if before.as_ref() != Some(&kept) {
             self.save(volume, kept)?;
@@ -197,6 +243,7 @@ mod tests {
             stewards: Vec::new(),
             base: None,
             deleted: false,
+            sharing: None,
         })
     }
 
@@ -212,6 +259,7 @@ mod tests {
             origin: Default::default(),
             fork: false,
             fixed_code: None,
+            shared: None,
         })
     }
 

@@ -42,7 +42,7 @@ impl Volumes {
         let local = if unopened.is_none() { Some(self.volume_named(name)?) } else { None };
         let id = unopened.or(local.as_ref().map(|local| local.maintainer.id)).context("there is no such volume")?;
         local.iter().try_for_each(|local| local.ensure_unmounted())?;
-        let working = local.filter(|local| local.fenced().is_none());
+        let working = local.filter(|local| local.is_owner());
         if let Some(local) = &working {
             let witnesses = local.witnesses();
             local.retire_after(|published| {

@@ -2,10 +2,17 @@
 
 use std::path::Path;
 
+use anyhow::Context;
 use anyhow::Result;
+use p2pfs_fs::Keyring;
+use p2pfs_fs::record::{self, Record};
 use p2pfs_fs::{Secret, records};
 use p2pfs_policy::Code;
+use p2pfs_proto::head::Lease;
+use p2pfs_proto::identity::{NodeKey, Signer, VolumeId, VolumeKey};
+use p2pfs_proto::invitation::Invitation;
 use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
 use crate::state;
 
@@ -20,8 +27,43 @@ pub const DATABASE: &str = "db";
 #[derive(Serialize, Deserialize)]
 pub struct Identity {
     pub name: String,
-    pub secret: Secret,
+    pub credential: Credential,
     pub fixed_code: Option<Code>,
+}
+
+/// By what right a node has a volume.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Credential {
+    Secret(Secret),
+    /// The volume is shared with this node, and the lease brings its keys.
+    Guest(VolumeId),
+}
+
+impl Credential {
+    pub fn volume(&self) -> VolumeId {
+        match self {
+            Self::Secret(secret) => VolumeKey::of(secret).id(),
+            Self::Guest(volume) => *volume,
+        }
+    }
+
+    pub fn signer(&self, node: &NodeKey) -> Signer {
+        match self {
+            Self::Secret(secret) => Signer::Volume(VolumeKey::of(secret)),
+            Self::Guest(_) => Signer::Guest(node.clone()),
+        }
+    }
+
+    /// The keys that go with a lease. A guest has only those of its last `invitation`.
+    pub fn keyring(&self, lease: Option<&Lease>, invitation: Option<&Invitation>) -> Result<Keyring> {
+        match self {
+            Self::Secret(secret) => Ok(Keyring::derive(secret, lease.map_or(0, Lease::key_changes))),
+            Self::Guest(_) => Ok(invitation
+                .context("it is not shared with this node; ask its owner to run `p2pfs volume share`")?
+                .keyring
+                .clone()),
+        }
+    }
 }
 
 /// Nothing could replace a key, so one that says it is newer is never written over. It is still used if its checksum
@@ -52,4 +94,26 @@ pub fn describe_decayed_key(dir: &Path) -> Option<String> {
     ))
 }
 
-records!(Identity => "a volume's key");
+/// A key with a secret keeps version 1, which every release reads.
+impl Record for Identity {
+    const NAME: &'static str = "a volume's key";
+    const VERSION: u8 = 2;
+
+    fn encode(&self) -> Vec<u8> {
+        match &self.credential {
+            Credential::Secret(secret) => WithSecret(self.name.clone(), secret.clone(), self.fixed_code).encode(),
+            Credential::Guest(_) => record::encode_extended(self, Some(&())),
+        }
+    }
+
+    fn migrate(version: u8, body: &[u8]) -> Option<Self> {
+        let WithSecret(name, secret, fixed_code) =
+            WithSecret::decode(&Zeroizing::new([&[version], body].concat())).ok()?;
+        Some(Self { name, credential: Credential::Secret(secret), fixed_code })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct WithSecret(String, Secret, Option<Code>);
+
+records!(WithSecret => "a volume's key");

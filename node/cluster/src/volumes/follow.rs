@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use p2pfs_fs::PackId;
 use p2pfs_proto::head::Head;
+use p2pfs_proto::head::Position;
 use p2pfs_proto::identity::Signed;
 use p2pfs_proto::wire::{Reply, Request};
 use parking_lot::Mutex;
@@ -32,10 +33,15 @@ pub struct Following {
     arrived: Notify,
 }
 
+/// The owner of a shared volume may be off, so a follower shows whichever writer's head has merged most.
+fn rank(head: &Head) -> (u64, Position) {
+    (head.progress(), head.position())
+}
+
 impl Following {
-    pub fn offer(&self, head: &Signed<Head>) {
+    fn offer(&self, head: &Signed<Head>) {
         let mut newest = self.newest.lock();
-        if newest.as_ref().is_none_or(|newest| head.position() > newest.position()) {
+        if newest.as_ref().is_none_or(|newest| rank(head) > rank(newest)) {
             *newest = Some(head.clone());
             self.arrived.notify_one();
         }
@@ -47,12 +53,26 @@ impl Following {
 }
 
 impl LocalVolume {
+    pub(crate) fn offer_for_following(&self, head: &Signed<Head>) {
+        let own = self.published();
+        let is_current =
+            head.writer().map_or(!head.fork && head.epoch >= own.epoch, |writer| own.lease.lists_writer(writer));
+        let is_newer = own.head.as_ref().is_none_or(|shown| (rank(head), head.hash()) > (rank(shown), shown.hash()));
+        if is_current && is_newer && !self.is_former_reader() && head.is_valid() {
+            self.following.offer(head);
+        }
+    }
+
     pub(crate) async fn keep_following(self: Arc<Self>, mut job: Job) {
-        let (mut tries, mut damaged) = (0, HashSet::new());
+        let (mut tries, mut damaged, mut key_changes) = (0, HashSet::new(), 0);
         while !self.is_retired() {
+            // A pack that was sealed with a newer key has passed for damaged.
+            if std::mem::replace(&mut key_changes, self.lease().key_changes()) != key_changes {
+                damaged.clear();
+            }
             let _ = job.wait(tokio::time::timeout(POLL, self.following.arrived.notified())).await;
             let _ = tokio::time::timeout(POLL, self.ask_for_head()).await;
-            let Some(head) = self.following.awaited() else {
+            let Some(head) = self.following.awaited().filter(|_| !self.is_former_reader()) else {
                 self.look_for_snapshot_nodes(&mut damaged).await;
                 continue;
             };
@@ -100,6 +120,11 @@ impl LocalVolume {
         let Some(peer) = holders.filter(|&holder| group.presence.is_online(holder)).choose(&mut env::rng()) else {
             return;
         };
+        if self.is_shared() {
+            // Only a whole survey brings the writers' heads.
+            let maintainer = self.maintainer.clone();
+            return drop(tokio::spawn(async move { maintainer.bring_up_to_date(peer, true, false).await }).await);
+        }
         if let Ok(survey) =
             ask!(group, peer, Request::Survey { volume, ledger: None, recount: false }, Reply::Survey(survey) => survey)
         {
@@ -109,7 +134,7 @@ impl LocalVolume {
     }
 
     fn show(&self, head: Signed<Head>) -> Result<()> {
-        if self.head().is_none_or(|shown| head.position() >= shown.position()) {
+        if self.head().is_none_or(|shown| rank(&head) >= rank(&shown)) {
             let no_restart = self.hold_off_restart();
             let mut changed = self.volume.follow(head.root)?;
             changed.push(p2pfs_fs::Ino::SNAPSHOTS);

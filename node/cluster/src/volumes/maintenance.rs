@@ -6,9 +6,10 @@ use futures::future::BoxFuture;
 use p2pfs_fs::{PackId, Volume};
 use p2pfs_policy::Code;
 use p2pfs_proto::head::{Epoch, Head, Lease};
-use p2pfs_proto::identity::{NodeId, Signed, VolumeId, VolumeKey};
+use p2pfs_proto::identity::{NodeId, Signed, Signer, VolumeId};
 use p2pfs_proto::wire::Survey;
 
+use super::heads::role::StoredRole;
 use super::{LocalVolume, Volumes};
 use crate::repair::local_copy::{LocalCopies, LocalCopy};
 use crate::rpc::ask::AskError;
@@ -35,12 +36,12 @@ impl LocalCopy for LocalVolume {
         &self.name
     }
 
-    fn key(&self) -> &VolumeKey {
+    fn key(&self) -> &Signer {
         &self.key
     }
 
     fn epoch(&self) -> Epoch {
-        self.epoch
+        self.epoch()
     }
 
     fn fixed_code(&self) -> Option<Code> {
@@ -52,7 +53,15 @@ impl LocalCopy for LocalVolume {
     }
 
     fn is_working_owner(&self) -> bool {
-        self.fenced().is_none()
+        self.is_owner()
+    }
+
+    fn is_guest_writer(&self) -> bool {
+        self.published().role == StoredRole::Writer && !self.is_retired()
+    }
+
+    fn is_shared(&self) -> bool {
+        self.is_shared()
     }
 
     fn lease(&self) -> Signed<Lease> {

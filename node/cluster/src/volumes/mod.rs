@@ -1,4 +1,4 @@
-//! The volumes that this node has a copy of, as their owner, as a fenced former owner or as a follower.
+//! The volumes that this node has a copy of, as their owner, a writer, a reader, a follower or a fenced former owner.
 
 pub mod arrival;
 pub mod cache;
@@ -17,6 +17,7 @@ pub mod registry;
 pub mod reopen;
 pub mod restore;
 pub mod roster;
+pub mod sharing;
 pub mod snapshots;
 pub mod status;
 pub mod sync;
@@ -27,12 +28,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use p2pfs_fs::{Cache, Secret, Time, Volume};
+use p2pfs_fs::{Cache, Time, Volume};
 use p2pfs_policy::Code;
-use p2pfs_proto::head::Epoch;
-use p2pfs_proto::identity::{VolumeId, VolumeKey};
+
+use p2pfs_proto::identity::{Signer, VolumeId};
 use parking_lot::{Mutex, RecursiveRwLock, RwLock};
 
+use self::files::Credential;
 use self::follow::Following;
 use self::gc::Collector;
 use self::handover::HandedVolume;
@@ -42,6 +44,7 @@ use self::mount::Mounted;
 use self::peer_space::Relieving;
 use self::peer_space::room::Memo;
 use self::reopen::Unopened;
+use self::sharing::Merging;
 use self::snapshots::give_up::GiveUpState;
 use self::snapshots::unsent::UnsentSnapshots;
 use crate::group::Group;
@@ -126,10 +129,9 @@ impl Volumes {
 /// One open volume.
 pub struct LocalVolume {
     pub name: String,
-    pub key: VolumeKey,
+    pub key: Signer,
     /// It is kept so that damaged key files can be written again.
-    secret: Secret,
-    pub epoch: Epoch,
+    credential: Credential,
     pub fixed_code: Option<Code>,
     pub volume: Arc<Volume>,
     pub maintainer: Arc<Maintainer>,
@@ -145,6 +147,7 @@ pub struct LocalVolume {
     collector: Mutex<Collector>,
     collection_due: tokio::sync::Notify,
     following: Following,
+    merging: Merging,
     unsent_snapshots: UnsentSnapshots,
     relieving: Relieving,
     room: Memo,

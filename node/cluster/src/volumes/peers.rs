@@ -78,6 +78,13 @@ impl Peers for VolumePeers {
         self.local_copy().map_or(0, |local| local.room_on_peers())
     }
 
+    fn is_merged(&self, pack: PackId, generation: u64) -> bool {
+        let local = self.local_copy().filter(|local| local.is_shared());
+        local.is_some_and(|local| {
+            self.maintainer.ledger.header(pack).is_ok_and(|header| local.has_merged_past(&header, generation))
+        })
+    }
+
     fn bytes_kept_here(&self) -> u64 {
         self.local_copy().and_then(|local| local.kept_here()).map_or(0, |kept| kept.bytes)
     }

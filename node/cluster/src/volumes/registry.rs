@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use p2pfs_fs::Keyring;
 use p2pfs_fs::{KernelState, Secret, Volume, disk};
 use p2pfs_policy::Code;
 use p2pfs_proto::coding::is_usable;
@@ -12,6 +13,7 @@ use p2pfs_proto::identity::{VolumeId, VolumeKey};
 use parking_lot::Mutex;
 
 use super::arrival::Arrival;
+use super::files::Credential;
 use super::files::{DATABASE, IDENTITY_FILE, Identity, PUBLISHED_FILE, load_identity};
 use super::handover::HandedVolume;
 use super::heads::publish::{Published, Publishing};
@@ -50,10 +52,18 @@ impl Volumes {
     /// Returns a volume's secret, even if its database cannot be opened.
     pub fn secret_of(&self, name: &str) -> Result<Secret> {
         let unopened = self.unopened.lock().iter().find(|unopened| unopened.name == name).map(|unopened| unopened.id);
-        let Some(id) = unopened else { return Ok(self.volume_named(name)?.secret.clone()) };
+        let secret = |credential| match credential {
+            Credential::Secret(secret) => Ok(secret),
+            Credential::Guest(_) => bail!(
+                "{name} is shared with this node, which never has its recovery phrase; ask its owner, or fetch it afresh with `p2pfs volume accept {name}`"
+            ),
+        };
+        let Some(id) = unopened else { return secret(self.volume_named(name)?.credential.clone()) };
         let identity = load_identity(&self.dir.volumes().join(id.to_string()));
         let identity = identity.and_then(|identity| identity.context("it is missing"));
-        Ok(identity.context("the volume's key cannot be read; use `p2pfs volume restore` with its phrase")?.secret)
+        secret(
+            identity.context("the volume's key cannot be read; use `p2pfs volume restore` with its phrase")?.credential,
+        )
     }
 
     pub fn create_volume(&'static self, name: &str, fixed_code: Option<Code>, owner: (u32, u32)) -> Result<Secret> {
@@ -74,8 +84,9 @@ impl Volumes {
             stewards: Vec::new(),
             base: None,
             deleted: false,
+            sharing: None,
         });
-        let identity = Identity { name: name.into(), secret: secret.clone(), fixed_code };
+        let identity = Identity { name: name.into(), credential: Credential::Secret(secret.clone()), fixed_code };
         arrival.finish(&identity, &Published::new(StoredRole::Owner, lease, None))?;
         Ok(secret)
     }
@@ -106,20 +117,19 @@ impl Volumes {
 
     pub(crate) fn open_volume(&'static self, dir: &Path) -> Result<Arc<LocalVolume>> {
         let missing = |file| move || format!("{:?} is missing", dir.join(file));
-        let Identity { name, secret, fixed_code } = load_identity(dir)?.with_context(missing(IDENTITY_FILE))?;
+        let Identity { name, credential, fixed_code } = load_identity(dir)?.with_context(missing(IDENTITY_FILE))?;
         let published: Published =
             state::load_mirrored(&dir.join(PUBLISHED_FILE))?.with_context(missing(PUBLISHED_FILE))?;
-        let key = VolumeKey::of(&secret);
-        let maintainer = self.maintainers.keep(key.id())?;
+        let (key, keyring) = (credential.signer(&self.group.key), published.keyring(&credential)?);
+        let maintainer = self.maintainers.keep(credential.volume())?;
         let confirmed = maintainer.ledger.confirmed()?;
         let HandedVolume { kernel, lost_writes } = self.handed.lock().remove(&maintainer.id).unwrap_or_default();
-        let volume = self.open_database(&dir.join(DATABASE), &secret, &maintainer, &published, kernel)?;
+        let volume = self.open_database(&dir.join(DATABASE), keyring, &maintainer, &published, kernel)?;
         let scrub = verify_at_open(&volume);
         let local = Arc::new(LocalVolume {
             name,
             key,
-            secret,
-            epoch: Epoch { owner: self.group.id, ..published.epoch },
+            credential,
             fixed_code,
             volume,
             maintainer,
@@ -133,6 +143,7 @@ impl Volumes {
             collector: Mutex::default(),
             collection_due: Default::default(),
             following: Default::default(),
+            merging: Default::default(),
             unsent_snapshots: Default::default(),
             relieving: Default::default(),
             room: Default::default(),
@@ -161,6 +172,7 @@ impl Volumes {
             self.group.jobs.spawn_for(local.maintainer.id, "fetch-pinned", |job| local.clone().keep_pinned(job));
             self.group.jobs.spawn_for(local.maintainer.id, "scrub", |job| local.clone().keep_scrubbing(scrub, job));
         }
+        local.start_merging();
         local.maintainer.resurvey();
         Ok(local)
     }
@@ -168,16 +180,16 @@ impl Volumes {
     fn open_database(
         &'static self,
         dir: &Path,
-        secret: &Secret,
+        keyring: Keyring,
         maintainer: &Arc<Maintainer>,
         own: &Published,
         kernel: KernelState,
     ) -> Result<Arc<Volume>> {
-        let open = || Volume::open_mounted(dir, secret, self.peers_of(maintainer), self.cache.clone(), kernel);
-        let generation = own.head.as_ref().filter(|_| own.role == StoredRole::Owner).map(|_| own.generation);
+        let open = || Volume::open_mounted(dir, keyring, self.peers_of(maintainer), self.cache.clone(), kernel);
+        let generation = own.head.as_ref().filter(|_| own.role.writes()).map(|_| own.generation);
         match own.role {
             // It is never healed, and whatever is left of it is better than nothing.
-            StoredRole::Fenced(_) => Ok(open()?),
+            StoredRole::Fenced(_) | StoredRole::FormerWriter(_) => Ok(open()?),
             _ => Volume::verify_database(dir, generation).and_then(|()| open()).map_err(|error| match error {
                 damage @ p2pfs_fs::Error::Damaged(_) => DamagedDatabase(damage).into(),
                 error => error.into(),

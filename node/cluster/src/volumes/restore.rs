@@ -6,18 +6,21 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures::StreamExt;
+use p2pfs_fs::Keyring;
 use p2pfs_fs::{PackId, PackKind, Restore, Secret, Volume};
 use p2pfs_proto::contract::PackHeader;
 use p2pfs_proto::head::{Epoch, Head, Lease};
-use p2pfs_proto::identity::{NodeId, Signed, VolumeId, VolumeKey};
+use p2pfs_proto::identity::{NodeId, Signed, VolumeId};
 use p2pfs_proto::wire::{MAX_HEADS_SENT, Reply, Request};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::arrival::Arrival;
+use super::files::Credential;
 use super::files::{DATABASE, Identity, PUBLISHED_FILE};
 use super::heads::publish::Published;
 use super::heads::role::StoredRole;
+use super::sharing::members::inherited_sharing;
 use super::snapshots::timed_name;
 use super::{LocalVolume, Volumes};
 use crate::env::blocking;
@@ -41,13 +44,18 @@ pub enum Purpose {
         accept_older: bool,
     },
     Follow,
+    /// To write a volume that is shared with this node.
+    Write,
+    /// To own a volume that is being moved to this node. Its former owner stays a writer, so nothing is left behind.
+    Inherit,
 }
 
 /// What the group says of a volume.
 #[derive(Default)]
 pub(crate) struct Found {
-    /// Newest first, without forks.
+    /// The owners' heads, newest first and without forks.
     pub heads: Vec<Signed<Head>>,
+    writers: Vec<Signed<Head>>,
     pub lease: Option<Signed<Lease>>,
     silent: Vec<NodeId>,
 }
@@ -60,8 +68,9 @@ impl Found {
         heads: impl IntoIterator<Item = Signed<Head>>,
     ) {
         for head in heads {
-            if !head.fork && !self.heads.contains(&head) && head.volume == volume && head.is_valid() {
-                self.heads.push(head);
+            let list = if head.writer().is_some() { &mut self.writers } else { &mut self.heads };
+            if !head.fork && !list.contains(&head) && head.volume == volume && head.is_valid() {
+                list.push(head);
             }
         }
         self.heads.sort_by_key(|head| std::cmp::Reverse((head.position(), head.hash())));
@@ -69,9 +78,21 @@ impl Found {
         self.lease = self.lease.take().into_iter().chain(lease).max_by_key(|lease| lease.position());
     }
 
+    pub fn newest_of(&self, writer: NodeId) -> Option<&Signed<Head>> {
+        self.writers.iter().filter(|head| head.epoch.owner == writer).max_by_key(|head| head.sequence)
+    }
+
     pub fn newest_epoch(&self) -> Option<Epoch> {
         self.lease.as_ref().map(|lease| lease.epoch).max(self.heads.first().map(|head| head.epoch))
     }
+}
+
+/// Which head a fetch may start from, and how it gets the keys for a lease.
+struct Wanted<'a> {
+    accept_older: bool,
+    /// A tree from before the volume was shared will not do.
+    stamped: bool,
+    keyring: &'a dyn Fn(Option<&Lease>) -> Result<Keyring>,
 }
 
 impl Volumes {
@@ -82,17 +103,29 @@ impl Volumes {
         purpose: Purpose,
         reporter: &dyn Reporter,
     ) -> Result<Restored> {
-        let key = VolumeKey::of(&secret);
+        self.fetch_as(name, Credential::Secret(secret), Found::default(), purpose, reporter)
+    }
+
+    /// A guest must have `found` the lease that lists it.
+    pub(crate) fn fetch_as(
+        &'static self,
+        name: &str,
+        credential: Credential,
+        mut found: Found,
+        purpose: Purpose,
+        reporter: &dyn Reporter,
+    ) -> Result<Restored> {
+        let (key, volume) = (credential.signer(&self.group.key), credential.volume());
         if purpose != Purpose::Follow {
             self.group.ensure_not_aside()?;
         }
-        self.wait_for_healing(key.id());
-        let (volume, old) = (key.id(), self.get(key.id()));
+        self.wait_for_healing(volume);
+        let old = self.get(volume);
         let accept_older =
             matches!(purpose, Purpose::Restore { accept_older: true } | Purpose::Rebuild { accept_older: true });
         if let Some(old) = &old {
             ensure!(
-                old.fenced().is_some() || matches!(purpose, Purpose::Rebuild { .. }),
+                !old.is_owner() || matches!(purpose, Purpose::Rebuild { .. }),
                 "this node already has that volume, as {0:?}, and owns it; `p2pfs volume rebuild {0}` fetches it afresh",
                 old.name
             );
@@ -106,47 +139,76 @@ impl Volumes {
         let _collector = old.as_ref().map(|old| old.collector.lock());
         self.ledgers.forget_tombstones(volume, 0)?;
         let maintainer = self.maintainers.keep(volume)?;
-        let restore =
-            Restore::begin(&arrival.dir.join(DATABASE), &secret, self.peers_of(&maintainer), self.cache.clone())?;
+        let keyring = |lease: Option<&Lease>| {
+            credential.keyring(lease, lease.and_then(|lease| lease.invitation_for(&self.group.key)).as_ref())
+        };
+        let restore = Restore::begin(
+            &arrival.dir.join(DATABASE),
+            keyring(found.lease.as_deref())?,
+            self.peers_of(&maintainer),
+            self.cache.clone(),
+        )?;
         let restore = Arc::new(restore);
         // What this node has published itself must not be rolled back either.
-        let mut found = Found::default();
         if let Ok(Some(own)) = state::load_mirrored::<Published>(&arrival.dir.with_extension("").join(PUBLISHED_FILE)) {
             found.add(volume, Some(own.lease), own.head);
         }
-        let base =
-            self.group.runtime.block_on(self.fetch_tree(&maintainer, &restore, &mut found, accept_older, reporter))?;
+        let wanted =
+            Wanted { accept_older, stamped: matches!(purpose, Purpose::Write | Purpose::Inherit), keyring: &keyring };
+        let base = self.group.runtime.block_on(self.fetch_tree(&maintainer, &restore, &mut found, wanted, reporter))?;
         let restore = Arc::into_inner(restore).context("the restore is still in use")?;
-        let identity = Identity { name: name.into(), secret, fixed_code: base.fixed_code };
         let mut files = 0;
-        let published = if purpose == Purpose::Follow {
-            files = restore.count_files(base.root)?;
-            restore.finish_as_follower(base.root)?;
-            Published::new(
-                StoredRole::Follower,
-                found.lease.clone().context("no peer has the volume's lease")?,
-                Some(base.clone()),
-            )
-        } else {
-            restore.finish(base.state(), &timed_name("restored-", base.time), |done| {
-                files = done;
-                // Stopping now would save little.
-                let _ = reporter.count("restoring files", done, 0);
-            })?;
+        let progress = |done| {
+            files = done;
+            // Stopping now would save little.
+            let _ = reporter.count("restoring files", done, 0);
+        };
+        match purpose {
+            Purpose::Follow => {
+                files = restore.count_files(base.root)?;
+                restore.finish_as_follower(base.root)?;
+            }
+            Purpose::Write | Purpose::Inherit => restore.finish_as_writer(base.state(), progress)?,
+            _ => restore.finish(base.state(), &timed_name("restored-", base.time), progress)?,
+        }
+        if purpose != Purpose::Follow {
             self.group.runtime.block_on(self.ensure_uncollected(&maintainer, &mut found, &base))?;
             // It may have been found to be a clone meanwhile, and would then only fence the owner.
             self.group.ensure_not_aside()?;
-            let counter = found.newest_epoch().map_or(0, |epoch| epoch.counter).saturating_add(1);
-            let (epoch, issued, stewards) = (Epoch { counter, owner: self.group.id }, env::wall_time(), Vec::new());
-            let lease = Lease { volume, epoch, sequence: 0, issued, stewards, base: Some(base.origin), deleted: false };
-            let head = Head { epoch, sequence: 0, parents: vec![base.hash()], ..(*base).clone() };
-            Published::new(StoredRole::Owner, key.sign(lease), Some(key.sign(head)))
+        }
+        let known_lease = || found.lease.clone().context("no peer has the volume's lease");
+        let mut published = match purpose {
+            Purpose::Follow => Published::new(StoredRole::Follower, known_lease()?, Some(base.clone())),
+            Purpose::Write => self.first_as_writer(&key, known_lease()?, &base, found.newest_of(self.group.id))?,
+            _ => {
+                let counter = found.newest_epoch().map_or(0, |epoch| epoch.counter).saturating_add(1);
+                let (epoch, issued, stewards) = (Epoch { counter, owner: self.group.id }, env::wall_time(), Vec::new());
+                let sharing = found.lease.as_ref().and_then(|lease| inherited_sharing(lease, self.group.id));
+                let lease = Lease {
+                    volume,
+                    epoch,
+                    sequence: 0,
+                    issued,
+                    stewards,
+                    base: Some(base.origin),
+                    deleted: false,
+                    sharing,
+                };
+                let head = Head { epoch, sequence: 0, parents: vec![base.hash()], ..(*base).clone() };
+                Published::new(StoredRole::Owner, key.sign(lease), Some(key.sign(head)))
+            }
         };
+        published.open_invitation(&self.group.key);
+        let identity = Identity { name: name.into(), credential, fixed_code: base.fixed_code };
         let (local, aside) = arrival.finish(&identity, &published)?;
-        if purpose != Purpose::Follow {
+        if local.is_owner() {
             found.heads.iter().for_each(|head| local.note_fork(head));
+        }
+        local.heed(None, &found.writers);
+        if local.is_owner() {
             self.group.runtime.block_on(local.announce());
         }
+        let unmerged_writers = local.merge_after_fetching();
         // Until the snapshots are counted, the result and `status` would pass over data that only they have.
         let counted = local.volume.update_counts();
         counted.and(local.index_stray_packs()).unwrap_or_else(|error| tracing::warn!("{name}: {error}"));
@@ -171,6 +233,7 @@ impl Volumes {
                 .filter(|&pack| !maintainer.reader.can_rebuild(pack) && local.volume.is_pending(pack) != Ok(true))
                 .count(),
             unlocated_chunks: local.volume.backlog().lost_chunks,
+            unmerged_writers,
         })
     }
 
@@ -180,7 +243,7 @@ impl Volumes {
         maintainer: &Arc<Maintainer>,
         restore: &Arc<Restore>,
         found: &mut Found,
-        accept_older: bool,
+        Wanted { accept_older, stamped, keyring }: Wanted<'_>,
         reporter: &dyn Reporter,
     ) -> Result<Signed<Head>> {
         let (mut damaged, mut said) = (HashSet::new(), String::new());
@@ -191,6 +254,11 @@ impl Volumes {
                 "that volume has been deleted by its owner"
             );
             let Some(newest) = found.heads.first() else { bail!(self.nobody_knows(found)) };
+            ensure!(
+                !stamped || newest.progress() > 0,
+                "its owner has not yet sent it in its shared form; run `p2pfs sync` there, and try again"
+            );
+            restore.volume().add_keys(&keyring(found.lease.as_deref())?);
             maintainer.survey_all(false).await;
             let progress = |done, total| reporter.progress("fetching metadata", done, total);
             let unreached = fetch_metadata(maintainer, restore.volume(), &mut damaged, progress).await?;
@@ -342,7 +410,12 @@ impl LocalVolume {
     /// Fetching the volume afresh must not leave behind changes that only this copy has.
     async fn wait_until_sent(&self, reporter: &dyn Reporter) -> Result<()> {
         let mut moved = Instant::now();
-        while !self.volume.is_follower() && self.head().is_some() && !self.lease().deleted && !self.has_sent_all() {
+        while !self.volume.is_follower()
+            && !self.is_former_writer()
+            && self.head().is_some()
+            && !self.lease().deleted
+            && !self.has_sent_all()
+        {
             ensure!(
                 moved.elapsed() < 10 * RETRY_AFTER,
                 "{0} has changes that may be only on this machine; switch peers on and wait for `p2pfs status`, or \

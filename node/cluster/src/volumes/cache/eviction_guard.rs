@@ -12,6 +12,8 @@ impl LocalVolume {
     pub fn eviction_ban(&self) -> Option<&'static str> {
         if self.lease().deleted {
             Some("it has been deleted from the peers, so this machine has the only copy")
+        } else if self.is_former_writer() {
+            Some("this node no longer writes it, so its owner may collect what this copy needs")
         } else if self.is_sending_fork() {
             Some("its new owner may collect what this copy's last changes need, until those have reached the peers")
         } else {

@@ -12,7 +12,11 @@ use crate::volumes::LocalVolume;
 impl LocalVolume {
     fn packs_of_former_owners(&self) -> Vec<Signed<PackHeader>> {
         let ledger = &self.maintainer.ledger;
-        ledger.ids().filter_map(|id| ledger.header(id).ok()).filter(|header| header.epoch < self.epoch).collect()
+        ledger
+            .ids()
+            .filter_map(|id| ledger.header(id).ok())
+            .filter(|header| header.epoch < self.epoch() && header.grant.is_none())
+            .collect()
     }
 
     /// Lets collection take the packs of former owners that are out of the group, once the user has deleted the

@@ -8,6 +8,7 @@
 mod compaction;
 mod former_owners;
 pub mod horizon;
+mod writers;
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
@@ -99,6 +100,7 @@ impl LocalVolume {
             Some(_) if self.volume.is_follower() => return self.keep_index_current(),
             Some(_) if self.is_sending_fork() => return self.send_fork(),
             Some(_) => return Ok(()),
+            None if !self.is_owner() => return self.collect_as_writer().map(drop),
             None => {}
         }
         self.adopt_forks()?;
@@ -126,7 +128,9 @@ impl LocalVolume {
         }
         let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
         let (ripe, fresh): (Vec<_>, Vec<_>) = unneeded.partition(|pack| collector.unneeded.contains(pack));
-        self.volume.condemn(&ripe)?;
+        if self.is_worth_condemning(&packs, &ripe) {
+            self.condemn(&ripe)?;
+        }
         collector.rested = (settled && fresh.is_empty() && chosen.peek().is_none() && self.is_idle()).then_some(now);
         collector.unneeded = fresh.into_iter().collect();
         if chosen.peek().is_some() {
@@ -145,7 +149,8 @@ impl LocalVolume {
     /// Buries what the witnesses allow, and tells its holders. Returns how many packs that was.
     fn bury(self: &Arc<Self>, collector: &mut Collector) -> Result<usize> {
         let (maintainer, group) = (&self.maintainer, self.group);
-        let waiting = [self.volume.condemned()?, self.volume.buried()?].concat();
+        self.announce_condemned()?;
+        let waiting = [self.released_by_writers()?, self.volume.buried()?].concat();
         if waiting.iter().map(|(_, since)| *since).min().is_none_or(|oldest| horizon(&self.testimony()) < Some(oldest))
         {
             return Ok(0);
@@ -153,21 +158,21 @@ impl LocalVolume {
         // The witnesses' confirmations may be from before this machine slept, and a restore may have happened since.
         group.runtime.block_on(maintainer.survey_all(false));
         let heard = self.witnesses().into_iter().any(|peer| maintainer.is_surveyed(peer));
-        let Some(horizon) =
-            horizon(&self.testimony()).filter(|_| heard && self.fenced().is_none() && self.forks().is_empty())
+        let Some(horizon) = horizon(&self.testimony()).filter(|_| heard && self.is_owner() && self.forks().is_empty())
         else {
             return Ok(0);
         };
         let due = |listed: Vec<(PackId, u64)>| {
             listed.into_iter().filter(|(_, since)| *since <= horizon).map(|(pack, _)| pack)
         };
-        for pack in due(self.volume.condemned()?) {
+        for pack in due(self.released_by_writers()?) {
             if let Some(_claim) = maintainer.claim(pack) {
                 self.volume.bury(pack, horizon)?;
             }
         }
         let buried: Vec<PackId> = due(self.volume.buried()?).collect();
-        self.delete_on_peers(&buried, collector).map(|()| buried.len())
+        self.delete_on_peers(&buried, collector)?;
+        self.announce_condemned().map(|()| buried.len())
     }
 
     /// Makes tombstones for packs that are buried, and tells their holders.
@@ -182,8 +187,10 @@ impl LocalVolume {
             }
             self.volumes.holder.note_buried(maintainer.id, packs)?;
             self.volume.clear_buried(packs)?;
-            // Stewards hear first, so that they do not rebuild what the holders drop.
-            let stewards: BTreeSet<NodeId> = self.lease().stewards.iter().copied().collect();
+            // Stewards and writers hear first, so that they do not rebuild what the holders drop.
+            let lease = self.lease();
+            let stewards: BTreeSet<NodeId> =
+                lease.stewards.iter().copied().chain(lease.writers().into_iter().skip(1)).collect();
             for peers in [&stewards, &(&holders - &stewards)] {
                 let tell = async |&peer: &NodeId| {
                     let told = group.presence.is_online(peer) && self.send_tombstones(peer, packs).await.is_ok();
@@ -200,8 +207,8 @@ impl LocalVolume {
 
     /// For packs that are buried already.
     pub async fn send_tombstones(&self, peer: NodeId, packs: &[PackId]) -> Result<(), AskError> {
-        for packs in packs.chunks(MAX_BURIED).filter(|_| self.fenced().is_none()) {
-            let tombstone = Tombstone { volume: self.maintainer.id, epoch: self.epoch, packs: packs.to_vec() };
+        for packs in packs.chunks(MAX_BURIED).filter(|_| self.is_owner()) {
+            let tombstone = Tombstone { volume: self.maintainer.id, epoch: self.epoch(), packs: packs.to_vec() };
             ask!(self.group, peer, Request::Bury(self.key.sign(tombstone)))?;
         }
         Ok(())
@@ -239,7 +246,7 @@ impl LocalVolume {
 
     /// `gc`: does all that can be done now, and fails if it has to wait for a peer.
     pub fn collect(self: &Arc<Self>, reporter: &dyn Reporter) -> Result<Collected> {
-        self.ensure_working()?;
+        self.ensure_owner()?;
         let _syncing = self.syncing.clone();
         let mut collector = self.collector.lock();
         *collector = Collector::default();
@@ -259,7 +266,7 @@ impl LocalVolume {
             let freed = self.relieve_now(collector)?;
             match group.runtime.block_on(self.settle(|| reporter.count("waiting for peers", 0, 0))) {
                 Err(_) if freed || self.relieve_now(collector)? => {}
-                settled => return settled,
+                settled => return settled.and_then(|()| self.await_writers(reporter)),
             }
         };
         self.volume.flush_all()?;
@@ -268,6 +275,7 @@ impl LocalVolume {
             futures::future::join_all(self.witnesses().into_iter().map(|peer| group.ping(peer))).await;
             self.maintainer.survey_all(false).await;
         });
+        self.merge_what_waits();
         self.adopt_forks()?;
         if let Some(fork) = self.forks().first() {
             bail!(self.describe_awaited_fork(fork));
@@ -295,14 +303,15 @@ impl LocalVolume {
             }
             collector.outcome.copied_bytes += done;
             let packs: Vec<PackId> = inventory.packs.iter().map(|used| used.pack).collect();
-            if self.volume.condemn(&packs)? == 0 && chosen.is_empty() {
+            if self.condemn(&packs)? == 0 && chosen.is_empty() {
                 break;
             }
         }
         settle(collector)?;
         self.bury(collector)?;
 
-        let left = [self.volume.condemned()?, self.volume.buried()?].concat();
+        self.ensure_writers_have_answered()?;
+        let left = [self.released_by_writers()?, self.volume.buried()?].concat();
         let mut absent: BTreeSet<NodeId> = left
             .iter()
             .map(|(_, since)| *since)

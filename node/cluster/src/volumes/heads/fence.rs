@@ -8,6 +8,7 @@ use anyhow::{Result, bail};
 use p2pfs_proto::head::{Head, Lease};
 use p2pfs_proto::identity::Signed;
 
+use super::publish::Published;
 use super::role::{Evidence, FenceCause, StoredRole, must_step_down};
 use crate::text;
 use crate::volumes::LocalVolume;
@@ -23,14 +24,27 @@ impl LocalVolume {
         let published = self.published();
         match &published.role {
             _ if self.is_retired() => Some("it has been removed from this node".into()),
-            StoredRole::Owner => None,
+            StoredRole::Owner | StoredRole::Writer => None,
             // The volume may have changed hands again since this node stepped down.
             StoredRole::Fenced(_) if published.lease.epoch > published.epoch && !published.lease.deleted => {
                 Some(self.describe_fence(&FenceCause::RestoredOn(published.lease.epoch.owner)))
             }
-            StoredRole::Fenced(cause) => Some(self.describe_fence(cause)),
+            StoredRole::Fenced(cause) | StoredRole::FormerWriter(cause) => Some(self.describe_fence(cause)),
+            StoredRole::Follower if self.is_guest() => Some("it is shared with this node only for reading".into()),
             StoredRole::Follower => Some("this node only follows it".into()),
         }
+    }
+
+    /// Whether this node owns the volume, and is not fenced.
+    pub fn is_owner(&self) -> bool {
+        self.published().role == StoredRole::Owner && !self.is_retired()
+    }
+
+    pub(crate) fn ensure_owner(&self) -> Result<()> {
+        self.ensure_working()?;
+        let owner = self.group.members.name(self.lease().epoch.owner);
+        anyhow::ensure!(self.is_owner(), "only the owner of {} can do this; do it on {owner}", self.name);
+        Ok(())
     }
 
     /// Whether leaving the group would cut this node off from a volume of its own, or from sending its last changes.
@@ -55,22 +69,8 @@ impl LocalVolume {
         let lease =
             lease.filter(|lease| lease.volume == id && lease.position() > own.lease.position() && lease.is_valid());
         let heads = heads.iter().filter(|head| head.volume == id && Some(*head) != own.head.as_ref());
-        let rank = |head: &Signed<Head>| (head.position(), head.hash());
-        let is_newer = |head: &&Signed<Head>| {
-            let ahead = Some(rank(head)) > own.head.as_ref().map(rank);
-            !head.fork && head.epoch >= own.epoch && (ahead || (own.role == StoredRole::Owner && self.has_missed(head)))
-        };
-        let newest = heads.clone().filter(is_newer).filter(|head| head.is_valid()).max_by_key(|head| rank(head));
-        let evidence = Evidence {
-            lease_epoch: lease.map(|lease| lease.epoch),
-            deleted: lease.is_some_and(|lease| lease.deleted),
-            head_epoch: newest.map(|head| head.epoch),
-        };
-        match (&own.role, must_step_down(own.epoch, evidence)) {
-            (StoredRole::Follower, _) => newest.into_iter().for_each(|head| self.following.offer(head)),
-            (StoredRole::Fenced(_), _) => {}
-            (StoredRole::Owner, Some(cause)) => self.fence(cause, lease),
-            (StoredRole::Owner, None) => heads.for_each(|head| self.note_fork(head)),
+        if own.role == StoredRole::Owner {
+            self.heed_as_owner(&own, lease, heads.clone().filter(|head| head.writer().is_none()));
         }
         // An older copy that has missed only leases has missed no data. It continues from the newer lease's sequence
         // number.
@@ -80,6 +80,40 @@ impl LocalVolume {
                     published.lease = newer.clone();
                 }
             });
+        }
+        self.stop_writing_if_unlisted();
+        match self.published().role {
+            StoredRole::Owner | StoredRole::Writer => heads.for_each(|head| self.offer_for_merging(head)),
+            StoredRole::Follower => heads.for_each(|head| self.offer_for_following(head)),
+            StoredRole::Fenced(_) | StoredRole::FormerWriter(_) => {}
+        }
+    }
+
+    fn heed_as_owner<'a>(
+        &self,
+        own: &Published,
+        lease: Option<&Signed<Lease>>,
+        heads: impl Iterator<Item = &'a Signed<Head>> + Clone,
+    ) {
+        let rank = |head: &Signed<Head>| (head.position(), head.hash());
+        let is_newer = |head: &&Signed<Head>| {
+            let ahead = Some(rank(head)) > own.head.as_ref().map(rank);
+            !head.fork && head.epoch >= own.epoch && (ahead || self.has_missed(head))
+        };
+        let newest = heads.clone().filter(is_newer).filter(|head| head.is_valid()).max_by_key(|head| rank(head));
+        let evidence = Evidence {
+            lease_epoch: lease.map(|lease| lease.epoch),
+            deleted: lease.is_some_and(|lease| lease.deleted),
+            head_epoch: newest.map(|head| head.epoch),
+        };
+        match (must_step_down(own.epoch, evidence), lease) {
+            (Some(FenceCause::RestoredOn(_)), Some(lease))
+                if lease.epoch > own.epoch && lease.lists_writer(self.group.id) =>
+            {
+                self.become_writer(lease)
+            }
+            (Some(cause), _) => self.fence(cause, lease),
+            (None, _) => heads.for_each(|head| self.note_fork(head)),
         }
     }
 
@@ -93,7 +127,7 @@ impl LocalVolume {
     /// Fences a volume whose own files show that it must not be written.
     pub fn fence_if_unfit(&self) {
         let published = self.published();
-        if published.role != StoredRole::Owner {
+        if !published.role.writes() {
             self.volume.make_read_only();
         } else if self.group.clones.is_aside() {
             self.fence(FenceCause::Cloned, None);
@@ -105,8 +139,8 @@ impl LocalVolume {
     /// Turns read-only. Whatever the new owner may lack goes to the peers as a fork.
     fn fence(&self, cause: FenceCause, newer: Option<&Signed<Lease>>) {
         self.volume.make_read_only();
-        if !self.publishing.step_down(cause.clone()) {
-            return;
+        if !self.publishing.change_role(StoredRole::Owner, StoredRole::Fenced(cause.clone())) {
+            return self.stop_writing(cause);
         }
         tracing::error!("{} is now read-only: {}", self.name, self.describe_fence(&cause));
         self.edit_confirmed(|generations| generations.clear());
@@ -123,7 +157,7 @@ impl LocalVolume {
             }
         });
         // A copy of the running machine has the same writer id, and would take this node's heads for its own.
-        let has_clone = newer.is_none_or(|newer| newer.epoch == self.epoch)
+        let has_clone = newer.is_none_or(|newer| newer.epoch == self.epoch())
             && self.head().is_some_and(|head| self.volume.is_writer_of(head.origin));
         self.collection_due.notify_one();
         self.volume.renew_writer(has_clone).unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
@@ -154,6 +188,7 @@ impl LocalVolume {
                 published.forks.sort_by_key(|fork| std::cmp::Reverse(fork.time));
             });
             self.collection_due.notify_one();
+            self.merging.wake();
         }
     }
 
@@ -169,7 +204,8 @@ impl LocalVolume {
 
     /// Makes snapshots of the forks that can be read now, and looks for what snapshots still lack.
     pub(crate) fn adopt_forks(self: &Arc<Self>) -> Result<()> {
-        let (maintainer, forks) = (&self.maintainer, self.forks());
+        let (maintainer, mut forks) = (&self.maintainer, self.forks());
+        forks.retain(|fork| !self.is_merged_and_not_kept(fork));
         if forks.is_empty() && self.volume.backlog().lost_chunks == 0 && !self.volume.has_unread_trees()? {
             return Ok(());
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use p2pfs_fs::{PackId, PackState};
+use p2pfs_proto::head::Head;
 
 use super::role::StoredRole;
 use crate::ledger::contracts::{ContractState, Pack, distinct};
@@ -17,7 +18,8 @@ impl LocalVolume {
     /// Whether peers have been seen to have all that was written here.
     pub(crate) fn has_sent_all(&self) -> bool {
         let published = self.published();
-        self.is_safe() && published.head.as_ref().is_some_and(|head| !head.fork || published.fork_sent)
+        let is_delivered = |head: &Head| published.fork_sent || !(head.fork || self.is_former_writer());
+        self.is_safe() && published.head.as_deref().is_some_and(is_delivered)
     }
 
     /// Whether a fork still has to be sent. Once it is complete the new owner may delete it, so it must not be sent

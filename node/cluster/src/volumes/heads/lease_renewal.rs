@@ -36,7 +36,8 @@ impl LocalVolume {
             local.publish(|published| {
                 if published.role == StoredRole::Owner && published.lease.epoch == old.epoch {
                     let sequence = published.lease.sequence + 1;
-                    published.lease = local.key.sign(Lease { sequence, issued, stewards, ..(*old).clone() });
+                    published.lease =
+                        local.key.sign(Lease { sequence, issued, stewards, ..(*published.lease).clone() });
                 }
             })
         };

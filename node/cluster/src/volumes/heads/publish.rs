@@ -5,17 +5,23 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, ensure};
-use p2pfs_fs::{ChunkId, Commit, records};
+use p2pfs_fs::Keyring;
+use p2pfs_fs::{ChunkId, Commit, record_with_extension};
+use p2pfs_proto::head::Position;
 use p2pfs_proto::head::{Epoch, Head, Lease};
+use p2pfs_proto::identity::NodeKey;
 use p2pfs_proto::identity::{Hash, NodeId, Signed};
+use p2pfs_proto::invitation::Invitation;
+use p2pfs_proto::sharing::{Grant, SharedHead};
 use p2pfs_proto::wire::{Request, Survey};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::role::{FenceCause, StoredRole};
+use super::role::StoredRole;
 use crate::ledger::contracts::Confirmed;
 use crate::rpc::ask::AskError;
 use crate::volumes::LocalVolume;
+use crate::volumes::files::Credential;
 use crate::volumes::files::PUBLISHED_FILE;
 use crate::{ask, state};
 
@@ -35,16 +41,49 @@ pub struct Published {
     pub generation: u64,
     /// Others' heads that are to become snapshots.
     pub forks: Vec<Signed<Head>>,
-    /// The head is a fork, and the peers have been seen to have all of it.
+    /// The head is a fork or a former writer's, and the peers have been seen to have all of it.
     pub fork_sent: bool,
+    #[serde(skip)]
+    pub shared: Option<SharedState>,
 }
 
-records!(Published => "a volume's published state");
+/// What a node remembers in addition of a volume that is shared.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct SharedState {
+    /// The newest that a lease has had for this node.
+    pub invitation: Option<Invitation>,
+    /// That of the newest of the owner's heads which was merged. An older one would take back the owner's decisions.
+    pub owner_s_head: Option<Position>,
+}
+
+record_with_extension!(Published => "a volume's published state", shared);
 
 impl Published {
     pub fn new(role: StoredRole, lease: Signed<Lease>, head: Option<Signed<Head>>) -> Self {
         let generation = head.as_ref().map_or(0, |head| head.origin.generation);
-        Self { role, epoch: lease.epoch, lease, head, generation, forks: Vec::new(), fork_sent: false }
+        Self { role, epoch: lease.epoch, lease, head, generation, forks: Vec::new(), fork_sent: false, shared: None }
+    }
+
+    /// Takes up what the lease has for this node, if the volume is shared.
+    pub fn open_invitation(&mut self, key: &NodeKey) {
+        if self.lease.sharing.is_some() {
+            let (shared, new) = (self.shared.get_or_insert_default(), self.lease.invitation_for(key));
+            // The secret is kept only by a node that has accepted the volume as its owner.
+            shared.invitation = new.map(|new| Invitation { secret: None, ..new }).or(shared.invitation.take());
+        }
+    }
+
+    pub fn invitation(&self) -> Option<&Invitation> {
+        self.shared.as_ref()?.invitation.as_ref()
+    }
+
+    pub fn keyring(&self, credential: &Credential) -> Result<Keyring> {
+        credential.keyring(Some(&self.lease), self.invitation())
+    }
+
+    /// What this node's heads and packs carry. An owner's need none.
+    pub fn grant(&self) -> Option<Signed<Grant>> {
+        self.invitation()?.grant.clone().filter(|grant| self.epoch == Epoch::of_writer(grant.writer))
     }
 }
 
@@ -69,14 +108,14 @@ impl Publishing {
         }
     }
 
-    /// Takes effect at once, even if the disk fails. Says whether this node was the owner until now.
-    pub fn step_down(&self, cause: FenceCause) -> bool {
+    /// Takes effect at once, even if the disk fails. Says whether this node had the role `from` until now.
+    pub fn change_role(&self, from: StoredRole, to: StoredRole) -> bool {
         let mut published = self.published.lock();
-        let owner = published.role == StoredRole::Owner;
-        if owner {
-            Arc::make_mut(&mut published).role = StoredRole::Fenced(cause);
+        let had_role = published.role == from;
+        if had_role {
+            Arc::make_mut(&mut published).role = to;
         }
-        owner
+        had_role
     }
 }
 
@@ -93,6 +132,11 @@ impl LocalVolume {
         self.published().head.clone()
     }
 
+    /// The epoch in which this node signs.
+    pub fn epoch(&self) -> Epoch {
+        Epoch { owner: self.group.id, ..self.published().epoch }
+    }
+
     /// The generation of the newest commit that has a head.
     pub fn published_generation(&self) -> Option<u64> {
         let published = self.published();
@@ -102,11 +146,21 @@ impl LocalVolume {
     pub(crate) fn publish(&self, edit: impl FnOnce(&mut Published)) -> Result<()> {
         let _saving = self.publishing.saving.lock();
         ensure!(!self.is_retired(), "{} has been removed from this node", self.name);
-        let mut published = (*self.published()).clone();
+        let before = self.published();
+        let mut published = (*before).clone();
         edit(&mut published);
+        if published.lease != before.lease {
+            published.open_invitation(&self.group.key);
+        }
         state::save_mirrored(&self.dir.join(PUBLISHED_FILE), &published)?;
+        // A key is on disk before anything is sealed with it.
+        if published.lease.key_changes() != before.lease.key_changes() {
+            self.volume.add_keys(&published.keyring(&self.credential)?);
+        }
         let mut current = self.publishing.published.lock();
-        *current = Arc::new(Published { role: current.role.clone(), ..published });
+        // A role that was given up meanwhile stays so.
+        let role = if current.role == before.role { published.role } else { current.role.clone() };
+        *current = Arc::new(Published { role, ..published });
         drop(current);
         self.maintainer.stir();
         self.maintainer.changed();
@@ -138,6 +192,7 @@ impl LocalVolume {
 
     /// Signs a head for a commit whose packs are all placed.
     pub(crate) fn sign_head(&self, commit: Commit) -> Result<()> {
+        let progress = if self.volume.is_shared() { self.volume.progress_at(commit.root)? } else { 0 };
         self.publish(|published| {
             // Healing builds on the last head, and does not descend from a commit of the database that it replaced.
             if self.volumes.healer.is_running(self.maintainer.id) || self.volume.explains(commit.origin()) != Ok(true) {
@@ -149,18 +204,20 @@ impl LocalVolume {
                 return;
             }
             let parent = published.head.take();
-            let sequence = parent.as_ref().map_or(0, |parent| parent.sequence + 1);
+            let sequence =
+                parent.as_ref().map_or(0, |parent| parent.sequence + 1).max(self.merging.next_sequence(published));
             (published.generation, published.fork_sent) = (commit.generation, false);
             published.head = Some(self.key.sign(Head {
                 volume: self.maintainer.id,
-                epoch: self.epoch,
+                epoch: self.epoch(),
                 sequence,
                 parents: Vec::from_iter(parent.map(|parent| parent.hash())),
                 root: commit.root,
                 time: commit.time,
                 origin: commit.origin(),
-                fork: published.role != StoredRole::Owner,
+                fork: !published.role.writes(),
                 fixed_code: self.fixed_code,
+                shared: published.shared.as_ref().map(|_| SharedHead { grant: published.grant(), progress }),
             }));
             if sequence.is_multiple_of(HEADS_PER_COLLECTION) {
                 self.collection_due.notify_one();
@@ -222,6 +279,9 @@ impl LocalVolume {
                 let in_our_epoch = head.epoch == own.epoch && lease.is_some_and(|lease| lease.epoch == own.epoch);
                 in_our_epoch && (own.head.as_ref() == Some(head) || signed_here())
             }
+            StoredRole::Writer => {
+                own.head.as_ref() == Some(head) && lease.is_some_and(|lease| lease.lists_writer(self.group.id))
+            }
             _ => head.fork && own.head.as_ref() == Some(head),
         };
         let generation = head.filter(is_ours).map(|head| head.origin.generation);
@@ -234,7 +294,9 @@ impl LocalVolume {
     /// Whether a peer gets the volume's heads. In a small group, every peer that offers space does.
     pub(crate) fn takes_part(&self, peer: NodeId) -> bool {
         let group = self.group;
-        self.holds_or_stewards(peer) || (group.is_in_small_group() && group.members.offering_space().contains(&peer))
+        self.holds_or_stewards(peer)
+            || self.published().lease.sharers().any(|node| node == peer)
+            || (group.is_in_small_group() && group.members.offering_space().contains(&peer))
     }
 
     pub(crate) fn holds_or_stewards(&self, peer: NodeId) -> bool {
@@ -247,6 +309,10 @@ impl LocalVolume {
         known.is_some_and(|(lease, head)| lease == own.lease.hash() && head == own.head.as_ref().map(Signed::hash))
     }
 
+    pub(crate) fn has_latest_lease(&self, peer: NodeId) -> bool {
+        self.publishing.latest.lock().get(&peer).is_some_and(|(lease, _)| *lease == self.published().lease.hash())
+    }
+
     /// Whether a peer should have the newest lease and head, and is not known to. A fenced owner sends only its fork.
     pub fn is_behind(&self, peer: NodeId) -> bool {
         let own = self.published();
@@ -256,7 +322,8 @@ impl LocalVolume {
             StoredRole::Fenced(_) => {
                 lacks_head && !own.lease.deleted && own.head.as_ref().is_some_and(|head| head.fork)
             }
-            StoredRole::Follower => false,
+            StoredRole::Writer => lacks_head,
+            StoredRole::Follower | StoredRole::FormerWriter(_) => false,
         };
         behind && peer != self.group.id && !self.is_retired() && self.takes_part(peer)
     }
@@ -274,7 +341,9 @@ impl LocalVolume {
 
     pub fn note_survey(&self, peer: NodeId, survey: &Survey, heads: &[Signed<Head>]) {
         self.heed(survey.lease.as_ref(), heads);
-        let fork = self.head().filter(|own| own.fork && survey.other_heads.contains(&own.hash()));
+        self.note_last_heads(peer, heads);
+        let fork =
+            self.head().filter(|own| (own.fork || own.writer().is_some()) && survey.other_heads.contains(&own.hash()));
         self.confirm(peer, survey.lease.as_ref(), fork.as_ref().or(survey.head.as_ref()));
     }
 }

@@ -9,7 +9,18 @@ pub enum StoredRole {
     Owner,
     /// A former owner, which may no longer change the volume.
     Fenced(FenceCause),
+    /// It only reads the volume, with the secret or as a reader.
     Follower,
+    /// It writes a volume that another machine owns.
+    Writer,
+    /// It keeps its copy, and sends nothing more.
+    FormerWriter(FenceCause),
+}
+
+impl StoredRole {
+    pub fn writes(&self) -> bool {
+        matches!(self, Self::Owner | Self::Writer)
+    }
 }
 
 /// It is stored as a short keyword.
@@ -24,6 +35,7 @@ pub enum FenceCause {
     Cloned,
     /// This is a clone of the owner that has taken a key of its own.
     NewIdentity,
+    Unshared,
     /// The sentence that state directories of format 2 and earlier may have in place of a keyword.
     Sentence(String),
 }
@@ -36,6 +48,7 @@ impl From<FenceCause> for String {
             FenceCause::OutOfDate => "out-of-date".into(),
             FenceCause::Cloned => "cloned".into(),
             FenceCause::NewIdentity => "new-identity".into(),
+            FenceCause::Unshared => "unshared".into(),
             FenceCause::Sentence(sentence) => sentence,
         }
     }
@@ -44,7 +57,9 @@ impl From<FenceCause> for String {
 impl From<String> for FenceCause {
     fn from(stored: String) -> Self {
         let restored = stored.strip_prefix("restored:").and_then(|owner| owner.parse().ok()).map(Self::RestoredOn);
-        let mut known = [Self::Deleted, Self::OutOfDate, Self::Cloned, Self::NewIdentity].into_iter().chain(restored);
+        let mut known = [Self::Deleted, Self::OutOfDate, Self::Cloned, Self::NewIdentity, Self::Unshared]
+            .into_iter()
+            .chain(restored);
         known.find(|cause| String::from(cause.clone()) == stored).unwrap_or(Self::Sentence(stored))
     }
 }
@@ -56,8 +71,9 @@ impl FenceCause {
             Self::Deleted => "it was deleted".into(),
             Self::RestoredOn(owner) => format!("it was restored on {}, which owns it now", name_of(*owner)),
             Self::OutOfDate => "peers have a newer state than this copy of the state directory".into(),
-            Self::Cloned => "this machine was found to be a clone of its owner".into(),
-            Self::NewIdentity => "this node is a copy of its owner, and has taken a new identity".into(),
+            Self::Cloned => "this machine was found to be a clone of another".into(),
+            Self::NewIdentity => "this node is a copy of another, and has taken a new identity".into(),
+            Self::Unshared => "its owner no longer shares it with this node".into(),
             Self::Sentence(sentence) => sentence.clone(),
         }
     }

@@ -136,7 +136,9 @@ impl Volumes {
 impl LocalVolume {
     /// A fenced node is never healed: its unsent changes belong in a fork, not in the new owner's tree.
     pub(crate) fn needs_healing(&self) -> bool {
-        self.volume.damage().is_some() && !matches!(self.published().role, StoredRole::Fenced(_)) && !self.is_retired()
+        self.volume.damage().is_some()
+            && !matches!(self.published().role, StoredRole::Fenced(_) | StoredRole::FormerWriter(_))
+            && !self.is_retired()
     }
 
     /// The damage that has been found and not yet healed, and how the healing stands.

@@ -60,7 +60,7 @@ impl Volumes {
         // What it caches counts against the limit only once it has replaced the other.
         let restore = Restore::begin(
             &build_dir.0.join(DATABASE),
-            &identity.secret,
+            published.keyring(&identity.credential)?,
             self.peers_of(&maintainer),
             Cache::new(u64::MAX),
         )?;
@@ -117,6 +117,13 @@ impl Volumes {
         if own.role == StoredRole::Follower {
             return found.heads.first().cloned().context("no peer has any state of it").map(Some);
         }
+        if own.role == StoredRole::Writer {
+            ensure!(
+                found.lease.as_ref().is_some_and(|lease| lease.lists_writer(self.group.id)),
+                "it is no longer shared with this node"
+            );
+            return found.newest_of(self.group.id).cloned().context("no peer has any state of it").map(Some);
+        }
         let is_owner =
             own.role == StoredRole::Owner && own.epoch.owner == self.group.id && !self.group.clones.is_aside();
         match found.newest_epoch().filter(|&epoch| epoch != own.epoch) {
@@ -146,5 +153,9 @@ impl LocalVolume {
         self.index_stray_packs().unwrap_or_else(|error| tracing::warn!("{}: {error}", self.name));
         self.snapshots_changed();
         self.maintainer.stir();
+        self.merging.wake();
+        if self.is_shared() {
+            self.maintainer.resurvey();
+        }
     }
 }

@@ -56,7 +56,8 @@ impl LocalVolume {
         fn mend_both<T: Record>(path: &Path, value: &T) -> anyhow::Result<()> {
             state::rewrite_if_damaged(&state::mirror_of(path), value).and(state::rewrite_if_damaged(path, value))
         }
-        let identity = Identity { name: self.name.clone(), secret: self.secret.clone(), fixed_code: self.fixed_code };
+        let identity =
+            Identity { name: self.name.clone(), credential: self.credential.clone(), fixed_code: self.fixed_code };
         self.while_not_publishing(|| {
             if self.is_retired() {
                 return Ok(());

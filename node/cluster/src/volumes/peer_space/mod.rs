@@ -109,7 +109,7 @@ impl LocalVolume {
             pressure > last.pressure || (is_due && last.situation != self.situation())
         };
         let last = *self.relieving.last.lock();
-        self.fenced().is_none() && last.is_none_or(is_news)
+        self.is_owner() && last.is_none_or(is_news)
     }
 
     /// Whether changes wait because too few peers can take them.
@@ -127,7 +127,7 @@ impl LocalVolume {
         };
         let (news, last) = (self.has_news(pressure), *self.relieving.last.lock());
         // Peers come back and snapshots age, so it also tries again without news. Nobody waits for such an attempt.
-        let repeated = last.filter(|last| !news && Instant::now() > last.expires && self.fenced().is_none());
+        let repeated = last.filter(|last| !news && Instant::now() > last.expires && self.is_owner());
         // If the collector is locked, either `gc` is doing the same work or a background round is about to end.
         let Some(mut collector) = self.collector.try_lock().filter(|_| news || repeated.is_some()) else {
             return false;
@@ -153,6 +153,10 @@ impl LocalVolume {
     /// Frees space until the changes that wait fit, or nothing more may go. Says whether it freed anything.
     /// `seen` becomes the situation that its last round started from.
     fn relieve(self: &Arc<Self>, collector: &mut Collector, writer_waits: bool, seen: &mut Situation) -> Result<bool> {
+        if self.is_shared() {
+            // Other writers may need what this one has deleted, so only ordinary collection can free it.
+            return Ok(false);
+        }
         let mut freed = false;
         let mut work = || loop {
             self.volume.reclaim()?;

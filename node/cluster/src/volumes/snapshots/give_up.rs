@@ -133,7 +133,7 @@ impl LocalVolume {
     /// Deletes the oldest automatic snapshot that may go, and says whether there was one. It blocks.
     /// With `after`, it spares those that a head of that generation has.
     pub(crate) fn thin_snapshots(&self, after: Option<u64>) -> Result<bool> {
-        if self.fenced().is_some() {
+        if !self.is_owner() {
             return Ok(false);
         }
         let series = self.automatic_snapshots()?;
@@ -159,7 +159,7 @@ impl LocalVolume {
     /// What `status` says about snapshots while the peers are full. It is `None` if deleting them would free nothing.
     pub fn describe_snapshot_space(&self) -> Result<Option<String>> {
         let all = self.volume.snapshots()?;
-        if all.is_empty() || self.fenced().is_some() {
+        if all.is_empty() || !self.is_owner() {
             return Ok(None);
         }
         let measurement = self.give_up.recent(&self.volume, &self.automatic_snapshots()?)?;

@@ -37,6 +37,7 @@ impl LocalVolume {
         self.ensure_working()?;
         let renumber = name.is_none();
         let name = check_name(&name.unwrap_or_else(|| timed_name("", env::wall_time()))).map_err(anyhow::Error::msg)?;
+        let name = self.own_snapshot_name(&name);
         let taken = match self.volume.take_snapshot(&name, SnapshotKind::Named, renumber) {
             Err(Error::Exists) => {
                 bail!("{} already has a snapshot {name:?}; choose another name, or delete it", self.name)
@@ -56,7 +57,7 @@ impl LocalVolume {
     }
 
     pub(crate) fn remove_snapshot(&self, name: &str) -> Result<()> {
-        self.ensure_working()?;
+        self.ensure_owner()?;
         if let Some(dir) = self.mounted_at(Some(name)) {
             bail!("snapshot {name:?} is mounted at {dir:?}; unmount it first");
         }

@@ -13,7 +13,7 @@ const MAX_DIFFERENCES: usize = 1_000_000;
 const MAX_DIFFERENCE_BYTES: usize = 128 << 20;
 
 /// A path as a JSON string. Only one that is not UTF-8 is escaped here.
-fn path_text(path: &[u8]) -> String {
+pub(crate) fn path_text(path: &[u8]) -> String {
     str::from_utf8(path).map_or_else(|_| text::plain(path), String::from)
 }
 
@@ -45,7 +45,11 @@ impl LocalVolume {
     pub fn roll_back(&self, snapshot: &str, path: &[u8]) -> Result<RollbackReport> {
         self.check_rollback(snapshot, path)?;
         let _no_restart = self.hold_off_restart();
-        let done = self.volume.roll_back(snapshot, path, &timed_name("before-rollback-", env::wall_time()));
+        let done = self.volume.roll_back(
+            snapshot,
+            path,
+            &self.own_snapshot_name(&timed_name("before-rollback-", env::wall_time())),
+        );
         let done = done.map_err(|error| self.explain_refusal(error, snapshot, path))?;
         self.invalidate(&done.stale_names, &done.stale_inodes);
         self.snapshots_changed();

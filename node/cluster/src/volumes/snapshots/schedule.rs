@@ -14,6 +14,7 @@ use crate::env::blocking;
 use crate::jobs::Job;
 use crate::report::outcomes::ScheduleReport;
 use crate::settings::Settings;
+use crate::volumes::sharing::conflicts::is_of_conflict;
 use crate::volumes::{LocalVolume, Volumes};
 
 /// The property with the schedule that the volume was created with, or last took from `snapshots.keep`.
@@ -57,14 +58,14 @@ impl Volumes {
 impl LocalVolume {
     /// Whether this node owns a volume that was made before schedules were stored, and has not been given one since.
     pub fn lacks_schedule(&self) -> Result<bool> {
-        Ok(self.fenced().is_none() && self.schedule()?.schedule.is_none())
+        Ok(self.is_owner() && self.schedule()?.schedule.is_none())
     }
 
     fn schedule(&self) -> Result<ScheduleReport> {
         if let Some(own) = self.volume.property(OWN)? {
             return Ok(ScheduleReport { schedule: Some(own), own: true });
         }
-        let setting = self.group.settings().snapshots_keep.clone().filter(|_| self.fenced().is_none());
+        let setting = self.group.settings().snapshots_keep.clone().filter(|_| self.is_owner());
         let schedule = setting.map(|keep| keep.to_string()).or(self.volume.property(INHERITED)?);
         Ok(ScheduleReport { schedule, own: false })
     }
@@ -72,7 +73,7 @@ impl LocalVolume {
     /// Shows the schedule. First it sets one for this volume alone, or with `default` follows the node's again.
     pub fn schedule_command(&self, new: Option<&str>) -> Result<ScheduleReport> {
         if let Some(new) = new {
-            self.ensure_working()?;
+            self.ensure_owner()?;
             if new == "default" {
                 self.volume.set_property(OWN, None)?;
                 store_first(&self.volume, &self.group.settings())?;
@@ -88,7 +89,7 @@ impl LocalVolume {
 
     /// Stores `snapshots.keep` in the volume if it is set, so that it goes along to a restored machine.
     fn store_schedule(&self) -> Result<()> {
-        let setting = self.group.settings().snapshots_keep.clone().filter(|_| self.fenced().is_none());
+        let setting = self.group.settings().snapshots_keep.clone().filter(|_| self.is_owner());
         if let Some(schedule) = setting.map(|keep| keep.to_string())
             && self.volume.set_property(INHERITED, Some(&schedule))?
             && self.volume.property(OWN)?.is_none()
@@ -101,14 +102,14 @@ impl LocalVolume {
     /// In the order in which they were taken, whatever the clock said.
     pub(crate) fn automatic_snapshots(&self) -> Result<Vec<(String, Snapshot)>> {
         let mut automatic = self.volume.snapshots()?;
-        automatic.retain(|(_, snapshot)| snapshot.kind == SnapshotKind::Automatic);
+        automatic.retain(|(name, snapshot)| snapshot.kind == SnapshotKind::Automatic && !is_of_conflict(name));
         automatic.sort_by_key(|(_, snapshot)| snapshot.sequence());
         Ok(automatic)
     }
 
     pub(crate) async fn keep_snapshots(self: Arc<Self>, mut job: Job) {
         let mut rotation = Rotation::default();
-        while self.fenced().is_none() && !self.is_retired() {
+        while self.is_owner() && !self.is_retired() {
             let (local, started) = (self.clone(), Instant::now());
             let outcome;
             (outcome, rotation) = blocking(move || {
@@ -116,9 +117,7 @@ impl LocalVolume {
                 (local.rotate_snapshots(&mut rotation), rotation)
             })
             .await;
-            job.record(
-                outcome.err().filter(|_| self.fenced().is_none()).map(|error| format!("{}: {error:#}", self.name)),
-            );
+            job.record(outcome.err().filter(|_| self.is_owner()).map(|error| format!("{}: {error:#}", self.name)));
             job.sleep((started.elapsed() * 10).clamp(LOOK_EVERY, SETTLE / 4)).await;
         }
     }
@@ -138,8 +137,9 @@ impl LocalVolume {
         }
         rotation.rested = None;
 
-        let has_present = |(_, snapshot): &(String, Snapshot)| {
+        let has_present = |(name, snapshot): &(String, Snapshot)| {
             matches!(snapshot.kind, SnapshotKind::Automatic | SnapshotKind::Restored)
+                && !is_of_conflict(name)
                 && !self.volume.has_changed_since(snapshot)
         };
         let (mut automatic, now) = (self.automatic_snapshots()?, env::wall_time());

@@ -100,6 +100,7 @@ impl Verdict {
             stewards: Vec::new(),
             head_time: None,
             mounted_at: None,
+            conflicts: 0,
         }
     }
 }

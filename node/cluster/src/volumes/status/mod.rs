@@ -6,6 +6,7 @@ pub mod health;
 pub mod loss_advice;
 pub mod obstacle;
 pub mod redundancy;
+pub mod sharing;
 pub mod shortage;
 pub mod unopened;
 
@@ -26,7 +27,7 @@ impl LocalVolume {
         let (maintainer, backlog, idle) = (&self.maintainer, self.volume.backlog(), self.counts_as_sent());
         let redundancy = self.redundancy()?;
         let availability = self.availability(&redundancy.live);
-        let cut_off = self.deletion().or_else(|| self.exclusion());
+        let cut_off = self.deletion().or_else(|| self.exclusion()).or_else(|| self.end_of_sharing());
         let loss_per_year = match cut_off {
             None if backlog.lost_chunks == 0 && redundancy.lost.packs == 0 => {
                 self.loss_per_year(redundancy.live.iter().copied())
@@ -43,6 +44,7 @@ impl LocalVolume {
             None => findings.extend(self.findings_about_peers(&redundancy, readable, availability)),
         }
         findings.extend(self.shortages()?);
+        findings.extend(self.findings_about_sharing()?);
         findings.extend(self.findings_about_damage());
         findings.extend(self.risk_of_loss(&findings, loss_per_year));
         findings.extend(self.describe_kept()?.into_iter().map(Finding::remark));
@@ -60,6 +62,7 @@ impl LocalVolume {
             min_online,
             code: self.code(),
             availability,
+            conflicts: self.volume.count_conflicts()?,
             pending_moves: self.volumes.rebalancer.open_moves(maintainer.id).len(),
             stewards: self.lease().stewards.iter().map(|&steward| self.group.members.given_name(steward)).collect(),
             head_time: self.head().map(|head| text::moment(head.time)),
@@ -85,7 +88,10 @@ impl LocalVolume {
         let reached = availability.filter(|_| protection <= Protection::Degraded);
         let remarks = [
             reached.and_then(|reached| self.target_advice(reached, protection == Protection::Degraded)),
-            self.forks().first().map(|fork| self.describe_awaited_fork(fork)),
+            self.forks()
+                .iter()
+                .find(|fork| !self.is_merged_and_not_kept(fork))
+                .map(|fork| self.describe_awaited_fork(fork)),
             self.following
                 .awaited()
                 .map(|head| format!("a newer state, of {}, is being fetched", text::moment(head.time))),
@@ -94,10 +100,12 @@ impl LocalVolume {
         findings
     }
 
-    fn role(&self) -> Role {
+    pub(crate) fn role(&self) -> Role {
         match self.published().role {
             StoredRole::Owner => Role::Owner,
-            StoredRole::Fenced(_) => Role::Fenced,
+            StoredRole::Writer => Role::Writer,
+            StoredRole::Fenced(_) | StoredRole::FormerWriter(_) => Role::Fenced,
+            StoredRole::Follower if self.is_guest() => Role::Reader,
             StoredRole::Follower => Role::Follower,
         }
     }
@@ -127,7 +135,7 @@ impl LocalVolume {
             _ if exhausted => "every peer has a fragment already (add another with `p2pfs invite`)".into(),
             _ if lost.packs > 0 => "bring back the peers that had it, or copy the files in again".into(),
             _ if self.volume.backlog().lost_chunks > 0 => "copy the files in again, or delete them".into(),
-            Role::Follower => "its owner or a steward has to repair it".into(),
+            Role::Follower | Role::Reader | Role::Writer => "its owner or a steward has to repair it".into(),
             _ => "repair is under way".into(),
         })
     }

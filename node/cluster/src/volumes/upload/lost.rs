@@ -7,7 +7,7 @@ use crate::volumes::LocalVolume;
 impl LocalVolume {
     /// Whether repair should look after a pack. Uploads see to a pending one, and one that was given up needs nothing.
     pub(crate) fn maintains(&self, pack: PackId) -> bool {
-        let ours = || self.maintainer.ledger.header(pack).is_ok_and(|header| header.epoch == self.epoch);
+        let ours = || self.maintainer.ledger.header(pack).is_ok_and(|header| header.epoch == self.epoch());
         self.volume.is_pending(pack) == Ok(false) && (self.volume.knows_pack(pack) != Ok(false) || !ours())
     }
 

@@ -16,6 +16,7 @@ use p2pfs_fs::{PackState, Pending};
 use p2pfs_policy::Code;
 use p2pfs_proto::contract::PackHeader;
 use p2pfs_proto::fragment::WholePack;
+use p2pfs_proto::head::Epoch;
 use p2pfs_proto::identity::Signed;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -127,7 +128,7 @@ impl LocalVolume {
     pub(crate) fn is_idle(&self) -> bool {
         let backlog = self.volume.backlog();
         match self.fenced() {
-            Some(_) => self.is_safe() || self.lease().deleted,
+            Some(_) => self.is_safe() || self.lease().deleted || self.is_former_writer(),
             None => {
                 backlog.unplaced_bytes == 0
                     && !backlog.uncommitted
@@ -294,8 +295,9 @@ impl LocalVolume {
         let Some(bytes) = self.volume.assemble(pending.pack)? else { return Ok(None) };
         let whole = WholePack::new(bytes, code.data);
         let Pending { pack, kind, len, .. } = pending;
-        let header =
-            PackHeader { volume: self.maintainer.id, pack, epoch: self.epoch, kind, code, len, hash: whole.hash() };
+        let published = self.published();
+        let (epoch, grant) = (Epoch { owner: self.group.id, ..published.epoch }, published.grant());
+        let header = PackHeader { volume: self.maintainer.id, pack, epoch, kind, code, len, hash: whole.hash(), grant };
         let recorded = self.maintainer.ledger.begin_pack(self.key.sign(header.clone()))?;
         anyhow::ensure!(recorded.agrees_with(&header), "pack {pack} turned up on a peer meanwhile");
         Ok(Some((recorded, Arc::new(whole))))
