@@ -121,12 +121,15 @@ pub fn code_warnings(code: Code, peers: &[Peer]) -> Vec<String> {
     warnings
 }
 
-pub fn health(Health { worst, loss_per_year, unsent_changes, chunks }: &Health) -> String {
+pub fn health(Health { worst, loss_per_year, unsent_changes, is_held_here, chunks }: &Health) -> String {
     let PackHealth { data, fragments, online, estimate, loss_probability, holders } = worst;
     let verdict = match estimate.checked_sub(*data) {
         _ if holders.is_empty() => "Not on any peer. `p2pfs status` says why.".into(),
         None => "Too few fragments are on peers to rebuild it. Bring holders back, or keep the local copy.".into(),
         Some(_) if online < data => "Probably safe, but it cannot be fetched until more of its holders are on.".into(),
+        Some(spare) if *is_held_here => {
+            format!("It survives the loss of {}, and this machine counts as one.", count(spare, "holder"))
+        }
         Some(0) => "It survives the loss of this machine, but of no holder.".into(),
         Some(spare) => format!("It survives the loss of this machine and of {}.", count(spare, "holder")),
     };

@@ -70,6 +70,9 @@ impl Maintainer {
             let may_revoke = local.is_some_and(|local| !local.is_guest_writer());
             let mut vacant = self.vacant(header.pack, &self.candidates(header.fragment_len()), may_revoke);
             vacant.retain(|candidate| !tried.contains(&candidate.peer));
+            if !placing.repair {
+                self.leave_out_writers(&mut vacant, count - placed);
+            }
             let holders = self.scorer().choose(header, &vacant, count - placed);
 
             // Only the owner that made a pack knows every low index in use. Anyone else might make a duplicate.

@@ -57,7 +57,7 @@ impl Sites {
         Self { group, living }
     }
 
-    fn matter(&self) -> bool {
+    pub(super) fn matter(&self) -> bool {
         !self.living.is_empty()
     }
 

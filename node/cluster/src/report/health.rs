@@ -41,6 +41,9 @@ pub struct Health {
     pub loss_per_year: Option<f64>,
     /// The volume has changes that no head covers, so a restore may not have this name.
     pub unsent_changes: bool,
+    /// This machine is one of the holders, as it can be in a shared volume.
+    #[serde(default)]
+    pub is_held_here: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub chunks: Option<Vec<ChunkHealth>>,
 }

@@ -62,7 +62,14 @@ impl LocalVolume {
         let loss_per_year = self.loss_per_year(packs.keys().flatten().copied());
         let worst =
             packs.into_values().reduce(PackHealth::worse).unwrap_or_else(|| self.pack_health(None, &mut estimates));
-        Ok(Health { worst, loss_per_year, unsent_changes: !self.counts_as_sent(), chunks: list.then_some(chunks) })
+        let is_held_here = self.is_shared() && worst.holders.contains(&self.group.members.given_name(self.group.id));
+        Ok(Health {
+            is_held_here,
+            worst,
+            loss_per_year,
+            unsent_changes: !self.counts_as_sent(),
+            chunks: list.then_some(chunks),
+        })
     }
 
     /// The size of the volume, and how many of its packs have how many fragments.
