@@ -33,12 +33,12 @@ run_workload() {
   writing() {
     sync
     timing "$@"
-    [[ $name != p2pfs ]] || report "$1-to-peers" "$2" "$time + $(seconds settle)"
+    [[ $name != p2pfs* ]] || report "$1-to-peers" "$2" "$time + $(seconds settle)"
   }
   reading() {
     cold
     timing "$@"
-    [[ $name == p2pfs ]] || return 0
+    [[ $name == p2pfs* ]] || return 0
     evict
     cold
     timing "$1-from-peers" "${@:2}"
@@ -61,14 +61,13 @@ run_workload() {
   timing delete "$files" rm -r "$dir/tree"
 }
 
-speed() {
-  install_rivals
-  local -A rates
-  local sources names=(p2pfs bindfs gocryptfs juicefs moosefs glusterfs) name row rate round
+# Runs the workload on each of these filesystems in turn, and fills the caller's `rates`.
+measure_rates() {
+  local sources name row rate round
   sources=$(mktemp -d -p /dev/shm)
   make_sources "$sources"
   for round in $(seq "$rounds"); do
-    for name in "${names[@]}"; do
+    for name; do
       echo "round $round: $name" >&2
       # Its servers end with its namespaces.
       TMPDIR=$work unshare --net --mount --pid --fork --kill-child --mount-proc "$0" workload "$name" "$sources" >"$work/rates"
@@ -77,8 +76,15 @@ speed() {
     done
   done
   rm -r "$sources"
+}
 
-  rate() { median "${rates[$1 $2]:-}"; }
+rate() { median "${rates[$1 $2]:-}"; }
+
+speed() {
+  install_rivals
+  local -A rates
+  local names=(p2pfs bindfs gocryptfs juicefs moosefs glusterfs) name row
+  measure_rates "${names[@]}"
   # against ROW THEIR-ROW RIVAL...
   against() {
     local best

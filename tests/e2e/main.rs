@@ -28,6 +28,7 @@ mod mounting;
 mod networks;
 mod odds;
 mod offers;
+mod old_keys;
 mod owners;
 mod placement;
 mod posix;

@@ -9,26 +9,30 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
 use nix::unistd::{Whence, lseek};
 
-use crate::lab::{Lab, MIB, lab, scale};
+use crate::lab::{Lab, MIB, lab, scale, until};
+
+fn pjdfstest(lab: &Lab) {
+    let config = "[features]\nposix_fallocate = {}\nrename_ctime = {}\nstat_st_birthtime = {}\n\
+                      utime_now = {}\nutimensat = {}\n\
+                      [dummy_auth]\nentries = [['nobody', 'nogroup'], ['daemon', 'daemon']]\n\
+                      [settings]\nnaptime = 0.01\nexpected_failures = []";
+    // Its other tests leave a removed file open, after which no filesystem can be remounted read-only, not even
+    // ext4. So those that remount get a process of their own.
+    for (remount, filter, at_least) in [(false, "", 384), (true, "erofs", 13)] {
+        fs::write(lab.path("pjdfstest.toml"), format!("{config}\nallow_remount = {remount}")).unwrap();
+        let output = lab.sh(&format!("cd mnt; pjdfstest -c ../pjdfstest.toml -p $PWD -s $(dirname $PWD) {filter}"));
+        let summary = output.lines().last().unwrap();
+        println!("{summary}");
+        let passed: u32 = summary.split(" passed").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
+        assert!(summary.contains(" 0 failed") && passed >= at_least, "{output}");
+    }
+}
 
 #[test]
 fn pjdfstest_finds_nothing() {
     lab(|lab| {
         lab.mounted(1, None);
-        let config = "[features]\nposix_fallocate = {}\nrename_ctime = {}\nstat_st_birthtime = {}\n\
-                      utime_now = {}\nutimensat = {}\n\
-                      [dummy_auth]\nentries = [['nobody', 'nogroup'], ['daemon', 'daemon']]\n\
-                      [settings]\nnaptime = 0.01\nexpected_failures = []";
-        // Its other tests leave a removed file open, after which no filesystem can be remounted read-only, not even
-        // ext4. So those that remount get a process of their own.
-        for (remount, filter, at_least) in [(false, "", 384), (true, "erofs", 13)] {
-            fs::write(lab.path("pjdfstest.toml"), format!("{config}\nallow_remount = {remount}")).unwrap();
-            let output = lab.sh(&format!("cd mnt; pjdfstest -c ../pjdfstest.toml -p $PWD -s $(dirname $PWD) {filter}"));
-            let summary = output.lines().last().unwrap();
-            println!("{summary}");
-            let passed: u32 = summary.split(" passed").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
-            assert!(summary.contains(" 0 failed") && passed >= at_least, "{output}");
-        }
+        pjdfstest(lab);
     });
 }
 
@@ -52,6 +56,36 @@ fn fsx_finds_nothing() {
         lab.mounted(1, None);
         fsx(lab, "flen = 262144", "truncate = 1\nposix_fadvise = 1");
     });
+}
+
+/// Runs a suite on a writer's mount, while the owner keeps changing another directory.
+fn beside_another_writer(suite: impl FnOnce(&Lab) + Send) {
+    lab(|lab| {
+        lab.shared(1, None, &["writer"]);
+        lab.sh("umount writer.mnt");
+        lab.mount("writer", "mnt");
+        lab.spawn_sh("other", "mkdir owner.mnt/other; n=0
+            until [[ -e stop ]]; do echo $((++n)) >owner.mnt/other/$((n % 7)); p2pfs --state owner sync v; sleep 0.3; done");
+        let latest = || lab.sh("cat mnt/other/* 2>/dev/null | sort -n | tail -n 1 || true").parse().unwrap_or(0);
+        until("the other is at work", || latest() > 0);
+        let before = latest();
+        suite(lab);
+        assert!(latest() > before, "nothing was merged meanwhile");
+        lab.sh("touch stop");
+        assert!(lab.wait("other").success());
+        lab.meet(&["writer", "owner"]);
+        assert_eq!(lab.sh("rsync -aHAXnci --delete mnt/ owner.mnt/"), "");
+    });
+}
+
+#[test]
+fn pjdfstest_finds_nothing_while_another_writer_is_at_work() {
+    beside_another_writer(pjdfstest);
+}
+
+#[test]
+fn fsx_finds_nothing_while_another_writer_is_at_work() {
+    beside_another_writer(|lab| fsx(lab, "flen = 262144", "truncate = 1\nposix_fadvise = 1"));
 }
 
 #[test]

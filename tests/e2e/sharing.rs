@@ -247,3 +247,89 @@ fn a_moved_volume_leaves_no_fork_and_its_former_owner_writes_on() {
         lab.refused("p2pfs --state owner gc v", "do it on next");
     });
 }
+
+/// The owner and one writer, which are the whole group.
+fn two_machines(lab: &Lab) {
+    lab.group("owner", 1);
+    lab.on("owner", "volume create v >phrase");
+    lab.on("owner", "volume share v peer01");
+    lab.on("peer01", "volume accept v");
+    for (seed, machine) in (0..).zip(["owner", "peer01"]) {
+        lab.mount(machine, &format!("{machine}.mnt"));
+        lab.write(&format!("{machine}.mnt/{machine}"), seed, 2 * MIB);
+    }
+    lab.meet(&["owner", "peer01"]);
+}
+
+#[test]
+fn in_a_group_of_two_the_writer_can_evict_and_be_lost_after_the_owner_has_repacked() {
+    lab(|lab| {
+        two_machines(lab);
+        lab.on("peer01", "evict peer01.mnt");
+        assert_eq!(lab.json("peer01", "evict peer01.mnt")["kept_bytes"], 0);
+        lab.write("peer01.mnt/brief", 2, MIB);
+        lab.write("peer01.mnt/lasting", 3, MIB);
+        lab.meet(&["owner", "peer01"]);
+        lab.sh("rm owner.mnt/brief");
+        for _ in 0..3 {
+            lab.on("owner", "gc v");
+            lab.meet(&["owner", "peer01"]);
+        }
+        lab.on("owner", "evict owner.mnt");
+        lab.destroy("peer01");
+        for (name, seed, len) in [("owner", 0, 2 * MIB), ("peer01", 1, 2 * MIB), ("lasting", 3, MIB)] {
+            assert_holds(&lab.path(&format!("owner.mnt/{name}")), seed, len);
+        }
+    });
+}
+
+#[test]
+fn a_writer_that_outlives_the_owner_in_a_group_of_two_gives_all_to_a_new_member() {
+    lab(|lab| {
+        two_machines(lab);
+        lab.destroy("owner");
+        lab.on("peer01", "peers remove owner");
+        lab.refused("p2pfs --state peer01 sync v --timeout 1s", "not yet safe");
+        lab.init("new");
+        lab.start("new");
+        lab.on("new", &format!("join {}", lab.on("peer01", "invite")));
+        lab.on("peer01", "sync v");
+        assert!(lab.sh("p2pfs --state peer01 status || true").contains("is no longer a member"));
+        lab.destroy("peer01");
+        lab.on("new", "peers remove peer01");
+        lab.on("new", "volume restore v --accept-older <phrase");
+        lab.mount("new", "new.mnt");
+        assert_holds(&lab.path("new.mnt/owner"), 0, 2 * MIB);
+        assert_holds(&lab.path("new.mnt/peer01"), 1, 2 * MIB);
+    });
+}
+
+#[test]
+fn a_volume_whose_name_is_taken_is_accepted_under_another() {
+    lab(|lab| {
+        lab.shared(2, None, &[]);
+        lab.on("peer01", "volume create v");
+        lab.on("owner", "volume share v peer01 --read-only");
+        lab.refused("p2pfs --state peer01 volume accept v", "--as NAME");
+        assert_eq!(lab.json("peer01", "volume accept v --as theirs")["role"], "reader");
+        lab.on("owner", "volume share v peer01");
+        let again = lab.json("peer01", "volume accept theirs");
+        assert_eq!((&again["name"], &again["role"]), (&"theirs".into(), &"writer".into()));
+    });
+}
+
+#[test]
+fn a_working_directory_follows_a_rename_on_another_machine() {
+    lab(|lab| {
+        lab.shared(2, None, &["laptop"]);
+        lab.in_mount("owner", "mkdir -p old/sub");
+        lab.meet(&["owner", "laptop"]);
+        let p2pfs = |node: &str, flags: &str| format!("p2pfs --state \"$top/{node}\" sync v {flags}");
+        lab.sh(&format!(
+            "top=$PWD; cd laptop.mnt/old/sub; mv \"$top/owner.mnt/old\" \"$top/owner.mnt/new\"; {}; {}
+            timeout 20 sh -c 'until env pwd -P | grep -q /new/sub; do sleep 0.1; done'",
+            p2pfs("owner", ""),
+            p2pfs("laptop", "--pull")
+        ));
+    });
+}

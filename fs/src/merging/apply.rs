@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::Merged;
 use super::plan::{self, ATTRIBUTES, CONTENTS, Plan, Write};
 use crate::base::record::Record;
-use crate::base::{Error, Ino, Result, Time};
+use crate::base::{ChunkKind, Error, Ino, Result, Time};
 use crate::db::extents::Extent;
 use crate::db::layout::{self, Part};
-use crate::db::{Blob, Entry, ExtentRow, FIRST_COOKIE, Inode, Txn};
+use crate::db::{Blob, ChunkRow, Entry, ExtentRow, FIRST_COOKIE, Inode, Txn};
 use crate::posix::{Files, attach, detach};
 use crate::stamps::index_conflict;
 use crate::tree::{KernelRefs, RowList};
@@ -51,6 +51,12 @@ pub(super) fn apply(files: &Files, kernel_refs: &KernelRefs, mut txn: Txn<'_>, p
     let names = plan.removed_names.into_iter().chain(plan.new_names.into_iter().map(|(dir, _, name, _)| (dir, name)));
     Ok(Merged {
         paths: plan.paths,
+        moved_directories: plan
+            .moved_directories
+            .into_iter()
+            .filter(|(ino, _)| is_known(ino))
+            .map(|(_, path)| path)
+            .collect(),
         conflicts: plan.conflicts.len(),
         stale_names: names.filter(|(dir, _)| is_known(dir)).collect(),
         stale_inodes: before.into_keys().filter(is_known).collect(),
@@ -120,7 +126,10 @@ fn replace_rows(txn: &mut Txn<'_>, ino: Ino, parts: &[Part], wanted: &RowList) -
         if layout::parse_row(key)?.1 == Part::Extent {
             let extent = Extent::decode(key, value)?;
             txn.put_row(key, &ExtentRow { start: extent.start, source: extent.source });
-            extent.chunk().map_or(Ok(()), |id| txn.reference(id, 1))?;
+            if let Some(id) = extent.chunk() {
+                // As in a restore, a chunk in no known pack counts as lost until a pack with it turns up.
+                txn.chunk(id)?.get_or_insert_with(|| ChunkRow::new(ChunkKind::Data)).references += 1;
+            }
         } else {
             txn.put_row(key, &Blob::decode(value)?);
         }

@@ -46,6 +46,9 @@ pub struct Merge<'a> {
     pub supply: Option<&'a dyn Supply>,
     /// A program waits for a lock, so even a file that is open for writing changes, unless it has changes of its own.
     pub is_for_lock: bool,
+    /// Every pack on the peers is in the index, so a chunk that is in none is lost. Waiting for it would hold up that
+    /// writer's other changes for ever, so the file is merged as it is, and `check` lists it.
+    pub is_index_complete: bool,
 }
 
 #[derive(Debug)]
@@ -66,6 +69,8 @@ pub struct Merged {
     pub conflicts: usize,
     pub stale_names: Vec<(Ino, Vec<u8>)>,
     pub stale_inodes: Vec<Ino>,
+    /// The new paths of the moved directories that the kernel knows.
+    pub moved_directories: Vec<Vec<u8>>,
 }
 
 pub(crate) struct Merger<'a> {

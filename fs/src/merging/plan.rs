@@ -56,6 +56,8 @@ pub(super) struct Plan {
     pub seen: Vec<Stamp>,
     pub paths: Vec<(Vec<u8>, Change)>,
     pub conflicts: BTreeSet<Ino>,
+    /// The new path of each directory that moves.
+    pub moved_directories: Vec<(Ino, Vec<u8>)>,
 }
 
 fn live(version: &Option<Version>) -> Option<&File> {
@@ -124,7 +126,13 @@ impl Plan {
                 }
                 let cookie = theirs.entry(dir, name)?.map(|entry| entry.cookie).filter(|&cookie| cookie < MAX_COOKIE);
                 self.new_names.insert((dir, cookie.unwrap_or(MAX_COOKIE), name.into(), ino));
-                note(path_of((dir, name), merged_version)?, Change::Added);
+                let path = path_of((dir, name), merged_version)?;
+                if !before.is_empty()
+                    && live(&write.after).is_some_and(|file| file.kind == p2pfs_merge::Kind::Directory)
+                {
+                    self.moved_directories.push((ino, path.clone()));
+                }
+                note(path, Change::Added);
             }
         }
         self.paths = paths.into_iter().collect();

@@ -39,10 +39,10 @@ fn out_of_reach() -> Error {
 
 impl Importer<'_> {
     pub(super) fn import(&self, plan: &Plan, catalogue: &Catalogue, merge: &Merge<'_>) -> Result<()> {
-        self.import_for_good(&plan.chunks()?, ChunkKind::Data, merge.supply)?;
+        self.import_for_good(&plan.chunks()?, ChunkKind::Data, merge)?;
         let snapshots = catalogue.added.iter().map(|(_, snapshot, _)| snapshot.root);
         let mut roots = snapshots.chain((!plan.conflicts.is_empty()).then_some(merge.theirs.root));
-        roots.try_for_each(|root| self.import_tree(root, HEIGHT - 1, merge.supply))
+        roots.try_for_each(|root| self.import_tree(root, HEIGHT - 1, merge))
     }
 
     pub(super) fn import_node(&self, id: ChunkId, supply: Option<&dyn Supply>) -> Result<()> {
@@ -53,20 +53,29 @@ impl Importer<'_> {
         self.peers.state(at.pack) >= PackState::Placed
     }
 
+    fn is_lost(&self, row: &ChunkRow, merge: &Merge<'_>) -> bool {
+        merge.is_index_complete
+            && row.cached.is_none()
+            && row.locations().all(|at| self.peers.state(at.pack) == PackState::Lost)
+    }
+
     fn row(&self, id: ChunkId) -> Result<Option<ChunkRow>> {
         self.store.handle()?.live().get(&layout::chunk(id))
     }
 
-    fn import_tree(&self, id: ChunkId, level: u8, supply: Option<&dyn Supply>) -> Result<()> {
+    fn import_tree(&self, id: ChunkId, level: u8, merge: &Merge<'_>) -> Result<()> {
         // All under a node of the volume's own trees is needed already.
         if self.row(id)?.is_some_and(|row| row.spread || (row.references > 0 && level > 0 && self.is_current())) {
             return Ok(());
         }
-        self.import_for_good(&[id], ChunkKind::Node, supply)?;
+        self.import_for_good(&[id], ChunkKind::Node, merge)?;
+        if self.row(id)?.is_none_or(|row| self.is_lost(&row, merge)) {
+            return Ok(());
+        }
         let mut children = self.trees.node(id, level)?.children()?.into_iter().map(|(child, _)| child);
         match level {
-            0 => self.import_for_good(&children.collect::<Vec<_>>(), ChunkKind::Data, supply),
-            _ => children.try_for_each(|child| self.import_tree(child, level - 1, supply)),
+            0 => self.import_for_good(&children.collect::<Vec<_>>(), ChunkKind::Data, merge),
+            _ => children.try_for_each(|child| self.import_tree(child, level - 1, merge)),
         }
     }
 
@@ -77,8 +86,10 @@ impl Importer<'_> {
     }
 
     /// Imports chunks that the volume is about to need. One in a pack that this writer has released is stored afresh.
-    fn import_for_good(&self, ids: &[ChunkId], kind: ChunkKind, supply: Option<&dyn Supply>) -> Result<()> {
-        self.import_chunks(ids, kind, supply)?;
+    fn import_for_good(&self, ids: &[ChunkId], kind: ChunkKind, merge: &Merge<'_>) -> Result<()> {
+        if !merge.is_index_complete {
+            self.import_chunks(ids, kind, merge.supply)?;
+        }
         let db = self.store.handle()?;
         let mut released = HashSet::new();
         db.live().scan(&layout::row(Ino::CATALOGUE, Part::Released, &[]), &[], |key, _| {
@@ -87,7 +98,7 @@ impl Importer<'_> {
         })?;
         for &id in ids.iter().filter(|_| !released.is_empty()) {
             let is_released = |row: &ChunkRow| row.location.is_some_and(|at| released.contains(&at.pack));
-            let Some(row) = self.row(id)?.filter(is_released) else { continue };
+            let Some(row) = self.row(id)?.filter(|row| is_released(row) && !self.is_lost(row, merge)) else { continue };
             let plain = match self.cache.open_cached(&db.live(), id, &row)? {
                 Some(plain) => plain,
                 None => self.fetcher.fetch_one(id, row)?,

@@ -113,6 +113,15 @@ impl Collector {
         txn.commit().map(|()| needed)
     }
 
+    /// Counts on other packs for as many of this one's chunks as they have.
+    pub fn avoid(&self, pack: PackId) -> Result<()> {
+        let _packing = self.packer.lock();
+        let mut txn = self.store.txn()?;
+        let announced = listed(&txn.view(), Part::Condemned)?;
+        self.prefer_other_copies(&mut txn, pack, &announced)?;
+        txn.commit()
+    }
+
     /// Where two packs have a chunk, the owner and a writer may each count on a different one. The owner's choice wins.
     fn prefer_other_copies(&self, txn: &mut Txn<'_>, pack: PackId, announced: &BTreeMap<PackId, Token>) -> Result<()> {
         if txn.view().bytes(&layout::live(pack))?.is_none() || pending(&txn.view(), pack)?.is_some() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use p2pfs_merge::Stamp;
 
 use super::Volume;
-use crate::base::{ChunkId, Ino, Keyring, Result};
+use crate::base::{ChunkId, Ino, Keyring, PackId, Result};
 use crate::db::{ChunkRow, LastMerged, Mark, Stamped, layout};
 use crate::history::Foreign;
 use crate::merging::{Merge, MergeOutcome};
@@ -85,6 +85,11 @@ impl Volume {
     /// Releases the announced packs that this writer does not need, and returns those that it does.
     pub fn release_announced(&self, machine: &[u8]) -> Result<Vec<PackUse>> {
         self.collector.release_announced(machine)
+    }
+
+    /// Counts on other packs for as many of this one's chunks as they have.
+    pub fn avoid_pack(&self, pack: PackId) -> Result<()> {
+        self.collector.avoid(pack)
     }
 
     /// Fetches the nodes of snapshots that a merge has brought, and counts what they need.

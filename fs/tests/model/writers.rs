@@ -133,6 +133,7 @@ impl Group {
             snapshot_names: [&format!("ours@{at}"), &format!("theirs@{at}")],
             supply: directly.then_some(&supply),
             is_for_lock: false,
+            is_index_complete: false,
         };
         volume.merge(&merge).unwrap()
     }

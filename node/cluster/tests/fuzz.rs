@@ -3,6 +3,7 @@
 //! Random bytes hardly ever get past a signature. So messages are drawn from their types, with extreme values in every
 //! field, and are truly signed. A kind that is added to `wire.rs` is covered without a change here.
 
+use std::any::Any;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -24,14 +25,15 @@ use p2pfs_proto::identity::{NodeId, NodeKey, Statement};
 use p2pfs_proto::letter::Letter;
 use p2pfs_proto::membership::{Admission, Removal};
 use p2pfs_proto::run::Run;
+use p2pfs_proto::sharing::Grant;
 use p2pfs_proto::tombstone::Tombstone;
 use p2pfs_proto::wire::{Refusal, Reply, Request};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use serde::de;
 use serde::de::value::{Error, SeqDeserializer};
 use serde::de::{DeserializeSeed, IntoDeserializer, Visitor};
+use serde::{Deserialize, de};
 
 const BODY: &[u8] = b"x";
 
@@ -66,8 +68,17 @@ impl Dice {
     }
 
     /// Draws a statement, and signs it with its signer's key if the dice have that, and else with a wrong one.
-    fn signed<'de, T: Statement, V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value, Error> {
-        let statement = T::deserialize(&mut *self)?;
+    fn signed<'de, T: Statement + 'static, V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value, Error> {
+        let mut statement = T::deserialize(&mut *self)?;
+        // serde skips the fields that only a shared volume has.
+        let any: &mut dyn Any = &mut statement;
+        if let Some(head) = any.downcast_mut::<Head>() {
+            head.shared = Deserialize::deserialize(&mut *self)?;
+        } else if let Some(lease) = any.downcast_mut::<Lease>() {
+            lease.sharing = Deserialize::deserialize(&mut *self)?;
+        } else if let Some(header) = any.downcast_mut::<PackHeader>() {
+            header.grant = Deserialize::deserialize(&mut *self)?;
+        }
         let key = self.keys.iter().find(|key| key.id().0 == statement.signer()).unwrap_or(&self.keys[0]);
         let bytes = postcard::to_stdvec(&key.sign(statement)).unwrap().leak();
         visitor.visit_newtype_struct(&mut postcard::Deserializer::from_bytes(bytes)).map_err(de::Error::custom)
@@ -133,8 +144,8 @@ impl<'de> de::Deserializer<'de> for &mut Dice {
             )*};
         }
         statements!(
-            Admission, Contract, Descriptor, Fragment, Head, Lease, Letter, PackHeader, Removal, Revocation, Run,
-            Tombstone
+            Admission, Contract, Descriptor, Fragment, Grant, Head, Lease, Letter, PackHeader, Removal, Revocation,
+            Run, Tombstone
         );
         let bytes: Vec<u8> = match name {
             "NodeId" => self.pick(&self.nodes.clone()).into(),

@@ -33,6 +33,9 @@ pub enum Sharing {
     Accept {
         #[arg(value_parser = check_name)]
         name: String,
+        /// What this node calls the volume, if its name is taken here
+        #[arg(long = "as", value_name = "NAME", value_parser = check_name)]
+        local_name: Option<String>,
     },
     /// List a volume's owner, writers and readers, and how far behind each is
     Members { name: String },
@@ -60,9 +63,10 @@ pub fn run(action: Sharing, dir: &StateDir, out: Output) -> Result<()> {
         Sharing::Unshare { name, peer } => print(&name, VolumeCommand::Unshare(peer), &|name, peer| {
             format!("{name} is no longer shared with {peer}, which keeps what it could read until now.\n")
         }),
-        Sharing::Accept { name } => {
-            out.print(&call(&node, &name, VolumeCommand::Accept)?, accepted)?;
-            mount::advise_on_owners(&node, &name);
+        Sharing::Accept { name, local_name } => {
+            let done: Accepted = call(&node, &name, VolumeCommand::Accept { local_name })?;
+            out.print(&done, accepted)?;
+            mount::advise_on_owners(&node, &done.name);
             Ok(())
         }
         Sharing::Members { name } => out
@@ -74,9 +78,10 @@ pub fn run(action: Sharing, dir: &StateDir, out: Output) -> Result<()> {
 
 fn next_steps(done: &Shared) -> String {
     let pending = done.pending.iter().map(|pending| format!("It is not finished yet: {}.\n", plain(pending)));
-    let remount = done
-        .needs_remount
-        .then(|| "Unmount it here and mount it again. Until then, other writers' changes wait.\n".into());
+    let remount = done.needs_remount.then(|| {
+        "Unmount it here and mount it again. Until then, other writers' changes wait, and locks hold only here.\n"
+            .into()
+    });
     pending.chain(remount).collect()
 }
 

@@ -159,7 +159,9 @@ impl Execution<'_> {
             VolumeCommand::Share { peer, read_only } => to_value(local()?.share(&peer, read_only, self.reporter)?),
             VolumeCommand::Unshare(peer) => to_value(local()?.unshare(&peer, self.reporter)?),
             VolumeCommand::Move(peer) => to_value(local()?.move_to(&peer, self.reporter)?),
-            VolumeCommand::Accept => to_value(node.volumes.accept_volume(name, self.reporter)?),
+            VolumeCommand::Accept { local_name } => {
+                to_value(node.volumes.accept_volume(name, local_name.as_deref(), self.reporter)?)
+            }
             VolumeCommand::Members => to_value(local()?.members()?),
             VolumeCommand::Conflicts => to_value(local()?.conflicts()?),
             VolumeCommand::Pull(timeout) => {

@@ -197,7 +197,9 @@ pub enum VolumeCommand {
     },
     Unshare(String),
     Move(String),
-    Accept,
+    Accept {
+        local_name: Option<String>,
+    },
     Members,
     Conflicts,
     /// `sync --pull`, with its time-out.

@@ -43,8 +43,15 @@ pub fn remove_scratch(volume: &Volume) -> Result<()> {
     }
 }
 
+/// The same for a volume with several writers, where each new file has had a name of its own at the root.
+pub fn remove_all_scratch(volume: &Volume) -> Result<()> {
+    list(volume, Ino::ROOT, FileKind::Regular)?
+        .iter()
+        .try_for_each(|(name, _)| volume.unlink(Ino::ROOT, name.as_bytes()))
+}
+
 /// The directory of `DIR/NAME`, which is made if it is missing, and the name.
-fn locate<'a>(volume: &Volume, path: &'a str) -> Result<(Ino, &'a [u8])> {
+pub fn locate<'a>(volume: &Volume, path: &'a str) -> Result<(Ino, &'a [u8])> {
     let (dir, name) = path.split_once('/').expect("every file is in a directory");
     let found = match volume.lookup(Ino::ROOT, dir.as_bytes()) {
         Err(Error::NotFound) => volume.make(Ino::ROOT, dir.as_bytes(), NewFile::new(FileKind::Directory, 0o755, 0, 0)),
@@ -53,17 +60,22 @@ fn locate<'a>(volume: &Volume, path: &'a str) -> Result<(Ino, &'a [u8])> {
     Ok((found?.ino, name.as_bytes()))
 }
 
-/// Reads every file of a snapshot, or of the present.
-pub fn observe(volume: &Arc<Volume>, snapshot: Option<&str>) -> Result<Observed> {
+/// The path, the inode number and the length of every file of a snapshot, or of the present.
+pub fn stat_all(volume: &Volume, snapshot: Option<&str>) -> Result<Vec<(String, Ino, usize)>> {
     let root = snapshot.map_or(Ok(Ino::ROOT), |name| volume.snapshot_root(name.as_bytes()))?;
-    let mut observed = Observed::default();
+    let mut all = Vec::new();
     for (dir_name, dir) in list(volume, root, FileKind::Directory)? {
         for (name, file) in list(volume, dir, FileKind::Regular)? {
-            let contents = volume.read(file, 0, volume.attributes(file)?.inode.size as usize);
-            observed.0.insert(format!("{dir_name}/{name}"), contents.map_err(|error| error.to_string()));
+            all.push((format!("{dir_name}/{name}"), file, volume.attributes(file)?.inode.size as usize));
         }
     }
-    Ok(observed)
+    Ok(all)
+}
+
+/// Reads every file of a snapshot, or of the present.
+pub fn observe(volume: &Arc<Volume>, snapshot: Option<&str>) -> Result<Observed> {
+    let read = |(path, file, len)| (path, volume.read(file, 0, len).map_err(|error| error.to_string()));
+    Ok(Observed(stat_all(volume, snapshot)?.into_iter().map(read).collect()))
 }
 
 fn list(volume: &Volume, dir: Ino, kind: FileKind) -> Result<Vec<(String, Ino)>> {

@@ -198,8 +198,8 @@ impl Group {
         let volumes = self.duties().volumes_that_need_group();
         ensure!(
             volumes.is_empty() || how.despite_volumes,
-            "outside the group this node could not fetch or protect {}; restore each on another member or delete it, \
-             or pass --despite-volumes",
+            "outside the group this node could not fetch or protect {}; restore each on another member or delete it \
+             (a writer syncs and deletes its own copy), or pass --despite-volumes",
             text::names(volumes)
         );
         self.set_leaving(true).await?;

@@ -28,6 +28,18 @@ pub struct Estimates {
 }
 
 impl Estimates {
+    /// Whether a pack is to have two fragments although its code asks for one. In a shared volume that one may be on any
+    /// writer's own disk, and no cache elsewhere need have the data.
+    pub fn wants_second_copy(&self, pack: &Pack) -> bool {
+        self.owner.is_none() && pack.code.fragments == 1
+    }
+
+    /// Whether the loss of this machine would take the only fragment of such a pack with it.
+    pub fn is_only_here(&self, pack: &Pack) -> bool {
+        let only_here = |counted: Vec<Holding>| matches!(counted[..], [only] if only.holder == self.group.id);
+        self.wants_second_copy(pack) && only_here(self.counted(pack, ContractState::Unchecked))
+    }
+
     pub fn standing(&mut self, peer: NodeId) -> Standing {
         *self.standings.entry(peer).or_insert_with(|| self.group.presence.standing(peer))
     }

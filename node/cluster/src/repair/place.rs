@@ -48,7 +48,15 @@ impl Maintainer {
 
     /// Those of `candidates` that can take a fragment of `pack`. Only the owner can replace a spent one in place.
     pub fn vacant(&self, pack: PackId, candidates: &[Candidate<NodeId>], as_owner: bool) -> Vec<Candidate<NodeId>> {
-        self.ledger.pack(pack).map_or_else(|| candidates.to_vec(), |pack| self.vacant_in(&pack, candidates, as_owner))
+        let mut vacant = self
+            .ledger
+            .pack(pack)
+            .map_or_else(|| candidates.to_vec(), |pack| self.vacant_in(&pack, candidates, as_owner));
+        // The maker's own disk is a place only for the second copy of a pack that a peer has.
+        let is_ours = |header: Signed<PackHeader>| header.epoch.owner == self.group.id && header.code.fragments > 1;
+        let is_ours = || self.is_writer() && self.ledger.header(pack).is_ok_and(is_ours);
+        vacant.retain(|candidate| candidate.peer != self.group.id || !is_ours());
+        vacant
     }
 
     pub(super) fn vacant_in(
@@ -67,8 +75,9 @@ impl Maintainer {
         let (header, local) = (placing.header, placing.authority.as_owner());
         let (mut placed, mut tried) = (0, HashSet::new());
         while placed < count {
-            let may_revoke = local.is_some_and(|local| !local.is_guest_writer());
-            let mut vacant = self.vacant(header.pack, &self.candidates(header.fragment_len()), may_revoke);
+            let len = header.fragment_len();
+            let candidates = if placing.repair { self.candidates_for_repair(len) } else { self.candidates(len) };
+            let mut vacant = self.vacant(header.pack, &candidates, local.is_some());
             vacant.retain(|candidate| !tried.contains(&candidate.peer));
             if !placing.repair {
                 self.leave_out_writers(&mut vacant, count - placed);

@@ -65,7 +65,7 @@ impl Maintainer {
     }
 
     /// The nodes that are online and may know something of the volume, this one included.
-    fn sources(&self) -> Vec<NodeId> {
+    pub fn sources(&self) -> Vec<NodeId> {
         let mut sources = self.worth_surveying();
         sources.extend(self.ledger.holders().into_iter().map(|(holder, _)| holder));
         if let Some(lease) = self.lease() {

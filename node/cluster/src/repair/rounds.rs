@@ -124,7 +124,8 @@ impl Maintainer {
 
     /// The packs for which something can be done now, most urgent first.
     fn judge_all(&self, authority: &Authority) -> Vec<(PackId, Needs)> {
-        let (mut estimates, candidates, local) = (self.estimates(), self.candidates(0), authority.as_owner());
+        let (mut estimates, candidates, local) =
+            (self.estimates(), self.candidates_for_repair(0), authority.as_owner());
         let mut judged: HashMap<Pack, Needs> = HashMap::new();
         let mut jobs = Vec::new();
         let sampled = matches!(self.group.settings().repair_policy, p2pfs_policy::RepairPolicy::Sampled(_));
@@ -189,6 +190,8 @@ impl Maintainer {
         let departing = pack.holdings.iter().filter(|held| !self.group.members.is_staying(held.holder)).count();
         let missing = || pack.code.fragments.saturating_sub(Estimate::of(pack.code.data, &holders).remaining);
         let replace = if departing > 0 { verdict.replace.max(departing.min(missing())) } else { verdict.replace };
+        let second_copy = estimates.wants_second_copy(pack) && Estimate::of(1, &holders).remaining == 1;
+        let replace = replace.max(second_copy.into());
         let mut needs = Needs { replace, urgency: verdict.urgency, forget, ..Needs::default() };
         let Some(local) = local else { return needs };
         needs.replace = replace.max(self.site_remedy(pack, local.as_ref(), estimates));
@@ -218,6 +221,9 @@ impl Maintainer {
                 && members.contains(holder)
         };
         pack.holdings.iter().find(useless).copied().or_else(|| {
+            if estimates.wants_second_copy(pack) && checked.len() <= 2 {
+                return None;
+            }
             let upkeep = self.plans_in(estimates).upkeep(pack.code.data);
             let verdict = upkeep.judge(pack.code, &estimates.holders(&checked), true, &mut env::rng());
             self.trim(pack, &checked, verdict.trim?, estimates)
@@ -234,7 +240,10 @@ impl Maintainer {
         // would bias it.
         let sampled = matches!(self.group.settings().repair_policy, p2pfs_policy::RepairPolicy::Sampled(_));
         let mut needs = if sampled { judged } else { self.judge(&pack, authority.as_owner(), &mut self.estimates()) };
-        if self.vacant(id, &self.candidates(header.fragment_len()), authority.as_owner().is_some()).is_empty() {
+        if self
+            .vacant(id, &self.candidates_for_repair(header.fragment_len()), authority.as_owner().is_some())
+            .is_empty()
+        {
             needs = Needs { check: needs.check, ..Needs::default() };
         }
         if !(needs.wants_fragments() || needs.check) || self.authority().is_none() {

@@ -11,8 +11,30 @@ use super::local_copy::LocalCopy;
 use super::maintainer::{Authority, Maintainer};
 use super::place::Placing;
 use crate::env::blocking;
+use crate::store::fragments::MAX_FRONT;
 
 impl Maintainer {
+    /// In a shared volume this node is a place too, for the packs that others made: their n may count on its disk.
+    pub(super) fn candidates_for_repair(&self, fragment_len: usize) -> Vec<Candidate<NodeId>> {
+        let (mut candidates, peer, free) = (self.candidates(fragment_len), self.group.id, self.store.free());
+        if self.is_shared()
+            && self.is_writer()
+            && self.is_surveyed(peer)
+            && self.prospects().contains(&peer)
+            && free >= (fragment_len + MAX_FRONT) as u64
+        {
+            candidates.push(Candidate { peer, free, availability: self.group.presence.standing(peer).availability });
+        }
+        candidates
+    }
+
+    /// With a single peer, each new pack needs a second copy, which must not wait for the next round of repair.
+    pub(crate) fn make_second_copies_soon(&self) {
+        if self.group.living_peers().len() == 1 {
+            self.repair_due.notify_one();
+        }
+    }
+
     /// Keeps a new pack off the other writers' disks, if that leaves the `needed` peers and no site to choose. The loss of
     /// a machine that works on the volume then costs it no fragment, as in a volume with one writer.
     pub(super) fn leave_out_writers(&self, vacant: &mut Vec<Candidate<NodeId>>, needed: usize) {

@@ -3,8 +3,11 @@
 //! A sandboxed node's mount table may lack its own mounts, so it asks the /dev/fuse descriptor whether a mount is
 //! alive.
 
+use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +21,8 @@ use super::{LocalVolume, Volumes};
 
 /// `umount` returns before the node has seen the end of the mount and synced.
 const ENDING: Duration = Duration::from_secs(10);
+/// A directory beyond these gets its new path when a program next looks it up.
+const MAX_LOOKED_UP: usize = 256;
 
 #[derive(Clone)]
 pub struct Mounted {
@@ -114,6 +119,20 @@ impl LocalVolume {
         mounts
             .iter()
             .for_each(|(is_live_tree, mount)| mount.invalidate(if *is_live_tree { names } else { &[] }, inodes));
+    }
+
+    /// Has the kernel look up these paths in the volume's own mount. Only so does it learn where a directory has moved
+    /// to, and `getcwd` work in it again.
+    ///
+    /// Another process does that, since a node that waited on its own mount could not be killed.
+    pub(crate) fn look_up(&self, paths: &[Vec<u8>]) {
+        let Some(dir) = self.mounted_at(None).filter(|_| !paths.is_empty()) else { return };
+        let within = |path: &Vec<u8>| dir.join(OsStr::from_bytes(path.strip_prefix(b"/").unwrap_or(path)));
+        let mut command = Command::new("stat");
+        command.args(paths.iter().take(MAX_LOOKED_UP).map(within)).stdout(Stdio::null()).stderr(Stdio::null());
+        self.group.runtime.spawn(crate::env::blocking(move || {
+            let _ = command.status().inspect_err(|error| tracing::debug!("cannot run stat: {error}"));
+        }));
     }
 
     pub fn set_access_times(&self, device: Device, times: AccessTimes) {

@@ -409,6 +409,12 @@ pub(crate) async fn fetch_metadata(
 impl LocalVolume {
     /// Fetching the volume afresh must not leave behind changes that only this copy has.
     async fn wait_until_sent(&self, reporter: &dyn Reporter) -> Result<()> {
+        ensure!(
+            !self.is_former_writer() || self.has_sent_all() || self.lease().deleted,
+            "{0} has changes that are only on this machine; have it shared for writing and accept that, or copy them \
+             elsewhere and run `p2pfs volume delete {0}`",
+            self.name
+        );
         let mut moved = Instant::now();
         while !self.volume.is_follower()
             && !self.is_former_writer()
@@ -416,10 +422,11 @@ impl LocalVolume {
             && !self.lease().deleted
             && !self.has_sent_all()
         {
+            let (command, flag) = if self.is_guest() { ("delete", "") } else { ("rebuild", " --accept-older") };
             ensure!(
                 moved.elapsed() < 10 * RETRY_AFTER,
                 "{0} has changes that may be only on this machine; switch peers on and wait for `p2pfs status`, or \
-                 give them up with `p2pfs volume rebuild {0} --accept-older`",
+                 give them up with `p2pfs volume {command} {0}{flag}`",
                 self.name
             );
             if self.maintainer.is_working() {

@@ -115,10 +115,10 @@ impl LocalVolume {
         packs.sort();
         packs.dedup();
         let (mut short, mut fragments) = (0, 1);
-        let mut whole = self
-            .maintainer
-            .ledger
-            .by_shape(|pack| (estimates.of(pack).remaining >= pack.code.fragments).then_some(pack.code.fragments));
+        let mut whole = self.maintainer.ledger.by_shape(|pack| {
+            let is_whole = estimates.of(pack).remaining >= pack.code.fragments && !estimates.is_only_here(pack);
+            is_whole.then_some(pack.code.fragments)
+        });
         for id in packs {
             if let Some(count) = whole(id).flatten() {
                 fragments = count.max(fragments);
@@ -140,7 +140,7 @@ impl LocalVolume {
             false => "repair is under way",
         };
         let why = || self.absences().unwrap_or_else(|| outlook().into());
-        let holders = self.head_holders(generation).len();
+        let (holders, fragments) = (self.head_holders(generation).len(), self.head_holders_needed(fragments));
         Ok(match short {
             0 if holders >= fragments => {
                 self.site_risk().filter(|risk| risk.curable).map(|risk| format!("{}; {}", risk.advice, why()))

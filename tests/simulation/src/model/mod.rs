@@ -3,7 +3,9 @@
 mod tree;
 mod versions;
 mod volume;
+mod writes;
 
 pub use tree::{Contents, Edit, Observed, Tree};
 pub use versions::{Version, Versions};
 pub use volume::{Replica, VolumeModel};
+pub use writes::{WriteId, Writes};

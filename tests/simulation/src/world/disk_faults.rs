@@ -33,7 +33,7 @@ pub struct Backup {
 }
 
 impl World {
-    fn die(&mut self) -> Option<()> {
+    pub fn die(&mut self) -> Option<()> {
         let at = self.pick_victim()?;
         self.spend_loss(at)?;
         self.destroy(at);
@@ -61,6 +61,7 @@ impl World {
     /// Expects nothing more of a machine's disk.
     pub fn write_off(&mut self, at: Address) {
         self.machines[at].gone = true;
+        self.writers.model.write_off(at);
         self.forget_replicas(at);
     }
 
@@ -86,7 +87,7 @@ impl World {
     }
 
     /// The node is not told, whether or not it is running.
-    fn wipe_fragments(&mut self) -> Option<()> {
+    pub fn wipe_fragments(&mut self) -> Option<()> {
         let at = self.pick_member(|_| true)?;
         self.spend_loss(at)?;
         history::fault(format_args!("the fragments on m{at} are wiped"));

@@ -132,7 +132,7 @@ impl World {
         }
     }
 
-    fn fragments_of(&self, index: VolumeIndex) -> Vec<Fragment> {
+    pub fn fragments_of(&self, index: VolumeIndex) -> Vec<Fragment> {
         let (volume, mut fragments) = (VolumeKey::of(&self.volumes[index].secret).id(), self.fragments_except(None));
         fragments.retain(|fragment| fragment.header.volume == volume);
         fragments

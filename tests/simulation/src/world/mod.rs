@@ -13,6 +13,7 @@ mod recovery;
 mod restores;
 mod scenarios;
 mod workload;
+mod writers;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -39,6 +40,9 @@ const EXACT_TIME: Duration = Duration::from_secs(3);
 /// A node takes a gap of five ticks for a suspend, and its own timer accounts for one.
 const COARSEST_GRID_IN_TICKS: u32 = 3;
 
+/// One seed in so many has a volume with several writers.
+const SEEDS_FOR_EACH_WITH_WRITERS: u64 = 5;
+
 /// Returns whether it could do anything in the present state.
 type Step = fn(&mut World) -> Option<()>;
 
@@ -59,6 +63,7 @@ struct World {
     clone: Option<(Address, Address)>,
     /// What files have held. Writing it again makes use of chunks that are about to be collected.
     written: Vec<Contents>,
+    writers: writers::Writers,
 }
 
 struct Volume {
@@ -75,10 +80,25 @@ pub fn run(seed: u64, root: &Path, overrides: Overrides) {
     history::note(&plan);
     let (machines, volumes, budget, backups, clone, written) = Default::default();
     let (root, network) = (root.into(), Network::start(seed));
-    let mut world = World { rng, plan, root, network, machines, volumes, budget, backups, clone, written };
+    let mut world = World {
+        rng,
+        plan,
+        root,
+        network,
+        machines,
+        volumes,
+        budget,
+        backups,
+        clone,
+        written,
+        writers: Default::default(),
+    };
     world.found_group();
     if let Some(scenario) = overrides.scenario {
         return world.play_scenario(scenario).unwrap_or_else(|error| history::violation(error));
+    }
+    if overrides.writers || seed % SEEDS_FOR_EACH_WITH_WRITERS == 2 {
+        return world.play_with_writers();
     }
     (0..world.plan.volumes).for_each(|_| world.create_volume());
     world.recover();

@@ -26,6 +26,9 @@ pub struct Overrides {
     /// Keep one machine off for this many days [default: drawn from the seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=3650))]
     days: Option<u32>,
+    /// Give every seed a volume with several writers [default: every fifth seed]
+    #[arg(long, conflicts_with = "scenario")]
+    pub writers: bool,
     /// Play a fixed story instead of drawing the workload and the faults
     #[arg(long, value_name = "NAME", conflicts_with_all = ["nodes", "days"])]
     pub scenario: Option<Scenario>,
@@ -38,7 +41,8 @@ impl Overrides {
             ("days", self.days.map(|days| days.to_string())),
             ("scenario", self.scenario.and_then(|it| Some(it.to_possible_value()?.get_name().into()))),
         ];
-        flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?))).collect()
+        let flags = flags.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?)));
+        flags.chain(self.writers.then(|| "--writers".into())).collect()
     }
 }
 

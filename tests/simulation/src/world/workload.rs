@@ -55,6 +55,9 @@ impl World {
     }
 
     pub fn edit(&mut self) -> Option<()> {
+        if self.writers.is_in_play {
+            return self.edit_shared();
+        }
         let (replica, tree) = self.pick_known_replica()?;
         let edit = self.draw_edit(&tree);
         let _ = self.apply(replica, edit);
@@ -167,7 +170,7 @@ impl World {
         Some(())
     }
 
-    fn idle(&mut self) -> Option<()> {
+    pub fn idle(&mut self) -> Option<()> {
         let longest = match self.rng.random_range(0..4) {
             0 => Duration::from_millis(200),
             1 | 2 => Duration::from_secs(8),

@@ -46,7 +46,7 @@ impl LocalVolume {
 
     /// Whether a pack's upload ended before it had k fragments. No file may be missing data, or the rest of them might
     /// be on a disk that somebody is about to plug in.
-    fn was_cut_short(&self, header: &PackHeader) -> Result<bool> {
+    pub(super) fn was_cut_short(&self, header: &PackHeader) -> Result<bool> {
         let holdings = self.maintainer.ledger.pack(header.pack).map(|pack| pack.holdings).unwrap_or_default();
         Ok(distinct(holdings.iter().map(|holding| holding.index)) < header.code.data
             && self.group.members.peers().into_iter().all(|peer| self.maintainer.is_surveyed(peer))
@@ -55,10 +55,11 @@ impl LocalVolume {
             && !self.volume.is_live(header.pack)?)
     }
 
-    /// The bytes of former owners' packs that are on the peers, and that the inventory does not count.
+    /// The bytes of former owners' and writers' packs that are on the peers, and that the inventory does not count.
     pub(super) fn unlisted_bytes_of_former_owners(&self) -> Result<u64> {
-        let mut bytes = 0;
-        for header in self.packs_of_former_owners() {
+        let (ledger, mut bytes) = (&self.maintainer.ledger, 0);
+        let of_writers = ledger.ids().filter_map(|id| ledger.header(id).ok()).filter(|header| header.grant.is_some());
+        for header in self.packs_of_former_owners().into_iter().chain(of_writers) {
             let is_held = self.maintainer.ledger.pack(header.pack).is_some_and(|pack| !pack.holdings.is_empty());
             let is_listed =
                 self.volume.knows_pack(header.pack)? && self.maintainer.state(header.pack) > PackState::Lost;

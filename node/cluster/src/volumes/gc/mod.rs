@@ -100,7 +100,9 @@ impl LocalVolume {
             Some(_) if self.volume.is_follower() => return self.keep_index_current(),
             Some(_) if self.is_sending_fork() => return self.send_fork(),
             Some(_) => return Ok(()),
-            None if !self.is_owner() => return self.collect_as_writer().map(drop),
+            None if !self.is_owner() => {
+                return self.adopt_forks().and(self.collect_as_writer()).and(self.recode_own_tree());
+            }
             None => {}
         }
         self.adopt_forks()?;
@@ -281,6 +283,9 @@ impl LocalVolume {
             bail!(self.describe_awaited_fork(fork));
         }
         self.dismiss_former_owners(collector)?;
+        if self.is_shared() {
+            self.index_abandoned_packs(collector)?;
+        }
         for pass in 0..=PASSES {
             settle(collector)?;
             self.bury(collector)?;

@@ -12,6 +12,7 @@ use p2pfs_proto::identity::NodeId;
 use p2pfs_proto::sharing::Access;
 use tokio::time::Instant;
 
+use super::Collector;
 use crate::progress::Reporter;
 use crate::text;
 use crate::volumes::LocalVolume;
@@ -123,6 +124,39 @@ impl LocalVolume {
             }));
         }
         Ok(lines)
+    }
+
+    /// The owner replaces the packs whose code no longer suits the group. A writer turns to those copies, and replaces
+    /// the packs that only its own tree needs.
+    pub(super) fn recode_own_tree(&self) -> Result<()> {
+        let (inventory, mut packs) = self.volume.inventory_with_inherited()?;
+        packs.extend(inventory.packs);
+        for PackUse { pack, kind, .. } in self.worth_compacting((&[], &packs), false, true) {
+            match kind {
+                PackKind::Metadata => self.volume.compact(pack)?,
+                PackKind::Data => self.volume.avoid_pack(pack)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes in the packs of file data that a writer sent without ever naming them, such as before it lost its disk.
+    /// Each writer is then asked about them like any others. A former writer's stay for as long as it is a member.
+    pub(super) fn index_abandoned_packs(&self, collector: &mut Collector) -> Result<()> {
+        let (ledger, lease, mut cut_short) = (&self.maintainer.ledger, self.lease(), Vec::new());
+        for header in ledger.ids().filter_map(|id| ledger.header(id).ok()).filter(|header| header.grant.is_some()) {
+            let (pack, maker) = (header.pack, header.epoch.owner);
+            let is_out = !self.group.members.contains(maker) && lease.access_of(maker).is_none();
+            let can_answer = lease.lists_writer(maker) || maker == self.group.id;
+            if header.kind != PackKind::Data || self.volume.knows_pack(pack)? {
+                continue;
+            } else if (is_out || can_answer) && self.maintainer.reader.can_rebuild(pack) {
+                self.volume.index_data_pack(pack, header.len)?;
+            } else if is_out && self.was_cut_short(&header)? {
+                cut_short.push(pack);
+            }
+        }
+        self.delete_on_peers(&cut_short, collector)
     }
 
     /// Answers the owner, and keeps this writer's own metadata compact. Returns whether it still needs file data that

@@ -58,6 +58,9 @@ impl LocalVolume {
 
     pub(crate) fn ensure_working(&self) -> Result<()> {
         match self.fenced() {
+            Some(cause) if self.lease().epoch.owner == self.group.id => {
+                bail!("{} is read-only here, because {cause}; see `p2pfs status`", self.name)
+            }
             Some(cause) => bail!("{} is read-only here, because {cause}; do this on its owner", self.name),
             None => Ok(()),
         }
@@ -205,7 +208,7 @@ impl LocalVolume {
     /// Makes snapshots of the forks that can be read now, and looks for what snapshots still lack.
     pub(crate) fn adopt_forks(self: &Arc<Self>) -> Result<()> {
         let (maintainer, mut forks) = (&self.maintainer, self.forks());
-        forks.retain(|fork| !self.is_merged_and_not_kept(fork));
+        forks.retain(|fork| self.is_owner() && !self.is_merged_and_not_kept(fork));
         if forks.is_empty() && self.volume.backlog().lost_chunks == 0 && !self.volume.has_unread_trees()? {
             return Ok(());
         }

@@ -32,7 +32,7 @@ impl LocalVolume {
     /// the copy here is the only spare one until it has repaired the pack.
     pub(crate) fn depends_on_new_owner(&self, pack: &Pack) -> bool {
         let owner = self.lease().epoch.owner;
-        if owner == self.group.id {
+        if owner == self.group.id || self.published().role == StoredRole::Writer {
             return false;
         }
         let counted = self.maintainer.estimates().counted(pack, ContractState::Stored);

@@ -248,6 +248,12 @@ impl LocalVolume {
         holders
     }
 
+    /// How many peers must have a head whose packs have this many fragments. In a shared volume one of those may be here.
+    pub(crate) fn head_holders_needed(&self, fragments: usize) -> usize {
+        let is_holder = self.is_shared() && self.maintainer.ledger.digests(self.group.id).whole.count > 0;
+        fragments - usize::from(is_holder && fragments > self.group.living_peers().len().max(1))
+    }
+
     pub fn newest_head_holders(&self) -> Vec<NodeId> {
         self.published_generation().map_or_else(Vec::new, |generation| self.head_holders(generation))
     }

@@ -1,6 +1,7 @@
 //! `volume accept`: taking up a volume that has been shared with this node, or moved to it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use p2pfs_proto::head::{Epoch, Head, Lease};
@@ -19,9 +20,34 @@ use crate::volumes::{LocalVolume, Volumes};
 use crate::{ask, text};
 
 impl Volumes {
-    pub fn accept_volume(&'static self, name: &str, reporter: &dyn Reporter) -> Result<Accepted> {
-        let (found, lease, invitation) = self.group.runtime.block_on(self.find_invitation(name))?;
-        let (old, access) = (self.get(lease.volume), lease.access_of(self.group.id));
+    /// `offered` is the owner's name for the volume, its id, or the name that this node has it under already.
+    pub fn accept_volume(
+        &'static self,
+        offered: &str,
+        local_name: Option<&str>,
+        reporter: &dyn Reporter,
+    ) -> Result<Accepted> {
+        let (found, lease, invitation) = self.group.runtime.block_on(self.find_invitation(offered))?;
+        let known = self.get(lease.volume).map(|local| local.name.clone());
+        let name = local_name.or(known.as_deref()).unwrap_or(offered);
+        ensure!(
+            self.all().iter().all(|local| local.name != name || local.maintainer.id == lease.volume),
+            "this node has another volume {name:?}; choose a name with `p2pfs volume accept {offered} --as NAME`"
+        );
+        let passing =
+            self.unopened.lock().iter().find(|it| it.id == lease.volume && it.may_pass).map(|it| it.cause.clone());
+        if let Some(cause) = passing.filter(|_| self.dir.volumes().join(lease.volume.to_string()).exists()) {
+            bail!(
+                "this node has {name}, perhaps with unsent changes, but cannot open it now: {cause}; `p2pfs volume delete {name}` gives that copy up"
+            );
+        }
+        let access = lease.access_of(self.group.id);
+        // A former writer that is to own the volume first sends its last changes as a writer.
+        let has_unsent = |old: &Arc<LocalVolume>| old.is_former_writer() && !old.has_sent_all();
+        if let Some(old) = self.get(lease.volume).filter(|old| access == Some(Access::Own) && has_unsent(old)) {
+            self.resume_writing(&old, lease.clone())?;
+        }
+        let old = self.get(lease.volume);
         let role = old.as_ref().map(|old| old.published().role.clone());
         // A follower keeps the secret that it has.
         let credential = old.as_ref().map_or(Credential::Guest(lease.volume), |old| old.credential.clone());
@@ -71,8 +97,9 @@ impl Volumes {
         };
         let (mut matching, mut others) = (Vec::new(), Vec::new());
         for (volume, mut found) in volumes {
+            let is_known_as = self.get(volume).is_some_and(|local| local.name == name);
             match invitation(&found).map(|(_, invitation)| invitation.name) {
-                Some(offered) if offered == name || volume.to_string() == name => {
+                Some(offered) if offered == name || volume.to_string() == name || is_known_as => {
                     // A peer that has been off may have a lease that is out of date.
                     self.find_heads(volume, &mut found).await;
                     matching.extend(invitation(&found).map(|(lease, invitation)| (found, lease, invitation)));

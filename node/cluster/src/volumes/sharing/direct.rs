@@ -137,11 +137,17 @@ impl LocalVolume {
         let (_running, _kept) = (self.merging.running.lock(), self.volume.prepare_to_merge());
         let request = Request::Sharing(SharingRequest::Commit { volume, flush: is_for_lock });
         let (lease, state) = group.runtime.block_on(async {
-            ask!(group, peer, request, Reply::Sharing(SharingReply::Commit { lease, root, time, origin }) => (lease, Foreign { root, time, origin }))
-        })?;
+            ask!(group, peer, request, Reply::Sharing(SharingReply::Commit { lease, root, time, origin }) => (lease, Foreign { root, time, origin })) }).map_err(|error| anyhow::anyhow!("{error}"))?;
         self.heed(Some(&lease), &[]);
         anyhow::ensure!(self.lease().writers().contains(&peer), "it no longer writes the volume");
         let supply = OtherWriter { group, peer, volume };
-        self.merge_from(Source { machine: peer, state, is_owner_s_head: false, supply: Some(&supply), is_for_lock })
+        self.merge_from(Source {
+            machine: peer,
+            state,
+            is_owner_s_head: false,
+            supply: Some(&supply),
+            is_for_lock,
+            is_index_complete: false,
+        })
     }
 }

@@ -80,6 +80,7 @@ impl LocalVolume {
 
     pub(super) fn has_merged(&self, head: &Head) -> bool {
         self.volume.last_merged(&head.epoch.owner.0).is_ok_and(|last| last.is_some_and(|(root, _)| root == head.root))
+            || self.merging.outdated.lock().get(&head.epoch.owner) == Some(&head.root)
     }
 
     /// Whether a head that this node's history lacks is merged, where any other becomes a snapshot. It is a writer's

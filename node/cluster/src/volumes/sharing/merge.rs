@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use p2pfs_fs::{Foreign, Ino, Merge, MergeOutcome, Supply};
+use p2pfs_fs::{Foreign, Ino, Merge, MergeOutcome, PackId, PackKind, PackState, Supply};
 use p2pfs_proto::head::Head;
 use p2pfs_proto::identity::{NodeId, Signed};
 use tokio::time::Instant;
@@ -38,6 +38,7 @@ pub(super) struct Source<'a> {
     pub is_owner_s_head: bool,
     pub supply: Option<&'a dyn Supply>,
     pub is_for_lock: bool,
+    pub is_index_complete: bool,
 }
 
 impl LocalVolume {
@@ -106,14 +107,20 @@ impl LocalVolume {
             return;
         }
         let _kept = self.volume.prepare_to_merge();
+        // Judged before the fetch, so that a holder which comes on during it cannot have an unread pack.
+        let mut holders = self.group.living_peers();
+        holders.retain(|&peer| self.takes_part(peer));
+        let have_answered = holders.iter().all(|&peer| self.maintainer.is_surveyed(peer));
         let fetched = self.fetch_new_metadata();
+        let is_index_complete = have_answered && fetched.as_ref().is_ok_and(|&complete| complete);
         for head in heads {
-            let merged = self.merge_head(&head, is_for_lock).map_err(|error| match &fetched {
+            let merged = self.merge_head(&head, is_for_lock, is_index_complete).map_err(|error| match &fetched {
                 Err(cause) if error.is::<p2pfs_fs::Error>() => anyhow::anyhow!("{cause:#}"),
                 _ => error,
             });
             self.note_outcome(head.epoch.owner, merged);
         }
+        self.maintainer.make_second_copies_soon();
     }
 
     pub(super) fn note_outcome(&self, machine: NodeId, outcome: Result<()>) {
@@ -129,17 +136,33 @@ impl LocalVolume {
         self.maintainer.changed();
     }
 
-    fn fetch_new_metadata(&self) -> Result<()> {
-        let maintainer = self.maintainer.clone();
-        let unreached = self.group.runtime.block_on(async {
-            let survey = tokio::spawn(async move { maintainer.survey_all(false).await });
-            let _ = tokio::time::timeout(SURVEY_TIME, survey).await;
-            fetch_metadata(&self.maintainer, &self.volume, &mut HashSet::new(), |_, _| Ok(())).await
-        })?;
-        unreached.map_or(Ok(()), |pack| bail!("too few holders are on: {}", self.maintainer.reader.need(pack)))
+    /// Indexes the metadata packs that are new, and returns whether every peer that is on has listed its own.
+    fn fetch_new_metadata(&self) -> Result<bool> {
+        let (maintainer, mut damaged) = (&self.maintainer, HashSet::new());
+        let holders = self.maintainer.sources().into_iter();
+        let survey = |peer| {
+            let maintainer = maintainer.clone();
+            tokio::spawn(async move { maintainer.bring_up_to_date(peer, true, false).await })
+        };
+        let (surveyed, unreached) = self.group.runtime.block_on(async {
+            let surveys = futures::future::join_all(holders.map(survey));
+            let surveyed = tokio::time::timeout(SURVEY_TIME, surveys)
+                .await
+                .is_ok_and(|all| all.into_iter().all(|it| it.is_ok_and(|it| it)));
+            (surveyed, fetch_metadata(maintainer, &self.volume, &mut damaged, |_, _| Ok(())).await)
+        });
+        // A pack whose upload was given up has too few fragments for good, and no head needs it.
+        let is_awaited =
+            |&pack: &PackId| maintainer.state(pack) > PackState::Lost && self.volume.knows_pack(pack) == Ok(false);
+        let metadata =
+            unreached?.into_iter().flat_map(|_| maintainer.ledger.packs_where(|pack| pack.kind == PackKind::Metadata));
+        match metadata.into_iter().find(is_awaited) {
+            Some(pack) => bail!("too few holders are on: {}", maintainer.reader.need(pack)),
+            None => Ok(surveyed && damaged.is_empty()),
+        }
     }
 
-    fn merge_head(&self, head: &Signed<Head>, is_for_lock: bool) -> Result<()> {
+    fn merge_head(&self, head: &Signed<Head>, is_for_lock: bool, is_index_complete: bool) -> Result<()> {
         let _running = self.merging.running.lock();
         // Another thread may have merged this one meanwhile, or a newer one.
         if !self.unmerged_heads().contains(head) {
@@ -151,17 +174,25 @@ impl LocalVolume {
             self.publish(|published| published.shared.get_or_insert_default().owner_s_head = Some(head.position()))?;
         }
         if !(is_fork && self.volume.explains(head.origin)?) {
-            let source = Source { machine, state: head.state(), is_owner_s_head, supply: None, is_for_lock };
-            self.merge_from(source).inspect_err(|error| {
-                if matches!(error.downcast_ref(), Some(p2pfs_fs::Error::Unreachable(_))) {
-                    self.ask_directly(machine);
+            let source =
+                Source { machine, state: head.state(), is_owner_s_head, supply: None, is_for_lock, is_index_complete };
+            if let Err(error) = self.merge_from(source) {
+                if !matches!(error.downcast_ref(), Some(p2pfs_fs::Error::Unreachable(_))) {
+                    return Err(error);
                 }
-            })?;
+                // Holders keep the last head that an owner signed as a writer, but nothing keeps that head's tree.
+                if head.writer().is_some() && self.volume.explains(head.origin)? {
+                    self.merging.outdated.lock().insert(machine, head.root);
+                    return Ok(());
+                }
+                self.ask_directly(machine);
+                return Err(error);
+            }
+        }
+        if (is_fork || machine == self.group.id) && !self.volume.explains(head.origin)? {
+            self.volume.absorb_lineage(head.state()).and_then(|()| self.volume.sync())?;
         }
         if is_fork {
-            if !self.volume.explains(head.origin)? {
-                self.volume.absorb_lineage(head.state()).and_then(|()| self.volume.sync())?;
-            }
             self.publish(|published| published.forks.retain(|awaited| awaited != head))?;
         }
         Ok(())
@@ -169,7 +200,7 @@ impl LocalVolume {
 
     /// The caller holds the lock on merging.
     pub(super) fn merge_from(&self, source: Source<'_>) -> Result<()> {
-        let Source { machine, state, is_owner_s_head, supply, is_for_lock } = source;
+        let Source { machine, state, is_owner_s_head, supply, is_for_lock, is_index_complete } = source;
         let names = [self.group.id, machine].map(|side| self.conflict_snapshot_name(side));
         let snapshot_names = [names[0].as_str(), &names[1]];
         let merge = Merge {
@@ -179,6 +210,7 @@ impl LocalVolume {
             snapshot_names,
             supply,
             is_for_lock,
+            is_index_complete,
         };
         let _no_restart = self.hold_off_restart();
         let snapshots = self.volume.snapshots()?;
@@ -191,13 +223,17 @@ impl LocalVolume {
         merged.stale_inodes.extend(has_new_snapshots.then_some(Ino::SNAPSHOTS));
         self.invalidate(&merged.stale_names, &merged.stale_inodes);
         self.volume.note_kernel_told();
+        self.look_up(&merged.moved_directories);
         if merged.conflicts > 0 {
             let (files, other) = (text::count(merged.conflicts, "file"), self.group.members.name(machine));
             tracing::warn!("{0}: this machine and {other} both changed {files}; see `p2pfs conflicts {0}`", self.name);
         }
         self.merging.changes.add(merged.paths);
 
-        Ok(if has_new_snapshots { self.volume.count_merged_snapshots() } else { Ok(()) }?)
+        // What cannot be read now shows in `status`, and collection tries again.
+        let counted = if has_new_snapshots { self.volume.count_merged_snapshots() } else { Ok(()) };
+        counted.unwrap_or_else(|error| tracing::warn!("{}: cannot read a merged snapshot in full: {error}", self.name));
+        Ok(())
     }
 
     /// Merges the writers' heads into a volume that has just been fetched, and names those that have to wait.

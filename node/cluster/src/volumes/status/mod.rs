@@ -77,6 +77,7 @@ impl LocalVolume {
             findings.extend(self.lost_data(redundancy));
             findings.extend(self.unsent_changes(redundancy));
             findings.extend(self.missing_fragments(redundancy));
+            findings.extend(self.data_only_here(redundancy));
             findings.extend(self.missing_heads(redundancy));
             findings.extend(self.exposure_to_a_site(redundancy));
         }
@@ -227,7 +228,7 @@ impl LocalVolume {
     fn missing_heads(&self, redundancy: &Redundancy) -> Option<Finding> {
         let (group, generation) = (self.group, self.sent_generation()?);
         let holders = self.head_holders(generation);
-        if self.fenced().is_some() || holders.len() >= redundancy.fragments.max(1) {
+        if self.fenced().is_some() || holders.len() >= self.head_holders_needed(redundancy.fragments.max(1)) {
             return None;
         }
         if group.living_peers().into_iter().any(|peer| group.presence.is_online(peer) && self.is_behind(peer)) {

@@ -26,6 +26,8 @@ pub(crate) struct Redundancy {
     pub lost: Share,
     pub bare: Share,
     pub short: Share,
+    /// The packs of a shared volume whose only fragment is on this machine.
+    pub only_here: Share,
     /// The lowest estimate of any pack, and the fewest fragments that any has online.
     pub least: Option<(usize, usize)>,
     /// The greatest n of any pack.
@@ -53,6 +55,9 @@ impl LocalVolume {
             });
             (pack.code, estimates.of(pack), kept.len(), self.is_only_delayed(pack, &kept, &sleepers, &awake))
         });
+        let estimates = self.maintainer.estimates();
+        let mut is_only_here = self.maintainer.ledger.by_shape(|pack| estimates.is_only_here(pack));
+        let is_shared = self.is_shared();
         let mut found = Redundancy { sleepers: sleepers.clone(), ..Redundancy::default() };
         for (id, bytes) in live {
             found.live.push(id);
@@ -76,6 +81,7 @@ impl LocalVolume {
                 found.stranded |= known.is_some_and(|(code, _, kept, _)| kept < code.data);
             }
             let share = match code {
+                Some(_) if is_shared && is_only_here(id) == Some(true) => &mut found.only_here,
                 Some(code) if remaining >= code.fragments => continue,
                 _ if pending.contains(&id) => continue,
                 Some(code) if remaining > code.data => &mut found.short,

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::finding::Finding;
+use super::redundancy::Redundancy;
 use crate::report::status::Protection;
 use crate::text;
 use crate::volumes::LocalVolume;
@@ -22,13 +23,33 @@ impl LocalVolume {
                 self.name
             )
         });
-        let remount = self
-            .volume
-            .needs_remount()
-            .then(|| "unmount it and mount it again, or other writers' changes cannot be merged here".into());
+        let remount = self.volume.needs_remount().then(|| {
+            "unmount it and mount it again: until then, other writers' changes wait, and locks hold only here".into()
+        });
         let remarks = conflicts.into_iter().chain(remount).chain(self.describe_waiting_merges());
         let remarks = remarks.chain(self.describe_departures()).chain(self.describe_held_up(NOTABLE_BYTES)?);
-        Ok(remarks.map(Finding::remark).collect())
+        Ok(self.removed_owner().into_iter().chain(remarks.map(Finding::remark)).collect())
+    }
+
+    /// Writers can go on, but nobody collects, shares or names stewards.
+    fn removed_owner(&self) -> Option<Finding> {
+        let owner = Some(self.lease().epoch.owner).filter(|&owner| !self.group.members.contains(owner))?;
+        let detail =
+            format!("its owner {} is no longer a member, so no space is freed", self.group.members.name(owner));
+        let next = format!("run `p2pfs volume restore {}` on any member, with the recovery phrase", self.name);
+        Some(Finding::new(Protection::Degraded, "has no owner", detail).and(next))
+            .filter(|_| !self.group.belonging().is_out())
+    }
+
+    pub(super) fn data_only_here(&self, Redundancy { only_here, .. }: &Redundancy) -> Option<Finding> {
+        let amount = Some(only_here).filter(|share| share.packs > 0).map(|share| text::size(share.bytes))?;
+        let phrase = format!("has {amount} that only this machine holds");
+        let detail = format!("{amount} is held only by this machine");
+        let finding = |protection| Finding::new(protection, phrase, detail);
+        Some(match self.maintainer.candidates(p2pfs_fs::pack::PACK_SIZE).is_empty() {
+            true => finding(Protection::AtRisk).and("a second copy needs a peer that is on and has room"),
+            false => finding(Protection::Syncing).and("a second copy is on the way"),
+        })
     }
 
     /// The owner no longer keeps anything for a former writer or reader.

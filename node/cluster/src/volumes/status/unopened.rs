@@ -12,8 +12,9 @@ impl Volumes {
         let has_key = load_identity(&self.dir.volumes().join(id.to_string())).is_ok_and(|key| key.is_some());
         match self.healer.describe(*id) {
             None if !has_key => format!(
-                "{cause}; `p2pfs volume restore {name}` fetches it from the peers with its recovery phrase, and \
-                 `p2pfs volume delete {name}` forgets it here"
+                "{cause}; `p2pfs volume restore {name}` fetches it from the peers with its recovery phrase, \
+                 `p2pfs volume accept {name}` if another member owns and shares it, and `p2pfs volume delete {name}` \
+                 forgets it here"
             ),
             Some(healing) => format!("{cause}; {healing}; `p2pfs volume rebuild {name}` would take it over afresh"),
             None if *may_pass => {
