@@ -4,6 +4,8 @@ use std::io::Read;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use nix::sys::signal::Signal;
+
 use crate::lab::{Lab, MIB, assert_holds, lab, noise, until};
 
 fn follow(lab: &Lab) {
@@ -28,6 +30,12 @@ fn a_follower_sees_changes_whatever_its_kernel_had_cached_and_the_owner_stays() 
         lab.refused("touch followed/new", "Read-only");
         lab.refused("p2pfs --state follower gc v", "only follows");
         assert_eq!(lab.sh("cat followed/same-time; ls followed/dir; test ! -e followed/dir/new"), "one\ngone");
+        // The kernel answers by itself what it has been told once.
+        lab.sh("stat followed/same-time followed/dir/gone");
+        lab.signal("follower", Signal::SIGSTOP);
+        let cached = lab.try_sh("timeout -s KILL 5 sh -c 'test -f followed/dir/gone -a ! -e followed/dir/new'");
+        lab.signal("follower", Signal::SIGCONT);
+        assert!(cached.status.success());
         let (mut open, mut bytes) = (std::fs::File::open(lab.path("followed/replaced")).unwrap(), Vec::new());
 
         lab.write("mnt/next", 2, 3 * MIB);

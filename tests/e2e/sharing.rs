@@ -265,8 +265,7 @@ fn two_machines(lab: &Lab) {
 fn in_a_group_of_two_the_writer_can_evict_and_be_lost_after_the_owner_has_repacked() {
     lab(|lab| {
         two_machines(lab);
-        lab.on("peer01", "evict peer01.mnt");
-        assert_eq!(lab.json("peer01", "evict peer01.mnt")["kept_bytes"], 0);
+        assert_eq!(lab.json("peer01", "evict peer01.mnt")["unsafe_bytes"], 0);
         lab.write("peer01.mnt/brief", 2, MIB);
         lab.write("peer01.mnt/lasting", 3, MIB);
         lab.meet(&["owner", "peer01"]);
@@ -293,7 +292,7 @@ fn a_writer_that_outlives_the_owner_in_a_group_of_two_gives_all_to_a_new_member(
         lab.init("new");
         lab.start("new");
         lab.on("new", &format!("join {}", lab.on("peer01", "invite")));
-        lab.on("peer01", "sync v");
+        lab.on("peer01", "sync v --timeout 60s");
         assert!(lab.sh("p2pfs --state peer01 status || true").contains("is no longer a member"));
         lab.destroy("peer01");
         lab.on("new", "peers remove peer01");

@@ -21,6 +21,7 @@ use fuser::{
     ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxAttributes, StatxMask, TimeOrNow,
     WriteFlags,
 };
+use parking_lot::RwLockReadGuard;
 
 use super::locking::LockRequest;
 use super::owners::IdMap;
@@ -75,6 +76,21 @@ macro_rules! answer {
     };
 }
 
+/// On a follower, it has whether the tree will stay as it is until the kernel has been told.
+#[derive(Default)]
+struct Lifetimes<'a>(Option<RwLockReadGuard<'a, bool>>);
+
+impl Lifetimes<'_> {
+    /// Snapshots come and go untold, so the kernel asks again for their names.
+    fn of(&self, ino: Ino) -> Duration {
+        let changes_unseen = match ino.is_shelved() {
+            true => ino == Ino::SNAPSHOTS || ino.is_snapshot_root(),
+            false => self.0.as_deref() == Some(&false),
+        };
+        if changes_unseen { Duration::ZERO } else { TTL }
+    }
+}
+
 pub struct Adapter {
     served: Arc<Served>,
     pollers: Pollers,
@@ -97,12 +113,9 @@ impl Adapter {
         if ino == INodeNo::ROOT { self.root } else { Ino(ino.0) }
     }
 
-    /// Snapshots come and go, and a follower's whole tree changes at once. Telling the kernel would take a message for
-    /// each name, and show half of the change meanwhile. So it may keep their pages, but asks again for all else.
-    fn ttl(&self, ino: Ino) -> Duration {
-        let changes_unseen =
-            if ino.is_shelved() { ino == Ino::SNAPSHOTS || ino.is_snapshot_root() } else { self.follows };
-        if changes_unseen { Duration::ZERO } else { TTL }
+    /// Settles how long the kernel may keep the answer to a request about this inode. It is held until that is sent.
+    fn lifetimes(&self, ino: INodeNo) -> Lifetimes<'_> {
+        Lifetimes((self.follows && !self.ino(ino).is_shelved()).then(|| self.volume.kernel_may_cache()))
     }
 
     /// The attributes for a reply that gives the kernel a reference.
@@ -136,7 +149,7 @@ impl Adapter {
     }
 
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
-        answer!(reply, made, made => reply.entry(&self.ttl(made.ino), &self.hold(&made), generation(&made)));
+        answer!(reply, made, made => reply.entry(&Lifetimes::default().of(made.ino), &self.hold(&made), generation(&made)));
     }
 
     fn open_shared(&self, ino: Ino, for_writing: bool, reply: ReplyOpen) {
@@ -205,20 +218,27 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.pollers.turn(false);
+        let lifetimes = self.lifetimes(parent);
         if name == "." || name == ".." {
             // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
             let found = self.volume.hold_by_number(self.ino(parent), name == "..");
             return answer!(reply, found, found => {
-                reply.entry(&self.ttl(found.ino), &self.attr(&found), generation(&found));
+                reply.entry(&lifetimes.of(found.ino), &self.attr(&found), generation(&found));
             });
         }
         match self.volume.lookup(self.ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name is missing.
             Err(Error::NotFound) => {
                 let inode = NewFile::new(FileKind::Regular, 0, 0, 0).inode(Ino(0));
-                reply.entry(&self.ttl(self.ino(parent)), &self.attr(&Attributes { ino: Ino(0), inode }), Generation(0));
+                reply.entry(
+                    &lifetimes.of(self.ino(parent)),
+                    &self.attr(&Attributes { ino: Ino(0), inode }),
+                    Generation(0),
+                );
             }
-            found => self.entry(found, reply),
+            found => {
+                answer!(reply, found, found => reply.entry(&lifetimes.of(found.ino), &self.hold(&found), generation(&found)))
+            }
         }
     }
 
@@ -230,16 +250,18 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.pollers.turn(false);
+        let lifetimes = self.lifetimes(ino);
         let found = self.volume.attributes(self.ino(ino));
-        answer!(reply, found, found => reply.attr(&self.ttl(found.ino), &self.attr(&found)));
+        answer!(reply, found, found => reply.attr(&lifetimes.of(found.ino), &self.attr(&found)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let _turn = self.pollers.turn(false);
+        let lifetimes = self.lifetimes(ino);
         answer!(reply, self.volume.attributes(self.ino(ino)), found => {
             let (attr, none) = (self.attr(&found), StatxAttributes::empty());
             let statx = StatxAttr { attr, btime: Some(attr.crtime), attributes: none, attributes_mask: none };
-            reply.statx(&self.ttl(found.ino), &statx);
+            reply.statx(&lifetimes.of(found.ino), &statx);
         });
     }
 
@@ -572,14 +594,14 @@ impl Filesystem for Adapter {
     fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, cookie: u64, mut reply: ReplyDirectoryPlus) {
         let _turn = self.pollers.turn(false);
         self.note_access(dir);
-        let mut added = false;
+        let (mut added, lifetimes) = (false, self.lifetimes(dir));
         let listed = self.volume.list(self.ino(dir), cookie, |entry| {
             let (found, name) = (self.volume.attributes(entry.ino)?, OsStr::from_bytes(entry.name));
             let fits = !reply.add(
                 INodeNo(entry.ino.0),
                 entry.cookie,
                 name,
-                &self.ttl(found.ino),
+                &lifetimes.of(found.ino),
                 &self.attr(&found),
                 generation(&found),
             );

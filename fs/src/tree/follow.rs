@@ -6,12 +6,17 @@
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
 
+use parking_lot::RwLockReadGuard;
 use serde::{Deserialize, Serialize};
 
 use super::reader::{Tree, Trees};
+use crate::base::record::Record;
 use crate::base::{ChunkId, ChunkKind, Error, Ino, Result};
-use crate::db::layout::{self, Key};
-use crate::db::{Inode, Mark, Txn, View};
+use crate::db::layout::{self, Key, Part};
+use crate::db::{Entry, Inode, Mark, Txn, View};
+
+/// A directory, and a name in it.
+type Name = (Ino, Vec<u8>);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Followed {
@@ -76,21 +81,7 @@ impl Trees {
         }
         let Some(old) = old else { return Ok(Vec::new()) };
 
-        // Equal rows cancel out. Should the old tree be out of reach, everything counts as changed.
-        let (hasher, mut sums) = (RandomState::new(), HashMap::<Ino, u64>::new());
-        let compared = removed.iter().chain(&added).try_for_each(|&leaf| {
-            for (key, value) in &self.node(leaf, 0)?.rows {
-                let ino = layout::parse_row(&[layout::ROWS, key].concat())?.0;
-                if ino == Ino::ROOT || self.kernel_refs.is_held(ino) {
-                    *sums.entry(ino).or_default() ^= hasher.hash_one((key, value));
-                }
-            }
-            Ok::<_, Error>(())
-        });
-        let changed: Vec<Ino> = match compared {
-            Ok(()) => sums.into_iter().filter(|(_, sum)| *sum != 0).map(|(ino, _)| ino).collect(),
-            Err(_) => self.kernel_refs.known_inodes(),
-        };
+        let (_, changed) = self.stale_in_kernel(&[removed, added]);
         let db = self.store.handle()?;
         let tree = self.tree_at(db.live(), Some(root));
         let gone: Vec<Ino> = changed.iter().copied().filter(|&ino| tree.has_lost(ino) != Ok(false)).collect();
@@ -99,6 +90,58 @@ impl Trees {
             gone.into_iter().for_each(|ino| _ = followed.deleted.entry(ino).or_insert(old));
         }
         Ok(changed)
+    }
+
+    /// Like [`Trees::follow`], but lets the kernel cache names and attributes until the next call. `tell` must make it
+    /// drop these names and inodes.
+    ///
+    /// Those messages take effect one by one. So they are sent before the step too, while the kernel is given nothing to
+    /// cache, and no program sees half of the change.
+    pub fn follow_and_tell(&self, root: ChunkId, tell: impl Fn(&[Name], &[Ino])) -> Result<()> {
+        let leaves = self.differing_leaves(self.followed_root(), root)?;
+        leaves[1].iter().try_for_each(|&leaf| self.node(leaf, 0).map(drop))?;
+        *self.kernel_may_cache.write() = false;
+        let (names, inodes) = self.stale_in_kernel(&leaves);
+        tell(&names, &inodes);
+        tell(&[], &self.follow(root)?);
+        self.let_kernel_cache();
+        Ok(())
+    }
+
+    pub fn let_kernel_cache(&self) {
+        *self.kernel_may_cache.write() = true;
+    }
+
+    /// Whether the kernel may cache an answer about the followed tree. It stays true until the guard is dropped.
+    pub fn kernel_may_cache(&self) -> RwLockReadGuard<'_, bool> {
+        self.kernel_may_cache.read()
+    }
+
+    /// The names and inodes that the kernel may have, and that differ between the two sets of leaves. Should a leaf be
+    /// out of reach, every inode counts as changed.
+    fn stale_in_kernel(&self, leaves: &[Vec<ChunkId>; 2]) -> (Vec<Name>, Vec<Ino>) {
+        // Equal rows cancel out.
+        let (hasher, mut sums, mut names) = (RandomState::new(), HashMap::<Ino, u64>::new(), BTreeSet::new());
+        let mut compare = |leaf| {
+            for (key, value) in &self.node(leaf, 0)?.rows {
+                let row = [layout::ROWS, key].concat();
+                let (ino, part, name) = layout::parse_row(&row)?;
+                if ino == Ino::ROOT || self.kernel_refs.is_held(ino) {
+                    *sums.entry(ino).or_default() ^= hasher.hash_one((key, value));
+                    if part == Part::Entry {
+                        let link = (ino, name.to_vec(), Entry::decode(value)?.ino);
+                        _ = names.remove(&link) || names.insert(link);
+                    }
+                }
+            }
+            Ok::<_, Error>(())
+        };
+        let unread = leaves.iter().flatten().filter(|&&leaf| compare(leaf).is_err()).count();
+        let inodes = match unread {
+            0 => sums.into_iter().filter(|(_, sum)| *sum != 0).map(|(ino, _)| ino).collect(),
+            _ => self.kernel_refs.known_inodes(),
+        };
+        (names.into_iter().map(|(dir, name, _)| (dir, name)).collect(), inodes)
     }
 
     /// Holds the snapshots of the tree that is shown. Only a database that an earlier release has written lacks them.

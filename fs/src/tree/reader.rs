@@ -44,6 +44,8 @@ pub(crate) struct Trees {
     /// The name at which a listing had reached each cookie, since entries are stored by name.
     cursors: Mutex<LruCache<(Ino, u64), Vec<u8>>>,
     pub(super) followed: RwLock<Option<Followed>>,
+    /// Whether the kernel will be told before the followed tree next changes.
+    pub(super) kernel_may_cache: RwLock<bool>,
 }
 
 /// One state of the volume: the database's rows, or those under a root.
@@ -184,6 +186,7 @@ impl Trees {
             nodes: LruCache::sparse(CACHED_NODES).into(),
             cursors: LruCache::sparse(CURSORS).into(),
             followed: RwLock::default(),
+            kernel_may_cache: RwLock::default(),
         }
     }
 

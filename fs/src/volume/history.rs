@@ -77,6 +77,21 @@ impl Volume {
         self.trees.follow(root)
     }
 
+    /// Like [`Volume::follow`], but lets the kernel cache names and attributes until the next call. `tell` must make it
+    /// drop these names and inodes.
+    pub fn follow_and_tell(&self, root: ChunkId, tell: impl Fn(&[(Ino, Vec<u8>)], &[Ino])) -> Result<()> {
+        self.trees.follow_and_tell(root, tell)
+    }
+
+    /// Promises that the followed tree will next change through [`Volume::follow_and_tell`].
+    pub fn let_kernel_cache(&self) {
+        self.trees.let_kernel_cache();
+    }
+
+    pub(crate) fn kernel_may_cache(&self) -> parking_lot::RwLockReadGuard<'_, bool> {
+        self.trees.kernel_may_cache()
+    }
+
     /// Counts all that a follower's snapshots need, and fetches those of their nodes that are not cached.
     pub fn count_followed_snapshots(&self) -> Result<()> {
         self.trees.hold_followed_snapshots()?;

@@ -250,7 +250,7 @@ impl Maintainer {
             return 0;
         }
         let (whole, count) = match self.assemble(&header).await {
-            Some(whole) => (whole, needs.replace_if_cached),
+            Some(whole) => (whole, needs.replace.max(needs.replace_if_cached)),
             None if needs.replace == 0 && !needs.check => return 0,
             None => {
                 match self

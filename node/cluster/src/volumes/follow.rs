@@ -64,6 +64,7 @@ impl LocalVolume {
     }
 
     pub(crate) async fn keep_following(self: Arc<Self>, mut job: Job) {
+        self.volume.let_kernel_cache();
         let (mut tries, mut damaged, mut key_changes) = (0, HashSet::new(), 0);
         while !self.is_retired() {
             // A pack that was sealed with a newer key has passed for damaged.
@@ -136,9 +137,8 @@ impl LocalVolume {
     fn show(&self, head: Signed<Head>) -> Result<()> {
         if self.head().is_none_or(|shown| rank(&head) >= rank(&shown)) {
             let no_restart = self.hold_off_restart();
-            let mut changed = self.volume.follow(head.root)?;
-            changed.push(p2pfs_fs::Ino::SNAPSHOTS);
-            self.invalidate(&[], &changed);
+            self.volume.follow_and_tell(head.root, |names, inodes| self.invalidate(names, inodes))?;
+            self.invalidate(&[], &[p2pfs_fs::Ino::SNAPSHOTS]);
             drop(no_restart);
             self.volume.sync()?;
             self.publish(|published| published.head = Some(head.clone()))?;
