@@ -55,7 +55,7 @@ impl Maintainer {
             planner: self.planner(self.group.living_peers().len()),
             policy: self.group.settings().repair_policy,
             is_fixed,
-            is_steward: owner.is_none(),
+            is_steward: owner.is_none_or(|local| local.is_guest_writer()),
             upkeeps: HashMap::new(),
         }
     }

@@ -46,9 +46,23 @@ impl Maintainer {
         }
     }
 
+    /// Only the owner keeps up an n that was raised after a pack was written. A former owner must not wait for that.
+    fn forget_raised_codes(&self) {
+        let mut estimates = self.estimates();
+        for id in self.ledger.packs_where(|pack| estimates.of(pack).remaining < pack.code.fragments) {
+            if let (Some(pack), Ok(header)) = (self.ledger.pack(id), self.ledger.header(id))
+                && pack.code.fragments > header.code.fragments
+                && let Err(error) = self.ledger.set_fragments(id, header.code.fragments)
+            {
+                tracing::warn!("cannot update the ledger of {}: {error}", self.name());
+            }
+        }
+    }
+
     /// Sends the fragments that this writer's packs still lack, as far as its cache has them, and stores again what the
     /// peers have lost.
     pub(super) async fn finish_uploads(self: &Arc<Self>, local: Arc<dyn LocalCopy>) {
+        self.forget_raised_codes();
         let (authority, candidates) = (Authority::Owner(local.clone()), self.candidates(0));
         let short = self.ledger.packs_where(|pack| {
             (1..pack.code.fragments).contains(&pack.holdings.len())
