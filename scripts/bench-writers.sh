@@ -19,6 +19,7 @@ add_writer() {
 mount_p2pfs-shared() { mount_p2pfs && add_writer; }
 
 shared() {
+  # shellcheck disable=SC2034 # measure_rates fills it
   local -A rates
   local row
   measure_rates p2pfs p2pfs-shared

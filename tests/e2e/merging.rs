@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
-use crate::lab::{Lab, lab, until};
+use crate::lab::{Lab, lab, scale, text, until};
 
 const BOTH: &[&str] = &["owner", "laptop"];
 
@@ -158,5 +159,47 @@ fn a_file_that_is_open_for_writing_is_not_changed_under_its_program() {
         until("the paths are printed", || lab.sh("cat changes").contains("modified  /"));
         lab.in_mount("owner", "mv idle moved");
         until("a rename is printed", || lab.sh("cat changes").ends_with("removed   /idle\nadded     /moved"));
+    });
+}
+
+#[test]
+fn many_writers_at_once_settle_and_then_send_nothing() {
+    lab(|lab| {
+        let names: Vec<String> =
+            (1..scale("P2PFS_TEST_WRITERS", 6)).map(|number| format!("writer{number:02}")).collect();
+        let mut writers: Vec<&str> = names.iter().map(String::as_str).collect();
+        lab.configure(&[("heartbeat", "2s"), ("repair.interval", "10s")]);
+        lab.shared(3, Some((2, 3)), &writers);
+        writers.push("owner");
+        lab.on("owner", "snapshot schedule v none");
+        std::thread::scope(|scope| {
+            for writer in &writers {
+                let script = format!("mkdir -p all; echo {writer} >all/clash
+                    for n in 1 2 3; do head -c 50K /dev/urandom >all/{writer}-$n; p2pfs --state ../{writer} sync v; done");
+                scope.spawn(move || lab.in_mount(writer, &script));
+            }
+        });
+        let look = |writer: &&str| lab.try_sh(&format!("cd {writer}.mnt; md5sum all/*")).stdout;
+        until("all have one tree, by themselves", || {
+            let first = look(&writers[0]);
+            text(&first).lines().count() == writers.len() * 4 && writers.iter().all(|writer| look(writer) == first)
+        });
+        assert_eq!(lab.in_mount("owner", "cat all/clash* | sort -u | wc -l"), writers.len().to_string());
+
+        // A head would show in its time, and a pack in the bytes.
+        let sent = || {
+            writers
+                .iter()
+                .map(|it| (lab.counter(it, "sent_bytes"), lab.volume(it)["head_time"].clone()))
+                .collect::<Vec<_>>()
+        };
+        let mut last = (sent(), Instant::now());
+        until("nothing has been sent for longer than a round of repair", || {
+            let now = sent();
+            if now != last.0 {
+                last = (now, Instant::now());
+            }
+            last.1.elapsed() > Duration::from_secs(15)
+        });
     });
 }

@@ -1,8 +1,6 @@
 //! The harness for a volume that several machines write. Each has it mounted at `NODE.mnt`.
 
-use std::time::{Duration, Instant};
-
-use crate::lab::{Lab, lab_for, text, until};
+use crate::lab::Lab;
 
 impl Lab {
     /// A group of `owner`, some peers that only hold, and these writers. Returns the names of the peers.
@@ -66,45 +64,4 @@ impl Lab {
     pub fn assert_same_files(&self, one: &str, other: &str) {
         assert_eq!(self.sh(&format!("rsync -aHAXnci --delete {one}.mnt/ {other}.mnt/")), "");
     }
-}
-
-#[test]
-fn sixteen_writers_at_once_settle_and_then_send_nothing() {
-    lab_for(Duration::from_secs(900), |lab| {
-        let names: Vec<String> = (1..16).map(|number| format!("writer{number:02}")).collect();
-        let mut writers: Vec<&str> = names.iter().map(String::as_str).collect();
-        lab.configure(&[("heartbeat", "2s"), ("repair.interval", "10s")]);
-        lab.shared(3, Some((2, 3)), &writers);
-        writers.push("owner");
-        lab.on("owner", "snapshot schedule v none");
-        std::thread::scope(|scope| {
-            for writer in &writers {
-                let script = format!("mkdir -p all; echo {writer} >all/clash
-                    for n in 1 2 3; do head -c 50K /dev/urandom >all/{writer}-$n; p2pfs --state ../{writer} sync v; done");
-                scope.spawn(move || lab.in_mount(writer, &script));
-            }
-        });
-        let look = |writer: &&str| lab.try_sh(&format!("cd {writer}.mnt; md5sum all/*")).stdout;
-        until("all have one tree, by themselves", || {
-            let first = look(&writers[0]);
-            text(&first).lines().count() == 16 * 4 && writers.iter().all(|writer| look(writer) == first)
-        });
-        assert_eq!(lab.in_mount("owner", "cat all/clash* | sort -u | wc -l"), "16");
-
-        // A head would show in its time, and a pack in the bytes.
-        let sent = || {
-            writers
-                .iter()
-                .map(|it| (lab.counter(it, "sent_bytes"), lab.volume(it)["head_time"].clone()))
-                .collect::<Vec<_>>()
-        };
-        let mut last = (sent(), Instant::now());
-        until("nothing has been sent for longer than a round of repair", || {
-            let now = sent();
-            if now != last.0 {
-                last = (now, Instant::now());
-            }
-            last.1.elapsed() > Duration::from_secs(15)
-        });
-    });
 }

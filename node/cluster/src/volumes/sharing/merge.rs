@@ -139,7 +139,10 @@ impl LocalVolume {
     /// Indexes the metadata packs that are new, and returns whether every peer that is on has listed its own.
     fn fetch_new_metadata(&self) -> Result<bool> {
         let (maintainer, mut damaged) = (&self.maintainer, HashSet::new());
-        let holders = self.maintainer.sources().into_iter();
+        // Every writer does this for every head, so those that can have no fragment are not asked.
+        let offering = self.group.members.offering_space();
+        let may_hold = |peer: &NodeId| offering.contains(peer) || maintainer.ledger.digests(*peer).whole.count > 0;
+        let holders = maintainer.sources().into_iter().filter(may_hold);
         let survey = |peer| {
             let maintainer = maintainer.clone();
             tokio::spawn(async move { maintainer.bring_up_to_date(peer, true, false).await })
