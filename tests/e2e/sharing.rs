@@ -304,6 +304,28 @@ fn a_writer_that_outlives_the_owner_in_a_group_of_two_gives_all_to_a_new_member(
 }
 
 #[test]
+fn a_former_writer_s_unsent_changes_outlast_becoming_a_reader_or_the_owner() {
+    lab(|lab| {
+        lab.shared(2, Some((1, 2)), &["laptop"]);
+        lab.meet(&["owner", "laptop"]);
+        lab.cut_off(&["laptop".into()]);
+        lab.in_mount("laptop", "echo unsent >unsent");
+        lab.on("owner", "volume unshare v laptop");
+        lab.cut_off(&[]);
+        until("it has heard", || lab.volume("laptop")["role"] == "fenced");
+        lab.sh("umount laptop.mnt");
+        lab.until_seen("owner", &["laptop".into()], true);
+        lab.on("owner", "volume share v laptop --read-only");
+        lab.refused("p2pfs --state laptop volume accept v", "only on this machine");
+        lab.on("owner", "volume move v laptop");
+        assert_eq!(lab.json("laptop", "volume accept v")["role"], "owner");
+        lab.mount("laptop", "laptop.mnt");
+        lab.meet(&["laptop", "owner"]);
+        assert_eq!([lab.tree("laptop"), lab.tree("owner")], ["unsent=unsent"; 2]);
+    });
+}
+
+#[test]
 fn a_volume_whose_name_is_taken_is_accepted_under_another() {
     lab(|lab| {
         lab.shared(2, None, &[]);

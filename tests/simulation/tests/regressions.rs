@@ -24,3 +24,18 @@ fn seeds_that_once_found_faults_pass() {
         common::simulate(&[&format!("--seed={seed}")]);
     }
 }
+
+const SEEDS_WITH_WRITERS: [(u64, &str); 4] = [
+    (15, "packs that a writer had sent without a head were never collected"),
+    (46, "a restore waited for the head that an owner had last signed as a writer"),
+    (61, "a former owner waited for fragments that only it had wanted"),
+    (63, "a former writer lost its unsent changes when it accepted the volume as its owner"),
+];
+
+#[test]
+fn seeds_that_once_found_faults_among_writers_pass() {
+    for (seed, fault) in SEEDS_WITH_WRITERS {
+        println!("seed {seed}, where {fault}");
+        common::simulate(&["--writers", &format!("--seed={seed}")]);
+    }
+}

@@ -136,8 +136,12 @@ impl LocalVolume {
         let (group, volume) = (self.group, self.maintainer.id);
         let (_running, _kept) = (self.merging.running.lock(), self.volume.prepare_to_merge());
         let request = Request::Sharing(SharingRequest::Commit { volume, flush: is_for_lock });
-        let (lease, state) = group.runtime.block_on(async {
-            ask!(group, peer, request, Reply::Sharing(SharingReply::Commit { lease, root, time, origin }) => (lease, Foreign { root, time, origin })) }).map_err(|error| anyhow::anyhow!("{error}"))?;
+        let answer = group.runtime.block_on(async { ask!(group, peer, request, Reply::Sharing(reply) => reply) });
+        let SharingReply::Commit { lease, root, time, origin } = answer.map_err(|error| anyhow::anyhow!("{error}"))?
+        else {
+            anyhow::bail!("its answer makes no sense");
+        };
+        let state = Foreign { root, time, origin };
         self.heed(Some(&lease), &[]);
         anyhow::ensure!(self.lease().writers().contains(&peer), "it no longer writes the volume");
         let supply = OtherWriter { group, peer, volume };
