@@ -118,11 +118,15 @@ fn a_former_owner_whose_heir_is_gone_is_not_safe_while_it_has_the_only_copy() {
         lab.on("owner", &format!("peers remove {}", peers[0]));
         assert_eq!(lab.json("owner", "status")["volumes"][0]["protection"], "degraded");
         assert!(lab.on("owner", "status").contains("v has no owner"));
+        // As a steward, it would repair each loss from its cache before the next.
+        lab.sh("umount mnt");
+        lab.stop("owner");
         for peer in &peers[1..] {
             lab.stop(peer);
             lab.sh(&format!("rm -r {peer}/fragments"));
             lab.start(peer);
         }
+        lab.start("owner");
         until("it says so", || lab.on("owner", "status").starts_with("Not safe: v may have the only copy of"));
     });
 }

@@ -318,7 +318,9 @@ fn a_former_writer_s_unsent_changes_outlast_becoming_a_reader_or_the_owner() {
         lab.on("owner", "volume share v laptop --read-only");
         lab.refused("p2pfs --state laptop volume accept v", "only on this machine");
         lab.on("owner", "volume move v laptop");
-        assert_eq!(lab.json("laptop", "volume accept v")["role"], "owner");
+        // The laptop avoids the holders for a while, since its uploads to them have timed out.
+        until("it has accepted", || lab.try_sh("p2pfs --state laptop volume accept v").status.success());
+        assert_eq!(lab.volume("laptop")["role"], "owner");
         lab.mount("laptop", "laptop.mnt");
         lab.meet(&["laptop", "owner"]);
         assert_eq!([lab.tree("laptop"), lab.tree("owner")], ["unsent=unsent"; 2]);

@@ -6,9 +6,9 @@ use p2pfs_policy::Code;
 use serde::{Deserialize, Serialize};
 
 use crate::coding::{FragmentIndex, is_usable};
-use crate::head::Epoch;
+use crate::head::{Epoch, allows};
 use crate::identity::{Hash, NodeId, Signed, Statement, VolumeId};
-use crate::sharing::{Grant, allows};
+use crate::sharing::Grant;
 
 /// The description of a pack, signed by the owner or by the writer that made it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

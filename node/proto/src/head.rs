@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::coding::is_usable;
 use crate::identity::NodeKey;
-use crate::identity::{Hash, NodeId, Statement, VolumeId};
+use crate::identity::{Hash, NodeId, Signed, Statement, VolumeId};
 use crate::invitation::Invitation;
-use crate::sharing::{Access, Participant, SharedHead, Sharing, allows};
+use crate::sharing::{Access, Grant, Participant, SharedHead, Sharing};
 
 const MAX_PARENTS: usize = 16;
 pub const MAX_STEWARDS: usize = 8;
@@ -154,6 +154,11 @@ impl Statement for Lease {
     fn is_sound(&self) -> bool {
         self.stewards.len() <= MAX_STEWARDS && self.sharing.as_ref().is_none_or(Sharing::is_sound)
     }
+}
+
+/// Whether a record with this grant, or with none, may name this volume and this epoch.
+pub(crate) fn allows(grant: Option<&Signed<Grant>>, volume: VolumeId, epoch: Epoch) -> bool {
+    grant.is_none_or(|grant| grant.volume == volume && epoch == Epoch::of_writer(grant.writer) && grant.is_valid())
 }
 
 record_with_extension!(Head => "a head", shared);

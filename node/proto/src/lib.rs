@@ -17,3 +17,4 @@ pub mod sharing;
 pub mod ticket;
 pub mod tombstone;
 pub mod wire;
+pub mod writers;

@@ -1,20 +1,13 @@
-//! What leases, heads and packs say in addition once a volume is shared, and what its writers ask of each other.
+//! What leases, heads and packs say in addition once a volume is shared.
 
-use p2pfs_fs::{ChunkId, Ino, Lock, MAX_KEY_CHANGES, Origin, Time, records};
+use p2pfs_fs::{MAX_KEY_CHANGES, records};
 use serde::{Deserialize, Serialize};
-use serde_bytes::ByteBuf;
 
-use crate::head::{Epoch, Lease};
 use crate::identity::{NodeId, Signed, Statement, VolumeId};
 
 /// The most writers and readers of one volume, apart from its owner.
 pub const MAX_PARTICIPANTS: usize = 32;
 const MAX_INVITATION: usize = 1024;
-/// The most chunks that one request names, and the most bytes of them that its reply has.
-pub const MAX_CHUNKS_ASKED: usize = 256;
-pub const MAX_CHUNK_BYTES: usize = 1 << 20;
-/// The most leases in one reply.
-pub const MAX_INVITATIONS_SENT: usize = 48;
 
 /// The owner's statement that a node may sign packs and heads for the volume.
 ///
@@ -34,11 +27,6 @@ impl Statement for Grant {
     fn signer(&self) -> [u8; 32] {
         self.volume.0
     }
-}
-
-/// Whether a record with this grant, or with none, may name this volume and this epoch.
-pub(crate) fn allows(grant: Option<&Signed<Grant>>, volume: VolumeId, epoch: Epoch) -> bool {
-    grant.is_none_or(|grant| grant.volume == volume && epoch == Epoch::of_writer(grant.writer) && grant.is_valid())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,47 +72,4 @@ pub struct SharedHead {
     /// It is greater than that of any head whose changes this one has, unless both have the same. It is 0 for a tree
     /// from before the volume was shared.
     pub progress: u64,
-}
-
-/// Nodes that cannot share volumes refuse all of these as unreadable.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum SharingRequest {
-    /// Asks for the leases that list the sender.
-    Invitations,
-    /// The sender has changes that it cannot place, and offers them directly.
-    Unplaced(VolumeId),
-    /// Asks a writer to commit. With `flush` that includes what open files have in memory.
-    Commit {
-        volume: VolumeId,
-        flush: bool,
-    },
-    Chunks {
-        volume: VolumeId,
-        ids: Vec<ChunkId>,
-    },
-    /// Asks whether a program on that writer has a lock in the way of this one.
-    Lock {
-        volume: VolumeId,
-        ino: Ino,
-        lock: Lock,
-    },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum SharingReply {
-    Invitations(Vec<Signed<Lease>>),
-    /// The lease has the key that the commit is sealed with.
-    Commit {
-        lease: Box<Signed<Lease>>,
-        root: ChunkId,
-        time: Time,
-        origin: Origin,
-    },
-    /// The first few of the chunks.
-    Chunks(Vec<ByteBuf>),
-    /// `writes` changes whenever a program there gives up a write lock.
-    Lock {
-        obstacle: Option<p2pfs_fs::Obstacle>,
-        writes: u64,
-    },
 }

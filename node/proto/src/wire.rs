@@ -21,8 +21,8 @@ use crate::membership::{GroupId, Member, Removal};
 use crate::moves::{Rebalancing, Terms};
 use crate::offer::Offer;
 use crate::run::Run;
-use crate::sharing::{SharingReply, SharingRequest};
 use crate::tombstone::Tombstone;
+use crate::writers::{SharingReply, SharingRequest};
 
 pub const PROTOCOL: &str = "/p2pfs/1";
 

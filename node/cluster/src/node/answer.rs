@@ -4,8 +4,8 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use p2pfs_proto::identity::NodeId;
-use p2pfs_proto::sharing::{MAX_INVITATIONS_SENT, SharingReply, SharingRequest};
 use p2pfs_proto::wire::{Refusal, Reply, Request};
+use p2pfs_proto::writers::{MAX_INVITATIONS_SENT, SharingReply, SharingRequest};
 use rand::seq::IndexedRandom;
 
 use crate::env;

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use p2pfs_fs::record::Record;
-use p2pfs_proto::sharing::SharingRequest;
 use p2pfs_proto::wire::{MAX_BODY, MAX_MESSAGE, MAX_STRANGER_MESSAGE, Refusal, Reply, Request};
+use p2pfs_proto::writers::SharingRequest;
 
 use super::frame::Channel;
 use super::link::Link;

@@ -74,6 +74,7 @@ impl LocalVolume {
             reporter.progress("uploading", most - backlog.unplaced_bytes, most)?;
             let _ = tokio::time::timeout(POLL, changes.changed()).await;
         }
+        self.pass_on_owner_s_head().await;
         // This machine may be switched off next, and the stewards must not take its last packs for damaged ones.
         self.renew_lease().await;
         let catch_up = async |steward| {

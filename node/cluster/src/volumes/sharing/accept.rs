@@ -7,8 +7,9 @@ use anyhow::{Context, Result, bail, ensure};
 use p2pfs_proto::head::{Epoch, Head, Lease};
 use p2pfs_proto::identity::{Signed, Signer, VolumeId};
 use p2pfs_proto::invitation::Invitation;
-use p2pfs_proto::sharing::{Access, MAX_INVITATIONS_SENT, SharedHead, SharingReply, SharingRequest};
+use p2pfs_proto::sharing::{Access, SharedHead};
 use p2pfs_proto::wire::{Reply, Request};
+use p2pfs_proto::writers::{MAX_INVITATIONS_SENT, SharingReply, SharingRequest};
 
 use crate::progress::Reporter;
 use crate::report::sharing::Accepted;

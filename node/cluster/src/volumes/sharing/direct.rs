@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering;
 use anyhow::Result;
 use p2pfs_fs::{ChunkId, Error, Foreign, Supply};
 use p2pfs_proto::identity::{NodeId, VolumeId};
-use p2pfs_proto::sharing::{MAX_CHUNK_BYTES, MAX_CHUNKS_ASKED, SharingReply, SharingRequest};
 use p2pfs_proto::wire::{Refusal, Reply, Request};
+use p2pfs_proto::writers::{MAX_CHUNK_BYTES, MAX_CHUNKS_ASKED, SharingReply, SharingRequest};
 use serde_bytes::ByteBuf;
 use tokio::time::Instant;
 

@@ -5,8 +5,10 @@ use std::sync::atomic::Ordering;
 use p2pfs_proto::head::Head;
 use p2pfs_proto::identity::{NodeId, Signed};
 use p2pfs_proto::sharing::Access;
+use p2pfs_proto::wire::Request;
 
 use super::Merging;
+use crate::ask;
 use crate::volumes::LocalVolume;
 use crate::volumes::heads::publish::Published;
 use crate::volumes::heads::role::StoredRole;
@@ -76,6 +78,19 @@ impl LocalVolume {
             self.merging.newest.lock().values().filter(|head| is_wanted(&own, head)).cloned().collect();
         heads.sort_by_key(|head| std::cmp::Reverse((head.writer().is_none(), head.progress())));
         heads
+    }
+
+    /// A restore starts from a head of the owner's. A holder that has joined since that was sent has none yet.
+    pub(crate) async fn pass_on_owner_s_head(&self) {
+        let Some(head) = self.newest_heads().into_iter().find(|head| head.writer().is_none()) else { return };
+        let mut holders = self.newest_head_holders();
+        holders.retain(|&peer| peer != head.epoch.owner && self.group.presence.is_online(peer));
+        // One that refuses has a newer one.
+        let tell = async |peer| {
+            drop(ask!(self.group, peer, Request::Publish { lease: self.lease(), head: Some(head.clone()) }))
+        };
+        let told = futures::future::join_all(holders.into_iter().map(tell));
+        let _ = tokio::time::timeout(self.group.settings().answer_timeout(), told).await;
     }
 
     pub(super) fn has_merged(&self, head: &Head) -> bool {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use p2pfs_fs::{Ino, Lock, LockPeers, Obstacle};
 use p2pfs_proto::identity::NodeId;
-use p2pfs_proto::sharing::{SharingReply, SharingRequest};
 use p2pfs_proto::wire::{Refusal, Reply, Request};
+use p2pfs_proto::writers::{SharingReply, SharingRequest};
 use tokio::time::{Instant, timeout};
 
 use crate::ask;

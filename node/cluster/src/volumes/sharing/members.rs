@@ -7,8 +7,9 @@ use p2pfs_fs::{Keyring, MAX_KEY_CHANGES};
 use p2pfs_proto::head::Lease;
 use p2pfs_proto::identity::NodeId;
 use p2pfs_proto::invitation::Invitation;
-use p2pfs_proto::sharing::{Access, Grant, MAX_PARTICIPANTS, Participant, Sharing, SharingReply, SharingRequest};
+use p2pfs_proto::sharing::{Access, Grant, MAX_PARTICIPANTS, Participant, Sharing};
 use p2pfs_proto::wire::{Refusal, Reply, Request};
+use p2pfs_proto::writers::{SharingReply, SharingRequest};
 
 use crate::progress::Reporter;
 use crate::report::sharing::{MemberRole, Shared, VolumeMember};
