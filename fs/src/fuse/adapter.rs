@@ -148,7 +148,16 @@ impl Adapter {
         }
     }
 
+    /// Whether a merge has removed the directory that the kernel went by, such as by joining it with another. ESTALE then
+    /// makes the kernel look the path up again. It knows by itself of a directory that was removed here.
+    fn is_stale(&self, made: &Result<Attributes>) -> bool {
+        self.reports_opens && matches!(made, Err(Error::NotFound))
+    }
+
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
+        if self.is_stale(&made) {
+            return reply.error(Errno::ESTALE);
+        }
         answer!(reply, made, made => reply.entry(&Lifetimes::default().of(made.ino), &self.hold(&made), generation(&made)));
     }
 
@@ -356,6 +365,9 @@ impl Filesystem for Adapter {
         let _turn = self.pollers.turn(false);
         let made =
             self.volume.make(self.ino(parent), name.as_bytes(), self.new_file(FileKind::Regular, mode, umask, owner));
+        if self.is_stale(&made) {
+            return reply.error(Errno::ESTALE);
+        }
         answer!(reply, made, made => {
             reply.created(&TTL, &self.hold(&made), generation(&made), self.open_new(made.ino), FopenFlags::FOPEN_KEEP_CACHE);
         });

@@ -107,7 +107,7 @@ impl<'de> de::Deserializer<'de> for &mut Dice {
 
     numbers!(deserialize_u8 visit_u8, deserialize_u16 visit_u16, deserialize_u32 visit_u32, deserialize_u64 visit_u64);
     numbers!(deserialize_u128 visit_u128, deserialize_i32 visit_i32, deserialize_i64 visit_i64);
-    serde::forward_to_deserialize_any!(i8 i16 char str bytes byte_buf unit unit_struct map identifier ignored_any f32);
+    serde::forward_to_deserialize_any!(i8 i16 char str bytes unit unit_struct map identifier ignored_any f32);
 
     fn is_human_readable(&self) -> bool {
         false
@@ -128,6 +128,10 @@ impl<'de> de::Deserializer<'de> for &mut Dice {
     /// None has a port, so the node has no address to dial.
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         visitor.visit_string(self.pick(&["", "a", "é\0\x1b[2J"]).repeat(self.pick(&[1, 1, 1, 200])))
+    }
+
+    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_byte_buf(BODY.repeat(self.pick(&[0, 1, 1, 100, 2000])))
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {

@@ -157,7 +157,12 @@ impl Volumes {
             (published.role, published.epoch, published.lease) = (StoredRole::Writer, epoch, lease);
             published.open_invitation(&self.group.key);
         })?;
-        self.retire_volume(old.maintainer.id);
-        self.open_volume(&old.dir).map(drop).inspect_err(|error| self.note_unopened(old.maintainer.id, error))
+        // The volume's maintainer would stop for good if it found no copy in between.
+        let id = old.maintainer.id;
+        self.arriving.lock().insert(id, old.name.clone());
+        self.retire_volume(id);
+        let opened = self.open_volume(&old.dir).map(drop).inspect_err(|error| self.note_unopened(id, error));
+        self.arriving.lock().remove(&id);
+        opened
     }
 }
