@@ -263,3 +263,35 @@ fn a_pack_that_was_begun_on_full_peers_gets_a_code_that_fits_once_there_is_room(
         seeds[5..].iter().for_each(|&seed| assert_holds(&lab.path(&format!("restored/{seed}")), seed, 5 * MIB));
     });
 }
+
+/// Either machine may be the one that fills the group, and the one that deletes.
+#[test]
+fn deleting_every_other_file_of_a_full_shared_volume_frees_space() {
+    for (filler, deleter) in [("owner", "owner"), ("laptop", "laptop"), ("laptop", "owner")] {
+        lab(|lab| {
+            lab.configure(&[("offer", "60M"), ("cache.size", "24M"), ("snapshots.keep", "none")]);
+            let (peers, both) = (lab.shared(3, Some((2, 3)), &["laptop"]), ["owner", "laptop"]);
+            lab.meet(&both);
+            lab.sh(&format!("ln -s {filler}.mnt mnt"));
+            let (kept, deleted): (Vec<_>, Vec<_>) = fill(lab, 0).into_iter().partition(|seed| seed % 2 == 0);
+            lab.refused(&format!("p2pfs --state {filler} sync v --timeout 1s"), "not yet safe");
+            // The files that do not fit may never reach the other machine.
+            let path = |seed: &u64| lab.path(&format!("{deleter}.mnt/{seed}"));
+            let (deleted, spared): (Vec<_>, Vec<_>) = deleted.into_iter().partition(|seed| path(seed).exists());
+            deleted.iter().for_each(|seed| fs::remove_file(path(seed)).unwrap());
+            for node in both {
+                until("sync passes", || {
+                    lab.try_sh(&format!("p2pfs --state {node} sync v --timeout 5s")).status.success()
+                });
+            }
+            lab.meet(&both);
+            both.iter().for_each(|node| _ = lab.on(node, "check v --read-data"));
+            assert!(peers.iter().all(|peer| lab.counter(peer, "hosted_bytes") <= 60 * MIB as u64));
+            lab.switch_off("laptop");
+            lab.sh("umount owner.mnt");
+            lab.restore("owner", &peers[0]);
+            assert_has(lab, "restored", &[&kept[..], &spared].concat());
+            assert_eq!(lab.sh("ls restored | wc -l"), (kept.len() + spared.len()).to_string());
+        });
+    }
+}

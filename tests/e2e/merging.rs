@@ -46,8 +46,8 @@ fn each_kind_of_clash_gives_the_same_result_on_both_machines() {
         with_a_wrong_clock(lab);
         lab.in_mount(
             "owner",
-            "mkdir -p changed equal created saved kept/deep renamed twice cycle/{a,b} joined kinds deleted
-             for it in {changed,equal,saved,kept/deep,renamed,twice,deleted}/f.txt; do echo old >$it; done",
+            "mkdir -p changed equal created saved kept/deep renamed twice cycle/{a,b} joined kinds deleted rescue/old/dir/deep
+             for it in {changed,equal,saved,kept/deep,renamed,twice,deleted,rescue/old/dir/deep}/f.txt; do echo old >$it; done",
         );
         let both = |who| {
             format!(
@@ -59,8 +59,9 @@ fn each_kind_of_clash_gives_the_same_result_on_both_machines() {
         apart(
             lab,
             &(both("owner")
-                + "; rm -r kept deleted/f.txt; mv renamed/f.txt renamed/new; mv cycle/a cycle/b; mkdir kinds/new"),
-            &(both("laptop") + "; echo laptop | tee kept/deep/f.txt renamed/f.txt kinds/new; mv cycle/b cycle/a"),
+                + "; rm -r kept rescue/old deleted/f.txt; mv renamed/f.txt renamed/new; mv cycle/a cycle/b; mkdir kinds/new"),
+            &(both("laptop")
+                + "; echo laptop | tee kept/deep/f.txt renamed/f.txt kinds/new; mv cycle/b cycle/a; mv rescue/old/dir rescue"),
         );
         let tree = lab.tree("owner");
         assert_eq!(lab.tree("laptop"), tree);
@@ -83,6 +84,7 @@ fn each_kind_of_clash_gives_the_same_result_on_both_machines() {
         assert_eq!(under("joined"), "new/ new/laptop=laptop new/owner=owner");
         assert_eq!(under("kinds"), "new/ new.conflict-laptop=laptop");
         assert_eq!(under("deleted"), "");
+        assert_eq!(under("rescue"), "dir/ dir/deep/ dir/deep/f.txt=old");
 
         let conflicts = lab.json("laptop", "conflicts v");
         assert_eq!((&conflicts, &lab.volume("owner")["conflicts"]), (&lab.json("owner", "conflicts v"), &4.into()));
@@ -112,6 +114,44 @@ fn each_kind_of_clash_gives_the_same_result_on_both_machines() {
 }
 
 #[test]
+fn a_program_goes_on_working_in_a_directory_that_a_merge_joins_with_another() {
+    lab(|lab| {
+        lab.shared(2, Some((1, 2)), &["laptop"]);
+        lab.meet(BOTH);
+        lab.cut_off(&["laptop".into()]);
+        // Either machine's inode may be the one that goes, so both have such a program.
+        for node in BOTH {
+            lab.in_mount(node, &format!("mkdir -p new/deep; echo {node} >new/deep/{node}"));
+            let script = format!(
+                "top=$PWD; cd {node}.mnt/new/deep; before=$(stat -c %i . ..); ! ls owner laptop; touch $top/{node}.in
+                 until [ -e $top/go ]; do sleep 0.1; done
+                 cat owner laptop >tmp-{node}; mv tmp-{node} ../by-{node}; rm {node}
+                 [ \"$before\" = \"$(stat -c %i . ..)\" ] && env pwd -P >$top/{node}.pwd; touch $top/{node}.out"
+            );
+            lab.spawn_sh(&format!("shell-{node}"), &script);
+            until("the shell is in the directory", || lab.path(&format!("{node}.in")).exists());
+        }
+        lab.cut_off(&[]);
+        until("they reach each other", || lab.try_sh("p2pfs --state laptop sync v --pull").status.success());
+        lab.meet(BOTH);
+        BOTH.iter().for_each(|node| _ = lab.on(node, &format!("pin {node}.mnt/new")));
+        BOTH.iter().for_each(|node| _ = lab.on(node, "restart"));
+        lab.cut_off(&["laptop".into()]);
+        lab.sh("touch go");
+        for node in BOTH {
+            until("the shell has finished", || lab.path(&format!("{node}.out")).exists());
+            assert!(lab.sh(&format!("cat {node}.pwd")).ends_with(&format!("{node}.mnt/new/deep")));
+        }
+        lab.cut_off(&[]);
+        until("they reach each other", || lab.try_sh("p2pfs --state laptop sync v --pull").status.success());
+        lab.meet(BOTH);
+        for node in BOTH {
+            assert_eq!(lab.in_mount(node, "ls new/deep; cat new/by-*"), "owner\nlaptop\nowner\nlaptop");
+        }
+    });
+}
+
+#[test]
 fn a_repository_and_a_database_that_both_have_changed_stay_whole() {
     lab(|lab| {
         with_a_wrong_clock(lab);
@@ -134,6 +174,24 @@ fn a_repository_and_a_database_that_both_have_changed_stay_whole() {
             let rows = "for it in copy/db*-wal; do sqlite3 ${it%-wal} 'pragma integrity_check; select * from t' | paste -sd ' '; done";
             assert_eq!(lab.sh(&format!("{rows} | sort")), "ok laptop\nok owner");
         }
+    });
+}
+
+#[test]
+fn a_bare_repository_keeps_the_commits_that_both_have_pushed() {
+    lab(|lab| {
+        lab.shared(2, Some((1, 2)), &["laptop"]);
+        lab.in_mount("owner", "git init -q --bare p.git");
+        let push = |name| {
+            format!(
+                "git init -q ../{name}.work; git -C ../{name}.work -c user.name=a -c user.email=a@b commit -q --allow-empty -m {name}
+                 git -C ../{name}.work push -q $PWD/p.git HEAD:refs/heads/work"
+            )
+        };
+        apart(lab, &(push("owner") + "; git -C p.git gc -q"), &push("laptop"));
+        let logs =
+            "for it in p*.git; do git -C $it fsck --strict 2>/dev/null; git -C $it log --format=%s work; done | sort";
+        BOTH.iter().for_each(|node| assert_eq!(lab.in_mount(node, logs), "laptop\nowner"));
     });
 }
 

@@ -229,6 +229,7 @@ fn a_moved_volume_leaves_no_fork_and_its_former_owner_writes_on() {
         lab.shared(2, Some((1, 2)), &["next"]);
         lab.in_mount("next", "echo next >next");
         lab.sh("umount next.mnt; p2pfs --state owner volume move v next");
+        assert!(lab.on("owner", "status").contains("it moves to next once"));
         lab.in_mount("owner", "echo synced >synced; p2pfs --state ../owner sync v");
         lab.cut_off(&["owner".into()]);
         lab.in_mount("owner", "echo unsent >unsent");
@@ -279,6 +280,20 @@ fn in_a_group_of_two_the_writer_can_evict_and_be_lost_after_the_owner_has_repack
         for (name, seed, len) in [("owner", 0, 2 * MIB), ("peer01", 1, 2 * MIB), ("lasting", 3, MIB)] {
             assert_holds(&lab.path(&format!("owner.mnt/{name}")), seed, len);
         }
+    });
+}
+
+#[test]
+fn in_a_group_of_two_the_machine_without_room_for_a_second_copy_says_so() {
+    lab(|lab| {
+        two_machines(lab);
+        lab.on("owner", "config set offer 8M");
+        lab.write("owner.mnt/large", 2, 12 * MIB);
+        lab.on("owner", "sync v");
+        assert_eq!(lab.volume("owner")["protection"], "degraded");
+        assert!(lab.on("owner", "status").contains("raise `offer` on this machine"));
+        lab.on("owner", "config set offer 1G");
+        until("it has made the copy", || lab.volume("owner")["protection"] == "protected");
     });
 }
 

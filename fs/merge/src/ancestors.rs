@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use crate::draft::{Claim, Draft};
-use crate::records::{Ino, Kind, Link};
+use crate::records::{File, Ino, Kind, Link};
 use crate::sides::{Invalid, Side, Tree};
+use crate::units;
 
 /// Three writers could go on undoing each other's repairs. So after this many a directory goes to the root, where it
 /// can be in no cycle.
@@ -58,6 +59,45 @@ fn undo_latest_move<T: Tree>(
         draft.conflicts.insert(claim.0);
         draft.relink(claim, (Ino::ROOT, link.name))
     })
+}
+
+/// A directory that one side has moved and the other deleted survives as a moved file does, with what is in it.
+pub(crate) fn revive_contents<T: Tree>(draft: &mut Draft<'_, T>, top: Ino) -> Result<(), T::Error> {
+    let Some(side) = side_that_rescued(draft, top)? else { return Ok(()) };
+    let (mut pending, mut visited) = (vec![top], BTreeSet::from([top]));
+    while let Some(dir) = pending.pop() {
+        for (_, ino) in draft.sides.tree(side).entries(dir)? {
+            let (Some(file), None) = (draft.sides.live(side, ino)?, draft.sides.live(side.other(), ino)?) else {
+                continue;
+            };
+            let kept = draft.live(ino)?.map(|kept| kept.links).unwrap_or_default();
+            let mut links = kept.clone();
+            for (&id, link) in file.links.iter().filter(|(_, link)| link.dir == dir) {
+                if units::deciding_side(&draft.sides, ino, id)? != Some(side.other()) {
+                    links.insert(id, link.clone());
+                }
+            }
+            pending.extend((file.kind == Kind::Directory && !links.is_empty() && visited.insert(ino)).then_some(ino));
+            if links != kept {
+                draft.conflicts.insert(top);
+                draft.put(ino, File { links, ..file }, true);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The side that has moved a directory which the other knew and has deleted.
+fn side_that_rescued<T: Tree>(draft: &Draft<'_, T>, ino: Ino) -> Result<Option<Side>, T::Error> {
+    let Some(file) = draft.live(ino)?.filter(|file| file.kind == Kind::Directory) else { return Ok(None) };
+    for side in Side::BOTH {
+        let has_seen = |stamp| draft.sides.covers(side.other(), stamp);
+        let is_moved = has_seen(file.contents.stamp) && file.links.values().any(|link| !has_seen(link.stamp));
+        if is_moved && draft.sides.live(side.other(), ino)?.is_none() {
+            return Ok(Some(side));
+        }
+    }
+    Ok(None)
 }
 
 /// Brings back the deleted directories in which something survives.

@@ -8,7 +8,8 @@
 //! A merge has three steps:
 //!
 //! 1. `files` decides each differing file by itself, and `units` keeps repositories and databases whole.
-//! 2. `ancestors` undoes moves that make a cycle, and brings back the directories above whatever survives.
+//! 2. `ancestors` undoes moves that make a cycle, and brings back the directories above whatever survives, and what
+//!    is in a directory that was moved to safety.
 //! 3. `collisions` settles each name that two files claim.
 //!
 //! A merge issues no stamp, and gives the same tree whichever side is ours. So two writers that merge each other's
@@ -27,7 +28,7 @@ mod units;
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::draft::Draft;
-pub use self::names::{COMPANION_SUFFIXES, MAX_NAME, REPOSITORY, database_of, is_repository, parse_conflict_name};
+pub use self::names::{COMPANION_SUFFIXES, MAX_NAME, database_of, is_repository, parse_conflict_name};
 pub use self::records::{Attributes, ConflictCopy, Contents, Digest, File, Ino, Kind, Link, LinkId};
 use self::sides::Sides;
 pub use self::sides::{Invalid, Side, Tree};
@@ -51,6 +52,9 @@ pub fn merge<T: Tree>(ours: &T, theirs: &T, differing: &BTreeSet<Ino>) -> Result
     let mut losers = Vec::new();
     for &ino in differing {
         losers.extend(files::decide(&mut draft, ino)?.map(|side| (ino, side)));
+    }
+    for &ino in differing {
+        ancestors::revive_contents(&mut draft, ino)?;
     }
     for (ino, side) in losers {
         units::copy(&mut draft, ino, side)?;

@@ -1,17 +1,18 @@
 //! The names of conflict copies, and the names that make files a unit.
 
 pub const MAX_NAME: usize = 255;
-pub const REPOSITORY: &[u8] = b".git";
+
 /// What SQLite adds to a database's name for the files that belong to it.
 pub const COMPANION_SUFFIXES: [&[u8]; 3] = [b"-journal", b"-shm", b"-wal"];
 
+const REPOSITORY: &[u8] = b".git";
 const MARKER: &[u8] = b".conflict-";
 const MAX_LABEL: usize = 96;
 const MAX_EXTENSION: usize = 32;
 
-/// Whether a directory of this name is a unit. A repository that a conflict has set aside still is one.
+/// Whether a directory of this name is a unit: `.git`, or a bare `NAME.git`. One that a conflict has set aside still is one.
 pub fn is_repository(name: &[u8]) -> bool {
-    name.strip_prefix(REPOSITORY).is_some_and(|rest| rest.is_empty() || rest.starts_with(MARKER))
+    name.ends_with(REPOSITORY) || name.strip_prefix(REPOSITORY).is_some_and(|rest| rest.starts_with(MARKER))
 }
 
 /// The name of the database that a file of this name would belong to.

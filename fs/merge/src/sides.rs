@@ -15,7 +15,7 @@ pub trait Tree {
 
     fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<Ino>, Self::Error>;
 
-    /// Is only called for directories that are joined or copied.
+    /// Is only called for directories that are joined, copied or brought back.
     fn entries(&self, dir: Ino) -> Result<Vec<(Vec<u8>, Ino)>, Self::Error>;
 }
 

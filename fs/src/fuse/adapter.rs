@@ -31,7 +31,7 @@ use super::translate::{allocation, attr, caller, errno, file_flags, file_type, g
 use super::waiting::Read;
 use super::{AccessTimes, HEALTH_XATTR};
 use crate::base::{Error, Ino, Result};
-use crate::db::FileKind;
+use crate::db::{FileKind, Inode};
 use crate::locks::{Lock, Locker};
 use crate::posix::{Attributes, BLOCK, Caller, Changes, MAX_NAME, NewFile, Rename, Seek, SetXattr};
 
@@ -110,7 +110,20 @@ impl Adapter {
     }
 
     fn ino(&self, ino: INodeNo) -> Ino {
-        if ino == INodeNo::ROOT { self.root } else { Ino(ino.0) }
+        if ino == INodeNo::ROOT { self.root } else { self.volume.inode_for(Ino(ino.0)) }
+    }
+
+    fn under_alias(&self, attributes: &Attributes) -> Option<Attributes> {
+        let (ino, born) = self.volume.alias(attributes.ino)?;
+        Some(Attributes { ino, inode: Inode { born, ..attributes.inode.clone() } })
+    }
+
+    fn generation(&self, attributes: &Attributes) -> Generation {
+        generation(self.under_alias(attributes).as_ref().unwrap_or(attributes))
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: NewFile<'_>) -> Result<Attributes> {
+        self.volume.despite_joins(|| self.volume.make(self.ino(parent), name.as_bytes(), new))
     }
 
     /// Settles how long the kernel may keep the answer to a request about this inode. It is held until that is sent.
@@ -128,7 +141,7 @@ impl Adapter {
     }
 
     fn attr(&self, attributes: &Attributes) -> FileAttr {
-        let stored = attr(attributes);
+        let stored = attr(self.under_alias(attributes).as_ref().unwrap_or(attributes));
         FileAttr { uid: self.owners.users.local(stored.uid), gid: self.owners.groups.local(stored.gid), ..stored }
     }
 
@@ -148,8 +161,8 @@ impl Adapter {
         }
     }
 
-    /// Whether a merge has removed the directory that the kernel went by, such as by joining it with another. ESTALE then
-    /// makes the kernel look the path up again. It knows by itself of a directory that was removed here.
+    /// Whether a merge has removed the directory that the kernel went by. ESTALE then makes the kernel look the path
+    /// up again, which may lead to another by now. It knows by itself of a directory that was removed here.
     fn is_stale(&self, made: &Result<Attributes>) -> bool {
         self.reports_opens && matches!(made, Err(Error::NotFound))
     }
@@ -158,7 +171,7 @@ impl Adapter {
         if self.is_stale(&made) {
             return reply.error(Errno::ESTALE);
         }
-        answer!(reply, made, made => reply.entry(&Lifetimes::default().of(made.ino), &self.hold(&made), generation(&made)));
+        answer!(reply, made, made => reply.entry(&Lifetimes::default().of(made.ino), &self.hold(&made), self.generation(&made)));
     }
 
     fn open_shared(&self, ino: Ino, for_writing: bool, reply: ReplyOpen) {
@@ -232,10 +245,10 @@ impl Filesystem for Adapter {
             // The kernel is turning a file handle back into an inode, for NFS or `open_by_handle_at`.
             let found = self.volume.hold_by_number(self.ino(parent), name == "..");
             return answer!(reply, found, found => {
-                reply.entry(&lifetimes.of(found.ino), &self.attr(&found), generation(&found));
+                reply.entry(&lifetimes.of(found.ino), &self.attr(&found), self.generation(&found));
             });
         }
-        match self.volume.lookup(self.ino(parent), name.as_bytes()) {
+        match self.volume.despite_joins(|| self.volume.lookup(self.ino(parent), name.as_bytes())) {
             // Inode 0 lets the kernel remember that the name is missing.
             Err(Error::NotFound) => {
                 let inode = NewFile::new(FileKind::Regular, 0, 0, 0).inode(Ino(0));
@@ -246,7 +259,7 @@ impl Filesystem for Adapter {
                 );
             }
             found => {
-                answer!(reply, found, found => reply.entry(&lifetimes.of(found.ino), &self.hold(&found), generation(&found)))
+                answer!(reply, found, found => reply.entry(&lifetimes.of(found.ino), &self.hold(&found), self.generation(&found)))
             }
         }
     }
@@ -325,7 +338,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let new = kind_of_mode(mode).map(|kind| NewFile { device, ..self.new_file(kind, mode, umask, owner) });
-        self.entry(new.and_then(|new| self.volume.make(self.ino(parent), name.as_bytes(), new)), reply);
+        self.entry(new.and_then(|new| self.make(parent, name, new)), reply);
     }
 
     fn mkdir(
@@ -340,14 +353,14 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.pollers.turn(false);
         let new = self.new_file(FileKind::Directory, mode, umask, owner);
-        self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
+        self.entry(self.make(parent, name, new), reply);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let _turn = self.pollers.turn(false);
         let new =
             NewFile { target: target.as_os_str().as_bytes(), ..self.new_file(FileKind::Symlink, 0o777, 0, owner) };
-        self.entry(self.volume.make(self.ino(parent), name.as_bytes(), new), reply);
+        self.entry(self.make(parent, name, new), reply);
     }
 
     fn create(
@@ -363,13 +376,12 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.pollers.turn(false);
-        let made =
-            self.volume.make(self.ino(parent), name.as_bytes(), self.new_file(FileKind::Regular, mode, umask, owner));
+        let made = self.make(parent, name, self.new_file(FileKind::Regular, mode, umask, owner));
         if self.is_stale(&made) {
             return reply.error(Errno::ESTALE);
         }
         answer!(reply, made, made => {
-            reply.created(&TTL, &self.hold(&made), generation(&made), self.open_new(made.ino), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&TTL, &self.hold(&made), self.generation(&made), self.open_new(made.ino), FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -388,23 +400,26 @@ impl Filesystem for Adapter {
         answer!(reply, self.volume.make_unnamed(self.ino(parent), file), made => {
             // The kernel takes one link off a new temporary file.
             let attr = FileAttr { nlink: 1, ..self.attr(&made) };
-            reply.created(&TTL, &attr, generation(&made), self.open_new(made.ino), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&TTL, &attr, self.generation(&made), self.open_new(made.ino), FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.pollers.turn(false);
-        self.entry(self.volume.link(self.ino(ino), self.ino(parent), name.as_bytes()), reply);
+        self.entry(
+            self.volume.despite_joins(|| self.volume.link(self.ino(ino), self.ino(parent), name.as_bytes())),
+            reply,
+        );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.pollers.turn(false);
-        answer!(reply, self.volume.unlink(self.ino(parent), name.as_bytes()));
+        answer!(reply, self.volume.despite_joins(|| self.volume.unlink(self.ino(parent), name.as_bytes())));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.pollers.turn(false);
-        answer!(reply, self.volume.remove_directory(self.ino(parent), name.as_bytes()));
+        answer!(reply, self.volume.despite_joins(|| self.volume.remove_directory(self.ino(parent), name.as_bytes())));
     }
 
     fn rename(
@@ -428,8 +443,9 @@ impl Filesystem for Adapter {
             None if replace => Rename::Replace,
             None => Rename::NoReplace,
         };
-        let (from, to) = ((self.ino(parent), name.as_bytes()), (self.ino(new_parent), new_name.as_bytes()));
-        answer!(reply, self.volume.rename(from, to, how));
+        let (from, to) = (name.as_bytes(), new_name.as_bytes());
+        let rename = || self.volume.rename((self.ino(parent), from), (self.ino(new_parent), to), how);
+        answer!(reply, self.volume.despite_joins(rename));
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -598,7 +614,12 @@ impl Filesystem for Adapter {
         let _turn = self.pollers.turn(false);
         self.note_access(dir);
         let listed = self.volume.list(self.ino(dir), cookie, |entry| {
-            Ok(!reply.add(INodeNo(entry.ino.0), entry.cookie, file_type(entry.kind), OsStr::from_bytes(entry.name)))
+            Ok(!reply.add(
+                INodeNo(self.volume.number_for(entry.ino).0),
+                entry.cookie,
+                file_type(entry.kind),
+                OsStr::from_bytes(entry.name),
+            ))
         });
         answer!(reply, listed);
     }
@@ -610,12 +631,12 @@ impl Filesystem for Adapter {
         let listed = self.volume.list(self.ino(dir), cookie, |entry| {
             let (found, name) = (self.volume.attributes(entry.ino)?, OsStr::from_bytes(entry.name));
             let fits = !reply.add(
-                INodeNo(entry.ino.0),
+                INodeNo(self.volume.number_for(entry.ino).0),
                 entry.cookie,
                 name,
                 &lifetimes.of(found.ino),
                 &self.attr(&found),
-                generation(&found),
+                self.generation(&found),
             );
             if fits && name != "." && name != ".." {
                 self.hold(&found);

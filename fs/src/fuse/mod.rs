@@ -175,8 +175,9 @@ impl Mount {
 
     /// Does [`Mount::drop_name`] and [`Mount::drop_pages`] for many at once.
     pub fn invalidate(&self, names: &[(Ino, Vec<u8>)], inodes: &[Ino]) {
-        let names = names.iter().map(|(dir, name)| wire::invalidate_entry(*dir, name));
-        let messages: Vec<u8> = names.chain(inodes.iter().copied().map(wire::invalidate_inode)).flatten().collect();
+        let number = |ino: &Ino| self.served.volume.number_for(*ino);
+        let names = names.iter().map(|(dir, name)| wire::invalidate_entry(number(dir), name));
+        let messages: Vec<u8> = names.chain(inodes.iter().map(number).map(wire::invalidate_inode)).flatten().collect();
         match self.guard.as_ref().filter(|_| !messages.is_empty()).map(|guard| guard.send(&messages)) {
             Some(Ok(())) => return,
             Some(Err(error)) => tracing::warn!("cannot run a guard process for a mount: {error}"),

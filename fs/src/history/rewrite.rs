@@ -8,7 +8,7 @@ use crate::base::record::Record;
 use crate::base::{ChunkId, ChunkKind, Error, Keys, PackId, PackKind, Result};
 use crate::cache::ChunkCache;
 use crate::db::layout::{self, Key};
-use crate::db::{Packed, Pending, Store, pending};
+use crate::db::{PackRow, Packed, Pending, Store, pending};
 use crate::packs::Packer;
 use crate::packs::format::{CAPACITY, LISTED, MAX_CHUNKS};
 use crate::tree::{END, HEIGHT, Holds, Node, Trees, ends_node};
@@ -99,28 +99,47 @@ impl TreeRewriter<'_> {
         }
         let [(_, new_root)] = nodes[..] else { return Err(Error::damaged("the metadata tree")) };
         made.retain(|id, _| !old_nodes.contains(id));
-        if new_root == root { Ok(None) } else { Ok(Some((new_root, self.store_nodes(new_root, &made)?))) }
+        if new_root == root {
+            return Ok(None);
+        }
+        Ok(Some((new_root, self.pack_for_reserves(ChunkKind::Node, &made, Some(new_root))?)))
     }
 
-    fn store_nodes(&self, root: ChunkId, nodes: &BTreeMap<ChunkId, Vec<u8>>) -> Result<Vec<Pending>> {
+    /// Packs those of these packs' tables of contents that are not on the peers yet.
+    pub fn pack_contents(&self, packs: &[PackId]) -> Result<Vec<Pending>> {
+        let mut tables = BTreeMap::new();
+        for &pack in packs {
+            let table = self.store.handle()?.live().get::<PackRow>(&layout::pack(pack))?.map(|it| it.contents.encode());
+            tables.extend(table.map(|table| (self.keys.chunk_id(ChunkKind::Contents, &table), table)));
+        }
+        self.pack_for_reserves(ChunkKind::Contents, &tables, None)
+    }
+
+    /// If the chunks are the new nodes of a tree, it holds that `root`.
+    fn pack_for_reserves(
+        &self,
+        kind: ChunkKind,
+        chunks: &BTreeMap<ChunkId, Vec<u8>>,
+        root: Option<ChunkId>,
+    ) -> Result<Vec<Pending>> {
         let _packing = self.packer.lock();
         let (mut txn, mut waiting) = (self.store.txn()?, HashSet::new());
-        for (&id, plain) in nodes {
-            self.cache.keep_chunk(&mut txn, id, ChunkKind::Node, plain, None)?;
+        for (&id, plain) in chunks {
+            self.cache.keep_chunk(&mut txn, id, kind, plain, None)?;
             if let Some(at) = txn.chunk(id)?.as_ref().and_then(|row| row.location) {
                 waiting.extend(pending(&txn.view(), at.pack)?.map(|pending| pending.pack));
             }
         }
         txn.commit()?;
-        self.holds.hold_relief_root(root)?;
-        // The commit that does not fit has some of the same nodes, and its packs cannot be placed.
+        root.into_iter().try_for_each(|root| self.holds.hold_relief_root(root))?;
+        // The commit that does not fit has some of the same chunks, and its packs cannot be placed.
         waiting.into_iter().try_for_each(|pack| self.packer.unpack(pack, false))?;
 
         let (mut txn, mut lists, mut bytes) = (self.store.txn()?, Vec::<Vec<Packed>>::new(), 0);
-        for &id in nodes.keys() {
+        for &id in chunks.keys() {
             let queued = txn.chunk(id)?.as_ref().filter(|row| row.location.is_none()).and_then(|row| row.cached);
             let Some(len) = queued.map(|cached| cached.len) else { continue };
-            let (chunk, cost) = (Packed { id, kind: ChunkKind::Node, len }, len as usize + LISTED);
+            let (chunk, cost) = (Packed { id, kind, len }, len as usize + LISTED);
             match lists.last_mut().filter(|list| bytes + cost <= CAPACITY && list.len() < MAX_CHUNKS) {
                 Some(list) => list.push(chunk),
                 None => {

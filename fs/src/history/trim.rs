@@ -5,18 +5,22 @@
 //! contents if those are all placed, and otherwise keeps its old ones. So does a file whose data is mostly still in
 //! use: giving it up would free little, and the copy or the snapshot that uses it may not be on the peers. All else
 //! stays as the head has it.
+//!
+//! In a shared volume the other writers merge that tree. Its vector is the head's, so a file that it lacks counts as
+//! deleted. New contents would need a stamp, so there no file gets any.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BTreeSet, BinaryHeap, HashMap};
 use std::time::Duration;
 
 use extents::Extent;
+use p2pfs_merge::{database_of, is_repository};
 
 use super::rewrite::Edits;
 use crate::base::record::Record;
 use crate::base::{ChunkId, Error, Ino, PackState, Peers, Result, Time};
 use crate::db::layout::{self, Key, Part};
-use crate::db::{ChunkRow, Entry, FileKind, Inode, Rows, Snapshot, Store, extents, go_on, pending};
+use crate::db::{ChunkRow, Entry, FileKind, Inode, Rows, Snapshot, Store, Version, extents, go_on, pending};
 use crate::io::Writers;
 use crate::tree::{Tree, Trees, rows_of};
 
@@ -51,6 +55,7 @@ impl Trimmer<'_> {
             match layout::parse_row(key)?.1 {
                 Part::Snapshot if sides.now.get::<Snapshot>(key)? != Some(Snapshot::decode(value)?) => {
                     edits.insert(key.to_vec(), None);
+                    edits.insert(layout::snapshot_stamp(layout::parse_row(key)?.2), None);
                 }
                 Part::Entry => {
                     let (old, new) = (Entry::decode(value)?, sides.now.get::<Entry>(key)?);
@@ -76,7 +81,11 @@ impl Trimmer<'_> {
                 }
                 let may_replace =
                     |source| Ok::<_, Error>(sides.stands_for(source, ino)? && self.is_placed(&sides.now, source)?);
-                if may_differ && sides.is_mostly_unused(ino)? && source.map_or(Ok(true), may_replace)? {
+                let may_go = || match self.store.is_shared() {
+                    true => Ok(source.is_none() && old.data_bytes > 0 && sides.may_tell_writers_of_deletion(ino)?),
+                    false => source.map_or(Ok(true), may_replace),
+                };
+                if may_differ && sides.is_mostly_unused(ino)? && may_go()? {
                     largest.push(Reverse((old.data_bytes, ino, source)));
                 }
                 if largest.len() > most_files {
@@ -89,7 +98,7 @@ impl Trimmer<'_> {
         for (&ino, source) in &chosen {
             match *source {
                 Some(source) => sides.replace_contents(ino, source, &mut edits)?,
-                None => edits.extend(rows_of(&sides.head, ino)?.into_iter().map(|(key, _)| (key, None))),
+                None => sides.remove_file(ino, &mut edits)?,
             }
         }
         sides.remove_names(|ino| chosen.get(&ino) == Some(&None), &mut edits)?;
@@ -132,6 +141,45 @@ impl Sides<'_> {
             Ok(true)
         })?;
         Ok(unused >= used)
+    }
+
+    /// The deletion must be stamped, so that a rollback could only bring the file back as a new write. And it must not
+    /// take a part out of a repository or a database that still exists.
+    fn may_tell_writers_of_deletion(&self, ino: Ino) -> Result<bool> {
+        let version = |tree: &Tree<'_>, ino| tree.get::<Version>(&layout::version(ino));
+        if version(&self.now, ino)?.is_some_and(|version| version.file.is_live()) {
+            return Ok(false);
+        }
+        for mut link in version(&self.head, ino)?.into_iter().flat_map(|version| version.file.links.into_values()) {
+            if let Some(database) = database_of(&link.name)
+                && self.now.get::<Entry>(&layout::row(link.dir.into(), Part::Entry, database))?.is_some()
+            {
+                return Ok(false);
+            }
+            let mut visited = BTreeSet::new();
+            while visited.insert(link.dir)
+                && let Some((_, above)) =
+                    version(&self.head, link.dir.into())?.and_then(|mut it| it.file.links.pop_first())
+            {
+                if is_repository(&above.name)
+                    && version(&self.now, link.dir.into())?.is_some_and(|it| it.file.is_live())
+                {
+                    return Ok(false);
+                }
+                link = above;
+            }
+        }
+        Ok(true)
+    }
+
+    fn remove_file(&self, ino: Ino, edits: &mut Edits) -> Result<()> {
+        edits.extend(rows_of(&self.head, ino)?.into_iter().map(|(key, _)| (key, None)));
+        if let Some(mut version) = self.head.get::<Version>(&layout::version(ino))? {
+            // The record of a conflict copy stays, so that no other writer makes the copy again.
+            version.file.copy.iter_mut().for_each(|copy| copy.deleted = true);
+            edits.insert(layout::version(ino), version.file.copy.map(|_| version.encode()));
+        }
+        Ok(())
     }
 
     /// Whether the contents of `source` may appear under the names and the permissions that `ino` has in the head.

@@ -44,16 +44,23 @@ pub(super) fn apply(files: &Files, kernel_refs: &KernelRefs, mut txn: Txn<'_>, p
         }
     }
     plan.seen.iter().for_each(|stamp| txn.put_row(&layout::seen(stamp.writer), stamp));
-    txn.commit()?;
+    let mut joins = Vec::new();
+    for &(old, new, _) in &plan.replaced_directories {
+        joins.push([(old, txn.inode(old)?.born), (new, txn.inode(new)?.born)]);
+    }
+    let successors = kernel_refs.join(joins, || txn.commit())?;
     files.note_stale_sizes(resized);
     // Only now is it certain which inodes the kernel got in their old state.
     let is_known = |ino: &Ino| *ino == Ino::ROOT || kernel_refs.is_held(*ino);
-    let names = plan.removed_names.into_iter().chain(plan.new_names.into_iter().map(|(dir, _, name, _)| (dir, name)));
+    let names = plan.removed_names.into_iter().map(|(dir, name)| (successors.get(&dir).copied().unwrap_or(dir), name));
+    let names = names.chain(plan.new_names.into_iter().map(|(dir, _, name, _)| (dir, name)));
+    let joined = plan.replaced_directories.into_iter().map(|(_, new, path)| (new, path));
     Ok(Merged {
         paths: plan.paths,
         moved_directories: plan
             .moved_directories
             .into_iter()
+            .chain(joined)
             .filter(|(ino, _)| is_known(ino))
             .map(|(_, path)| path)
             .collect(),

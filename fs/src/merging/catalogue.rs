@@ -28,11 +28,12 @@ fn stamp_of(side: &Side<'_>, name: &str) -> Result<Stamp> {
 
 impl Catalogue {
     pub fn new(ours: &Side<'_>, theirs: &Side<'_>, merge: &Merge<'_>) -> Result<Self> {
-        let is_from_owner = merge.is_from_owner;
+        // A commit without a head only removes snapshots. A head that is older may follow it, and takes back all else.
+        let is_owner_s_head = merge.is_from_owner && merge.supply.is_none();
         let [own, others] = [ours, theirs].map(|side| side.rows.snapshots().map(BTreeMap::from_iter));
         let (mut own, others, mut catalogue) = (own?, others?, Self::default());
         let has = |all: &BTreeMap<String, Snapshot>, name: &str, root| all.get(name).is_some_and(|it| it.root == root);
-        for (name, snapshot) in own.iter().filter(|_| is_from_owner) {
+        for (name, snapshot) in own.iter().filter(|_| merge.is_from_owner) {
             if !has(&others, name, snapshot.root) && theirs.seen.covers(stamp_of(ours, name)?) {
                 catalogue.removed.push(name.clone());
             }
@@ -42,11 +43,11 @@ impl Catalogue {
             let stamp = stamp_of(theirs, &name)?;
             // If the name is taken, the snapshot may be here under another already.
             let is_renamed = own.contains_key(&name) && own.values().any(|own| own.root == snapshot.root);
-            if (is_from_owner || !ours.seen.covers(stamp)) && !is_renamed {
+            if (is_owner_s_head || !ours.seen.covers(stamp)) && !is_renamed {
                 catalogue.added.push((name, snapshot, stamp));
             }
         }
-        for part in [Part::Xattr, Part::Condemned].into_iter().filter(|_| is_from_owner) {
+        for part in [Part::Xattr, Part::Condemned].into_iter().filter(|_| is_owner_s_head) {
             let [own, others] = [ours, theirs].map(|side| rows_in(&side.rows, Ino::CATALOGUE, &[part], Ino::CATALOGUE));
             let mut own = BTreeMap::from_iter(own?);
             for (key, value) in others? {

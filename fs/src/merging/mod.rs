@@ -38,7 +38,7 @@ pub struct Merge<'a> {
     pub theirs: Foreign,
     /// Identifies the other machine, for [`crate::Volume::last_merged`].
     pub machine: &'a [u8],
-    /// Only the owner's commits remove snapshots and change properties.
+    /// Only the owner's commits remove snapshots, and only its heads change properties.
     pub is_from_owner: bool,
     /// The names for the snapshots of our side and of theirs, if there is a conflict.
     pub snapshot_names: [&'a str; 2],
@@ -69,7 +69,7 @@ pub struct Merged {
     pub conflicts: usize,
     pub stale_names: Vec<(Ino, Vec<u8>)>,
     pub stale_inodes: Vec<Ino>,
-    /// The new paths of the moved directories that the kernel knows.
+    /// The new paths of the moved or joined directories that the kernel knows.
     pub moved_directories: Vec<Vec<u8>>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use p2pfs_merge::{File, Kind, Link, MAX_NAME, Stamp};
+use p2pfs_merge::{File, Kind, Link, MAX_NAME, Stamp, is_repository};
 
 use super::sides::Side;
 use crate::base::{ChunkId, Error, Ino, Result};
@@ -58,6 +58,8 @@ pub(super) struct Plan {
     pub conflicts: BTreeSet<Ino>,
     /// The new path of each directory that moves.
     pub moved_directories: Vec<(Ino, Vec<u8>)>,
+    /// Each directory that goes, with the new one that takes its path. The other side may have joined the two already.
+    pub replaced_directories: Vec<(Ino, Ino, Vec<u8>)>,
 }
 
 fn live(version: &Option<Version>) -> Option<&File> {
@@ -104,14 +106,19 @@ impl Plan {
     fn name_files(&mut self, ours: &Side<'_>, theirs: &Side<'_>) -> Result<()> {
         let merged_version = |ino| self.writes.get(&ino).map_or_else(|| ours.version(ino), |it| Ok(it.after.clone()));
         let (mut paths, mut old_paths) = (BTreeMap::new(), Vec::new());
+        let (mut gone_directories, mut new_directories) = (Vec::new(), BTreeMap::new());
         let mut note =
             |path, change| *paths.entry(path).and_modify(|known| *known = Change::Modified).or_insert(change);
         for (&ino, write) in &self.writes {
             let (before, after) = (places(&write.before), places(&write.after));
+            let is_directory = |version| live(version).is_some_and(|file| file.kind == Kind::Directory);
             let is_modified = write.contents.is_some() || write.attributes.is_some();
             for &(dir, name) in &before {
                 let path = path_of((dir, name), |ino| ours.version(ino))?;
                 old_paths.extend(write.replaces_contents.then(|| (ino, path.clone())));
+                if after.is_empty() && is_directory(&write.before) {
+                    gone_directories.push((ino, path.clone()));
+                }
                 if !after.contains(&(dir, name)) {
                     self.removed_names.push((dir, name.into()));
                     note(path, Change::Removed);
@@ -127,15 +134,20 @@ impl Plan {
                 let cookie = theirs.entry(dir, name)?.map(|entry| entry.cookie).filter(|&cookie| cookie < MAX_COOKIE);
                 self.new_names.insert((dir, cookie.unwrap_or(MAX_COOKIE), name.into(), ino));
                 let path = path_of((dir, name), merged_version)?;
-                if !before.is_empty()
-                    && live(&write.after).is_some_and(|file| file.kind == p2pfs_merge::Kind::Directory)
-                {
+                if is_directory(&write.after) && before.is_empty() {
+                    new_directories.insert(path.clone(), ino);
+                } else if is_directory(&write.after) {
                     self.moved_directories.push((ino, path.clone()));
                 }
                 note(path, Change::Added);
             }
         }
         self.paths = paths.into_iter().collect();
+        // A program that is at work in a repository must not go on in another version of it.
+        gone_directories.retain(|(_, path)| !path.split(|&byte| byte == b'/').any(is_repository));
+        let replaced =
+            gone_directories.into_iter().filter_map(|(old, path)| Some((old, *new_directories.get(&path)?, path)));
+        self.replaced_directories = replaced.collect();
         for (ino, path) in old_paths {
             self.writes.entry(ino).and_modify(|write| write.path = path);
         }

@@ -137,11 +137,31 @@ impl Collector {
         }
         txn.put(&layout::buried(pack), &Condemned(generation));
         // An earlier commit that has no head yet may need the pack, so it must never get one.
-        if txn.view().get::<Commit>(layout::LAST_COMMIT)?.is_some_and(|last| last.generation < since) {
-            txn.delete(layout::LAST_COMMIT);
-            txn.counters.gc_changed = true;
-        }
+        abandon_last_commit(&mut txn, |last| last < since)?;
         txn.commit().map(|()| true)
+    }
+
+    /// Makes sure that no commit made so far gets a head, unless it is of this generation or older.
+    pub fn abandon_commits_after(&self, generation: u64) -> Result<()> {
+        let _packing = self.packer.lock();
+        let mut txn = self.store.txn()?;
+        abandon_last_commit(&mut txn, |last| last > generation)?;
+        txn.commit()
+    }
+
+    /// The copies in the holders' reserves that have been made of packs which are not buried yet.
+    pub fn copies_in_reserves(&self) -> Result<Vec<PackId>> {
+        let mut copies = std::collections::BTreeSet::new();
+        for (pack, _) in self.condemned()? {
+            if self.kind_of(pack)? == Some(PackKind::Data) {
+                copies.extend(self.packs_with_copies_of(pack)?.into_iter().filter(PackId::may_use_reserve));
+            }
+        }
+        Ok(copies.into_iter().collect())
+    }
+
+    pub fn kind_of(&self, pack: PackId) -> Result<Option<PackKind>> {
+        Ok(self.store.handle()?.live().get::<Summary>(&layout::summary(pack))?.map(|summary| summary.kind))
     }
 
     /// The other packs that have the primary copies of this one's needed chunks. Once it is buried, those may be the
@@ -227,4 +247,12 @@ impl Collector {
     fn explains_pack(&self, made: Origin) -> Result<bool> {
         Ok(made.generation <= known(&self.store.handle()?.live(), made.writer)?.packs)
     }
+}
+
+fn abandon_last_commit(txn: &mut Txn<'_>, is_meant: impl FnOnce(u64) -> bool) -> Result<()> {
+    if txn.view().get::<Commit>(layout::LAST_COMMIT)?.is_some_and(|last| is_meant(last.generation)) {
+        txn.delete(layout::LAST_COMMIT);
+        txn.counters.gc_changed = true;
+    }
+    Ok(())
 }

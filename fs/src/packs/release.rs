@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use super::collect::{Collector, PackUse};
 use crate::base::record::Record;
 use crate::base::{Error, Ino, PackId, PackKind, PackState, Result};
-use crate::db::layout::{self, Part};
-use crate::db::{LastMerged, Live, PackRow, Release, Summary, Token, Txn, View, pending};
+use crate::db::layout::{self, Key, Part};
+use crate::db::{ChunkRow, LastMerged, Live, PackRow, Release, Summary, Token, Txn, View, pending};
 
 /// Every merge reads the list, so further packs wait their turn.
 const MAX_ANNOUNCED: usize = 16_384;
@@ -113,6 +113,45 @@ impl Collector {
         txn.commit().map(|()| needed)
     }
 
+    /// The announcements, and those releases that are also true of the trees that are held. A head that lacks the latest
+    /// changes may carry these. Each is the pack, and the key and the value of its row.
+    pub fn rows_for_held_head(&self) -> Result<Vec<(PackId, Key, Vec<u8>)>> {
+        let _packing = self.packer.lock();
+        self.ensure_counts_are_complete()?;
+        let db = self.store.handle()?;
+        let (view, mut rows) = (db.snapshot(), Vec::new());
+        let announced = listed::<Token>(&view, Part::Condemned)?;
+        for (pack, release) in listed::<Release>(&view, Part::Released)? {
+            if self.can_do_without(&view, pack, &announced)? {
+                rows.push((pack, layout::released(pack), release.encode()));
+            }
+        }
+        rows.extend(announced.into_iter().map(|(pack, token)| (pack, layout::announced(pack), token.encode())));
+        Ok(rows)
+    }
+
+    /// Whether every needed chunk of a pack is in another that is placed and stays. A copy that waits for its upload
+    /// does not count, since the head goes out without it.
+    fn can_do_without(&self, view: &View<'_>, pack: PackId, announced: &BTreeMap<PackId, Token>) -> Result<bool> {
+        let mut verdicts = BTreeMap::new();
+        for chunk in view.get::<PackRow>(&layout::pack(pack))?.into_iter().flat_map(|row| row.contents.chunks) {
+            let Some(row) = view.get::<ChunkRow>(&layout::chunk(chunk.id))?.filter(ChunkRow::is_needed) else {
+                continue;
+            };
+            let stays = |other| {
+                other != pack && pending(view, other).is_ok_and(|it| it.is_none()) && self.is_kept(other, announced)
+            };
+            if !row.locations().any(|at| *verdicts.entry(at.pack).or_insert_with(|| stays(at.pack))) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn is_kept(&self, pack: PackId, announced: &BTreeMap<PackId, Token>) -> bool {
+        !announced.contains_key(&pack) && self.peers.state(pack) >= PackState::Placed
+    }
+
     /// Counts on other packs for as many of this one's chunks as they have.
     pub fn avoid(&self, pack: PackId) -> Result<()> {
         let _packing = self.packer.lock();
@@ -128,13 +167,10 @@ impl Collector {
             return Ok(());
         }
         let chunks = txn.view().get::<PackRow>(&layout::pack(pack))?.map(|row| row.contents.chunks);
-        let mut states = BTreeMap::new();
+        let mut verdicts = BTreeMap::new();
         for chunk in chunks.into_iter().flatten() {
             let Some(row) = txn.chunk(chunk.id)?.as_mut().filter(|row| row.is_in(pack)) else { continue };
-            let mut is_kept = |other: PackId| {
-                !announced.contains_key(&other)
-                    && *states.entry(other).or_insert_with(|| self.peers.state(other)) >= PackState::Placed
-            };
+            let mut is_kept = |other| *verdicts.entry(other).or_insert_with(|| self.is_kept(other, announced));
             if let Some(place) = row.spares.iter().rposition(|spare| is_kept(spare.pack)) {
                 let better = row.spares.remove(place);
                 row.unpack();

@@ -2,12 +2,11 @@
 
 use std::collections::HashMap;
 
-use p2pfs_merge::{COMPANION_SUFFIXES, Kind, Link, REPOSITORY, database_of, is_repository};
+use p2pfs_merge::{COMPANION_SUFFIXES, Kind, Link, database_of, is_repository};
 
-use crate::base::record::Record;
 use crate::base::{Ino, Result};
 use crate::db::layout::{self, Part};
-use crate::db::{Entry, FileKind, Inode, View, go_on};
+use crate::db::{Entry, FileKind, Inode, Version, View};
 
 const MAX_REMEMBERED: usize = 65_536;
 
@@ -56,17 +55,15 @@ impl<'a> Units<'a> {
             let Some(inode) = self.rows.get::<Inode>(&layout::inode(dir))?.filter(|inode| inode.links > 0) else {
                 break;
             };
-            path.push((dir, inode.parent));
+            path.push(dir);
             dir = inode.parent;
         }
         let mut found = self.repositories.get(&dir).cloned().unwrap_or_default();
-        for (dir, parent) in path.into_iter().rev() {
-            self.rows.scan(&layout::row(parent, Part::Entry, REPOSITORY), &[], |key, value| {
-                found.extend(
-                    (is_repository(layout::parse_row(key)?.2) && Entry::decode(value)?.ino == dir).then_some(dir),
-                );
-                Ok(go_on(true))
-            })?;
+        for dir in path.into_iter().rev() {
+            // The name that it had at the last stamp will do. One that is new or renamed gets this stamp anyway.
+            let version = self.rows.get::<Version>(&layout::version(dir))?;
+            found
+                .extend(version.filter(|it| it.file.links.values().any(|link| is_repository(&link.name))).map(|_| dir));
             self.repositories.insert(dir, found.clone());
         }
         Ok(found)

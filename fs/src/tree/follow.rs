@@ -58,9 +58,18 @@ impl Trees {
     /// Shows the tree under `root` from now on, unless part of it cannot be fetched. Returns the inodes that the kernel
     /// has and that differ.
     pub fn follow(&self, root: ChunkId) -> Result<Vec<Ino>> {
+        self.step_to(root, &self.fetch_differing_leaves(root)?)
+    }
+
+    /// The leaves that only the tree that is shown has, and those that only the tree under `root` has.
+    fn fetch_differing_leaves(&self, root: ChunkId) -> Result<[Vec<ChunkId>; 2]> {
+        let leaves = self.differing_leaves(self.followed_root(), root)?;
+        leaves[1].iter().try_for_each(|&leaf| self.node(leaf, 0).map(drop))?;
+        Ok(leaves)
+    }
+
+    fn step_to(&self, root: ChunkId, leaves: &[Vec<ChunkId>; 2]) -> Result<Vec<Ino>> {
         let old = self.followed_root();
-        let [removed, added] = self.differing_leaves(old, root)?;
-        added.iter().try_for_each(|&leaf| self.node(leaf, 0).map(drop))?;
         let snapshots = self.snapshot_keys(root)?;
         let mut txn = self.store.txn()?;
         txn.put(layout::FOLLOWED, &root);
@@ -81,7 +90,7 @@ impl Trees {
         }
         let Some(old) = old else { return Ok(Vec::new()) };
 
-        let (_, changed) = self.stale_in_kernel(&[removed, added]);
+        let (_, changed) = self.stale_in_kernel(leaves);
         let db = self.store.handle()?;
         let tree = self.tree_at(db.live(), Some(root));
         let gone: Vec<Ino> = changed.iter().copied().filter(|&ino| tree.has_lost(ino) != Ok(false)).collect();
@@ -98,12 +107,11 @@ impl Trees {
     /// Those messages take effect one by one. So they are sent before the step too, while the kernel is given nothing to
     /// cache, and no program sees half of the change.
     pub fn follow_and_tell(&self, root: ChunkId, tell: impl Fn(&[Name], &[Ino])) -> Result<()> {
-        let leaves = self.differing_leaves(self.followed_root(), root)?;
-        leaves[1].iter().try_for_each(|&leaf| self.node(leaf, 0).map(drop))?;
+        let leaves = self.fetch_differing_leaves(root)?;
         *self.kernel_may_cache.write() = false;
         let (names, inodes) = self.stale_in_kernel(&leaves);
         tell(&names, &inodes);
-        tell(&[], &self.follow(root)?);
+        tell(&[], &self.step_to(root, &leaves)?);
         self.let_kernel_cache();
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! with the same rows. [`Trees`] gives out either as a [`Tree`], so the operations above need not tell them apart.
 //! `history` builds the committed trees.
 
+mod aliases;
 mod catalogue;
 mod compare;
 mod follow;
@@ -14,6 +15,7 @@ mod reader;
 mod snapshot_inodes;
 mod walk;
 
+pub(crate) use self::aliases::Aliases;
 pub(crate) use self::compare::{RowList, differing_keys, look_alike, rows_of, visit_uncommitted};
 pub(crate) use self::follow::Followed;
 pub(crate) use self::holds::Holds;

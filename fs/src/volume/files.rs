@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Volume;
-use crate::base::{Ino, Result};
+use crate::base::{Error, Ino, Result, Time};
 use crate::cache::Space;
 use crate::posix::{Allocate, Attributes, Caller, Changes, NewFile, Rename, Seek, SetXattr};
 use crate::tree::Listed;
@@ -116,6 +116,30 @@ impl Volume {
         ack: impl FnOnce(),
     ) -> Result<()> {
         self.files.append_with_ack(ino, offset, data, ack)
+    }
+
+    /// The inode that the kernel, or `stat`, means by a number. They differ for a directory that a merge has joined.
+    pub fn inode_for(&self, number: Ino) -> Ino {
+        self.kernel_refs.aliases.read().inode(number)
+    }
+
+    /// The number and the time of birth that the kernel knows an inode by, if they are not its own.
+    pub(crate) fn alias(&self, ino: Ino) -> Option<(Ino, Time)> {
+        self.kernel_refs.aliases.read().alias(ino)
+    }
+
+    pub(crate) fn number_for(&self, ino: Ino) -> Ino {
+        self.alias(ino).map_or(ino, |(number, _)| number)
+    }
+
+    /// Runs an operation again if it finds nothing while a merge joins directories. It must call [`Volume::inode_for`].
+    pub(crate) fn despite_joins<T>(&self, operation: impl Fn() -> Result<T>) -> Result<T> {
+        let swaps = || self.kernel_refs.aliases.read().swaps();
+        let before = swaps();
+        match operation() {
+            Err(Error::NotFound) if swaps() != before => operation(),
+            outcome => outcome,
+        }
     }
 
     /// Counts one reference of the kernel to an inode.

@@ -12,13 +12,14 @@ use crate::base::{Error, Ino, Result};
 use crate::healing::Losses;
 use crate::locks::LockTable;
 use crate::merging::Openers;
-use crate::tree::{Followed, InodeRanges};
+use crate::tree::{Aliases, Followed, InodeRanges};
 
 /// What a volume knows of the kernel's view of it, and keeps only in memory.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct KernelState {
     references: HashMap<Ino, u64>,
     snapshot_inodes: InodeRanges,
+    aliases: Aliases,
     followed: Option<Followed>,
     stale_sizes: HashSet<(Ino, u64)>,
     losses: Losses,
@@ -51,6 +52,7 @@ impl Volume {
         KernelState {
             references,
             snapshot_inodes,
+            aliases: self.kernel_refs.aliases.read().clone(),
             followed: self.trees.export_followed(),
             stale_sizes: self.files.export_stale_sizes(),
             losses: self.lost_writes.export(),
@@ -63,6 +65,7 @@ impl Volume {
     /// It comes before anything can remove a file or a snapshot that is deleted but still open.
     pub(super) fn take_over(&self, state: KernelState) {
         self.kernel_refs.import(state.references, state.snapshot_inodes);
+        *self.kernel_refs.aliases.write() = state.aliases;
         state.followed.into_iter().for_each(|followed| self.trees.import_followed(followed));
         self.files.note_stale_sizes(state.stale_sizes.into_iter().collect());
         self.lost_writes.import(state.losses);

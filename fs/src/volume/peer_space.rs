@@ -4,11 +4,13 @@
 //! works from the last head instead. It holds that tree as a snapshot would, so that a pack which is not live is needed
 //! neither by the head nor by the files as they are now. Its own packs go into the room that holders keep in reserve.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Volume;
-use crate::base::{ChunkId, PackId, Result};
-use crate::db::Pending;
+use crate::base::{ChunkId, Ino, PackId, PackKind, Result};
+use crate::db::layout::{self, Part};
+use crate::db::{Origin, Pending, Rows, go_on};
 use crate::history::REWRITE_TIME;
 
 /// One round of relief. No head may be signed while it lasts, except for a tree that it has made.
@@ -44,6 +46,9 @@ impl Relief {
         // A hold on the head would make all of its data look used.
         self.0.end_relief()?;
         self.0.holds.spread_holds(true)?;
+        if self.0.is_shared() {
+            self.0.committer.stamp(&self.0.packer.lock(), &self.0.store.handle()?)?;
+        }
         let (mut edits, passed_over) = self.0.trimmer().choose_edits(root, most_files)?;
         if edits.is_empty() && passed_over {
             std::thread::sleep(REWRITE_TIME);
@@ -54,6 +59,46 @@ impl Relief {
             self.hold(root)?;
         }
         Ok(trimmed)
+    }
+
+    /// In a shared volume, a tree like that of the held head with the announcements and releases as they are now, and the
+    /// packs that it needs placed. `None` if they have no news about file data: each such tree leaves a little garbage.
+    pub fn update_answers(&self, root: ChunkId, head: Origin) -> Result<Option<(ChunkId, Vec<Pending>)>> {
+        let (volume, mut edits, mut has_news) = (&self.0, BTreeMap::new(), false);
+        let db = volume.store.handle()?;
+        let tree = volume.trees.tree_at(db.live(), Some(root));
+        let mut old = BTreeMap::new();
+        for part in [Part::Condemned, Part::Released] {
+            tree.scan_rows(&layout::row(Ino::CATALOGUE, part, &[]), &[], &mut |key, value| {
+                old.insert(key.to_vec(), value.to_vec());
+                Ok(go_on(true))
+            })?;
+        }
+        drop(tree);
+        drop(db);
+        for (pack, key, value) in volume.collector.rows_for_held_head()? {
+            if old.remove(&key).as_ref() != Some(&value) {
+                has_news |= volume.collector.kind_of(pack)? != Some(PackKind::Metadata);
+                edits.insert(key, Some(value));
+            }
+        }
+        if !has_news {
+            return Ok(None);
+        }
+        edits.extend(old.into_keys().map(|key| (key, None)));
+        // A commit from before these rows would take them back, were it to get a head later.
+        volume.collector.abandon_commits_after(head.generation)?;
+        volume.tree_rewriter().rewrite(root, edits)
+    }
+
+    /// The copies that [`Relief::repack`] has made of condemned packs.
+    pub fn awaited_copies(&self) -> Result<Vec<PackId>> {
+        self.0.collector.copies_in_reserves()
+    }
+
+    /// The packs that the caller must place so that other writers learn what is in these.
+    pub fn pack_contents(&self, packs: &[PackId]) -> Result<Vec<Pending>> {
+        self.0.tree_rewriter().pack_contents(packs)
     }
 
     /// Moves the needed chunks of a placed pack into a new one, which the caller places. `None` if there are none.

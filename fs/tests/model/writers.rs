@@ -129,7 +129,7 @@ impl Group {
         let merge = Merge {
             theirs: if directly { source.volume.commit_for_merge().unwrap() } else { source.head },
             machine: &[from as u8],
-            is_from_owner: from == OWNER && !directly,
+            is_from_owner: from == OWNER,
             snapshot_names: [&format!("ours@{at}"), &format!("theirs@{at}")],
             supply: directly.then_some(&supply),
             is_for_lock: false,

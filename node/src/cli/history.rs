@@ -224,7 +224,7 @@ pub fn delete(name: &str, yes: bool, dir: &StateDir, out: Output) -> Result<()> 
     let volume = node.call::<Status>(Command::Status)?.volumes.into_iter().find(|volume| volume.name == name);
     if let Some(volume) = volume.filter(|_| !yes) {
         let what = match volume.role {
-            Role::Owner => "and all its snapshots, here and on every peer, for good".into(),
+            Role::Owner => "and all its snapshots, here, on every peer and for all who share it, for good".into(),
             _ => format!("from this machine only ({})", plain(&volume.advice)),
         };
         let warning = format!("This deletes {} {what}.", plain(name));

@@ -197,7 +197,7 @@ pub fn gaps(restored: &Restored) -> String {
     } = restored;
     let mut text = String::new();
     text += &match silent_peers.len() {
-        0 => "0 peers did not answer.\n".into(),
+        0 => "Every peer answered.\n".into(),
         silent => format!("{} did not answer: {}.\n", count(silent, "peer"), names(silent_peers.iter().map(plain))),
     };
     if let Some(time) = skipped_head_time {

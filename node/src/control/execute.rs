@@ -109,7 +109,8 @@ impl Execution<'_> {
         match node.volumes.volume_mounted_as(place.device) {
             Some((local, snapshot)) if Ino(place.inode) == Ino::ROOT => local.root(snapshot.as_deref()),
             _ if Ino(place.inode) == Ino::SNAPSHOTS => bail!("name one snapshot, or something in it"),
-            _ => Ok(Ino(place.inode)),
+            Some((local, _)) => Ok(local.volume.inode_for(Ino(place.inode))),
+            None => Ok(Ino(place.inode)),
         }
     }
 

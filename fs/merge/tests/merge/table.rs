@@ -61,6 +61,20 @@ fn a_change_survives_a_deletion_with_the_directories_above_it() {
 }
 
 #[test]
+fn a_directory_that_was_moved_survives_a_deletion_with_what_is_in_it() {
+    let base = "mkdir old;mkdir old/d;mkdir old/d/e;write old/d/e/a 1;write old/d/b 2;write old/c 3";
+    assert!(gives(base, "mv old/d d", "rm old", "d/ d/b=2 d/e/ d/e/a=1"));
+    assert!(gives(base, "mv old/d/b b;rm old", "mv old/d d", "b=2 d/ d/e/ d/e/a=1"));
+    assert!(!gives(base, "rm old/d/e", "mv old/d d", "d/ d/b=2 old/ old/c=3"));
+}
+
+#[test]
+fn a_bare_repository_is_a_unit() {
+    let both = "p.conflict-w1.git/ p.conflict-w1.git/a=1 p.git/ p.git/b=2";
+    assert!(gives("mkdir p.git", "write p.git/a 1", "write p.git/b 2", both));
+}
+
+#[test]
 fn a_change_follows_a_rename_and_of_two_renames_one_wins() {
     assert!(!gives("write a 1", "mv a b", "write a 2", "b=2"));
     assert!(gives("write a 1", "mv a b", "mv a c", "c=1"));

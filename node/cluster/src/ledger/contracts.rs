@@ -191,6 +191,11 @@ impl Ledger {
         (0..=u8::MAX).flat_map(|bucket| self.index.lock().ids(bucket))
     }
 
+    /// Those that cannot be read are left out.
+    pub fn headers(&self) -> impl Iterator<Item = Signed<PackHeader>> {
+        self.ids().filter_map(|id| self.header(id).ok())
+    }
+
     pub fn packs(&self) -> impl Iterator<Item = (PackId, Pack)> {
         self.ids().filter_map(|id| Some((id, self.pack(id)?)))
     }

@@ -34,10 +34,15 @@ impl Estimates {
         self.owner.is_none() && pack.code.fragments == 1
     }
 
-    /// Whether the loss of this machine would take the only fragment of such a pack with it.
+    /// The machine that has the only fragment of such a pack.
+    pub fn only_holder(&self, pack: &Pack) -> Option<NodeId> {
+        let counted = self.wants_second_copy(pack).then(|| self.counted(pack, ContractState::Unchecked))?;
+        if let [only] = counted[..] { Some(only.holder) } else { None }
+    }
+
+    /// Whether the loss of this machine would take that fragment with it.
     pub fn is_only_here(&self, pack: &Pack) -> bool {
-        let only_here = |counted: Vec<Holding>| matches!(counted[..], [only] if only.holder == self.group.id);
-        self.wants_second_copy(pack) && only_here(self.counted(pack, ContractState::Unchecked))
+        self.only_holder(pack) == Some(self.group.id)
     }
 
     pub fn standing(&mut self, peer: NodeId) -> Standing {

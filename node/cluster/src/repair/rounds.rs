@@ -192,7 +192,8 @@ impl Maintainer {
         let replace = if departing > 0 { verdict.replace.max(departing.min(missing())) } else { verdict.replace };
         let second_copy = estimates.wants_second_copy(pack) && Estimate::of(1, &holders).remaining == 1;
         let replace = replace.max(second_copy.into());
-        let mut needs = Needs { replace, urgency: verdict.urgency, forget, ..Needs::default() };
+        let mut needs =
+            Needs { replace, replace_if_cached: replace, urgency: verdict.urgency, forget, ..Needs::default() };
         let Some(local) = local else { return needs };
         needs.replace = replace.max(self.site_remedy(pack, local.as_ref(), estimates));
         needs.replace_if_cached = judge(true).replace.max(needs.replace);
@@ -250,7 +251,7 @@ impl Maintainer {
             return 0;
         }
         let (whole, count) = match self.assemble(&header).await {
-            Some(whole) => (whole, needs.replace.max(needs.replace_if_cached)),
+            Some(whole) => (whole, needs.replace_if_cached),
             None if needs.replace == 0 && !needs.check => return 0,
             None => {
                 match self
@@ -258,7 +259,7 @@ impl Maintainer {
                     .download(&header, Instant::now() + self.group.settings().transfer_timeout(), true)
                     .await
                 {
-                    Some(whole) => (whole, needs.replace.max(needs.replace_if_cached)),
+                    Some(whole) => (whole, needs.replace_if_cached),
                     None => return 0,
                 }
             }

@@ -28,6 +28,11 @@ impl Maintainer {
         candidates
     }
 
+    /// How much this node's own store can take.
+    pub(crate) fn room_here(&self) -> u64 {
+        self.store.free()
+    }
+
     /// With a single peer, each new pack needs a second copy, which must not wait for the next round of repair.
     pub(crate) fn make_second_copies_soon(&self) {
         if self.group.living_peers().len() == 1 {

@@ -13,10 +13,10 @@ use crate::model::Edit;
 use crate::network::Address;
 
 /// Small enough to fill quickly.
-const SMALL_OFFER: u64 = 6 << 20;
-const MOST_MEMBERS_TO_FILL: usize = 6;
-const FILLER_SIZE: usize = 1 << 20;
-const MOST_FILLERS: usize = 40;
+pub const SMALL_OFFER: u64 = 6 << 20;
+pub const MOST_MEMBERS_TO_FILL: usize = 6;
+pub const FILLER_SIZE: usize = 1 << 20;
+pub const MOST_FILLERS: usize = 40;
 /// Too large to be kept with the metadata.
 const WITNESSED_SIZE: usize = 100_000;
 

@@ -3,22 +3,12 @@
 use anyhow::Result;
 use p2pfs_fs::{PackKind, PackState, SnapshotKind};
 use p2pfs_proto::contract::PackHeader;
-use p2pfs_proto::identity::Signed;
 
 use super::Collector;
 use crate::ledger::contracts::distinct;
 use crate::volumes::LocalVolume;
 
 impl LocalVolume {
-    fn packs_of_former_owners(&self) -> Vec<Signed<PackHeader>> {
-        let ledger = &self.maintainer.ledger;
-        ledger
-            .ids()
-            .filter_map(|id| ledger.header(id).ok())
-            .filter(|header| header.epoch < self.epoch() && header.grant.is_none())
-            .collect()
-    }
-
     /// Lets collection take the packs of former owners that are out of the group, once the user has deleted the
     /// snapshot of the restore.
     pub(super) fn dismiss_former_owners(&self, collector: &mut Collector) -> Result<()> {
@@ -26,7 +16,7 @@ impl LocalVolume {
             return Ok(());
         }
         let (mut indexed, mut unindexed) = (Vec::new(), Vec::new());
-        for header in self.packs_of_former_owners() {
+        for header in self.maintainer.ledger.headers().filter(|it| it.epoch < self.epoch() && it.grant.is_none()) {
             if self.group.members.contains(header.epoch.owner) {
                 continue;
             }
@@ -58,9 +48,8 @@ impl LocalVolume {
     /// The bytes of former owners' and writers' packs that are on the peers, and that the inventory does not count.
     pub(super) fn unlisted_bytes_of_former_owners(&self) -> Result<u64> {
         let (ledger, mut bytes) = (&self.maintainer.ledger, 0);
-        let of_writers = ledger.ids().filter_map(|id| ledger.header(id).ok()).filter(|header| header.grant.is_some());
-        for header in self.packs_of_former_owners().into_iter().chain(of_writers) {
-            let is_held = self.maintainer.ledger.pack(header.pack).is_some_and(|pack| !pack.holdings.is_empty());
+        for header in ledger.headers().filter(|header| header.epoch < self.epoch() || header.grant.is_some()) {
+            let is_held = ledger.pack(header.pack).is_some_and(|pack| !pack.holdings.is_empty());
             let is_listed =
                 self.volume.knows_pack(header.pack)? && self.maintainer.state(header.pack) > PackState::Lost;
             bytes += if is_held && !is_listed { u64::from(header.len) } else { 0 };

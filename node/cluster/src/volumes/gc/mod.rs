@@ -35,6 +35,9 @@ const MAX_QUEUED: u64 = 128 << 20;
 /// Compaction makes a little metadata garbage of its own, so `gc` makes this many passes.
 const PASSES: usize = 3;
 const STALLED: Duration = Duration::from_secs(30);
+/// Repair may have claimed a pack or be making its copy safe, and a writer may release one at any moment. `gc` tries
+/// again for this long before it reports such a pack.
+const REPAIR_TIME: Duration = Duration::from_secs(10);
 const FORK_POLL: Duration = Duration::from_secs(3);
 /// Machines often join one after another, so recoding waits this long for the last.
 const GROUP_SETTLES: Duration = Duration::from_secs(15);
@@ -101,7 +104,9 @@ impl LocalVolume {
             Some(_) if self.is_sending_fork() => return self.send_fork(),
             Some(_) => return Ok(()),
             None if !self.is_owner() => {
-                return self.adopt_forks().and(self.collect_as_writer()).and(self.recode_own_tree());
+                self.adopt_forks()?;
+                self.collect_as_writer()?;
+                return self.recode_own_tree();
             }
             None => {}
         }
@@ -249,6 +254,11 @@ impl LocalVolume {
     /// `gc`: does all that can be done now, and fails if it has to wait for a peer.
     pub fn collect(self: &Arc<Self>, reporter: &dyn Reporter) -> Result<Collected> {
         self.ensure_owner()?;
+        ensure!(
+            !self.volume.needs_remount(),
+            "{} was mounted before it was shared; unmount it and mount it again first",
+            self.name
+        );
         let _syncing = self.syncing.clone();
         let mut collector = self.collector.lock();
         *collector = Collector::default();
@@ -268,7 +278,9 @@ impl LocalVolume {
             let freed = self.relieve_now(collector)?;
             match group.runtime.block_on(self.settle(|| reporter.count("waiting for peers", 0, 0))) {
                 Err(_) if freed || self.relieve_now(collector)? => {}
-                settled => return settled.and_then(|()| self.await_writers(reporter)),
+                settled => {
+                    return settled.and_then(|()| self.await_writers(|| reporter.count("waiting for writers", 0, 0)));
+                }
             }
         };
         self.volume.flush_all()?;
@@ -312,11 +324,32 @@ impl LocalVolume {
                 break;
             }
         }
-        settle(collector)?;
-        self.bury(collector)?;
+        let started = Instant::now();
+        loop {
+            settle(collector)?;
+            self.bury(collector)?;
+            let left = self.ensure_nobody_is_awaited(collector)?;
+            if left == 0 {
+                return Ok(());
+            }
+            let absences = self.absences();
+            ensure!(
+                absences.is_none() && started.elapsed() < REPAIR_TIME,
+                "{} must stay until their copies are safe; {}",
+                text::count(left, "pack"),
+                absences.unwrap_or("repair is under way".into())
+            );
+            reporter.count("waiting for repair", 0, 0)?;
+            group.runtime.block_on(async { tokio::time::sleep(REPAIR_TIME / 20).await });
+        }
+    }
 
+    /// Fails if collection has to wait for a machine, and otherwise counts the packs that are still to be buried.
+    fn ensure_nobody_is_awaited(&self, collector: &Collector) -> Result<usize> {
+        let group = self.group;
         self.ensure_writers_have_answered()?;
         let left = [self.released_by_writers()?, self.volume.buried()?].concat();
+
         let mut absent: BTreeSet<NodeId> = left
             .iter()
             .map(|(_, since)| *since)
@@ -330,13 +363,6 @@ impl LocalVolume {
             "it must wait for {}; switch on, and the space comes back by itself (`p2pfs peers remove NAME` gives up on a machine)",
             group.members.names(absent)
         );
-        let why = || self.absences().unwrap_or("repair is under way".into());
-        ensure!(
-            left.is_empty(),
-            "{} must stay until their copies are safe; {}",
-            text::count(left.len(), "pack"),
-            why()
-        );
-        Ok(())
+        Ok(left.len())
     }
 }

@@ -13,7 +13,7 @@ use p2pfs_proto::sharing::Access;
 use tokio::time::Instant;
 
 use super::Collector;
-use crate::progress::Reporter;
+
 use crate::text;
 use crate::volumes::LocalVolume;
 
@@ -33,7 +33,7 @@ fn holds_up((used, answer): &(PackUse, Answer)) -> bool {
 
 impl LocalVolume {
     /// The machines whose answers the owner needs. One that is leaving gives none, until its last head is merged.
-    fn asked_writers(&self) -> Vec<NodeId> {
+    pub(crate) fn asked_writers(&self) -> Vec<NodeId> {
         let lease = self.lease();
         let asked = lease
             .participants()
@@ -57,17 +57,17 @@ impl LocalVolume {
             || packs.any(|used| used.kind == PackKind::Data)
     }
 
-    pub(super) fn condemn(&self, packs: &[PackId]) -> Result<usize> {
+    pub(crate) fn condemn(&self, packs: &[PackId]) -> Result<usize> {
         let count = self.volume.condemn(packs)?;
         self.announce_condemned().map(|()| count)
     }
 
-    pub(super) fn announce_condemned(&self) -> Result<()> {
+    pub(crate) fn announce_condemned(&self) -> Result<()> {
         Ok(if self.volume.is_shared() { self.volume.announce_condemned() } else { Ok(()) }?)
     }
 
     /// The condemned packs that no writer needs, each with the first generation whose commit does not.
-    pub(super) fn released_by_writers(&self) -> Result<Vec<(PackId, u64)>> {
+    pub(crate) fn released_by_writers(&self) -> Result<Vec<(PackId, u64)>> {
         let mut condemned = self.volume.condemned()?;
         for writer in self.asked_writers() {
             let answers = self.volume.answers_of(&writer.0)?.into_iter();
@@ -89,7 +89,7 @@ impl LocalVolume {
     }
 
     /// Waits for the answers of the writers that are on.
-    pub(super) fn await_writers(&self, reporter: &dyn Reporter) -> Result<()> {
+    pub(crate) fn await_writers(&self, tick: impl Fn() -> Result<()>) -> Result<()> {
         let started = Instant::now();
         let is_awaited =
             |it: &(PackUse, Answer)| holds_up(it) && (it.1 == Answer::Awaited || started.elapsed() < CLOSING_TIME);
@@ -98,7 +98,7 @@ impl LocalVolume {
                 && started.elapsed() < ANSWER_TIME
                 && self.volume.answers_of(&writer.0)?.iter().any(is_awaited)
             {
-                reporter.count("waiting for writers", 0, 0)?;
+                tick()?;
                 self.group.runtime.block_on(async { tokio::time::sleep(POLL).await });
             }
         }
@@ -116,12 +116,14 @@ impl LocalVolume {
         let mut lines = Vec::new();
         for writer in self.asked_writers() {
             let (bytes, name) = (self.bytes_held_up_by(writer)?, self.group.members.name(writer));
-            lines.extend((bytes > least).then(|| {
-                format!(
-                    "{} stays on the peers until {name} has caught up and closed any deleted files (`p2pfs volume unshare {} {name}` gives up on it)",
-                    text::size(bytes), self.name
-                )
-            }));
+            let awaited = match self.lease().access_of(writer) {
+                Some(Access::Leaving) => "the holders that are off have heard who writes it now".into(),
+                _ => format!(
+                    "{name} has caught up and closed any deleted files (`p2pfs volume unshare {} {name}` gives up on it)",
+                    self.name
+                ),
+            };
+            lines.extend((bytes > least).then(|| format!("{} stays on the peers until {awaited}", text::size(bytes))));
         }
         Ok(lines)
     }
@@ -142,9 +144,9 @@ impl LocalVolume {
 
     /// Takes in the packs of file data that a writer sent without ever naming them, such as before it lost its disk.
     /// Each writer is then asked about them like any others. A former writer's stay for as long as it is a member.
-    pub(super) fn index_abandoned_packs(&self, collector: &mut Collector) -> Result<()> {
+    pub(crate) fn index_abandoned_packs(&self, collector: &mut Collector) -> Result<()> {
         let (ledger, lease, mut cut_short) = (&self.maintainer.ledger, self.lease(), Vec::new());
-        for header in ledger.ids().filter_map(|id| ledger.header(id).ok()).filter(|header| header.grant.is_some()) {
+        for header in ledger.headers().filter(|header| header.grant.is_some()) {
             let (pack, maker) = (header.pack, header.epoch.owner);
             let is_out = !self.group.members.contains(maker) && lease.access_of(maker).is_none();
             let can_answer = lease.lists_writer(maker) || maker == self.group.id;

@@ -225,15 +225,24 @@ impl LocalVolume {
         })
     }
 
-    /// Signs a head that differs from the last one only by deletions. It claims no later changes than that one did.
-    pub(crate) fn sign_trimmed_head(&self, root: ChunkId) -> Result<()> {
+    /// Signs a head that differs from the last one only by what frees space. It claims no later changes than that did.
+    pub(crate) fn sign_trimmed_head(&self, last: &Head, root: ChunkId) -> Result<()> {
         self.publish(|published| {
-            let may_sign = published.role == StoredRole::Owner && !self.volumes.healer.is_running(self.maintainer.id);
-            if let Some(head) = published.head.as_mut().filter(|_| may_sign) {
-                let (sequence, parents) = (head.sequence + 1, vec![head.hash()]);
+            let may_sign = published.role.writes() && !self.volumes.healer.is_running(self.maintainer.id);
+            let least = self.merging.next_sequence(published);
+            if let Some(head) =
+                published.head.as_mut().filter(|head| may_sign && (head.root, head.epoch) == (last.root, last.epoch))
+            {
+                let (sequence, parents) = (least.max(head.sequence + 1), vec![head.hash()]);
                 *head = self.key.sign(Head { sequence, parents, root, ..(**head).clone() });
             }
-        })
+        })?;
+        if self.published().role == StoredRole::Writer {
+            // A writer goes by the generation alone to tell who lacks its head, and that has not changed.
+            self.edit_confirmed(BTreeMap::clear);
+            self.maintainer.stir();
+        }
+        Ok(())
     }
 
     /// The generation of the newest head of this node's that a peer has accepted.

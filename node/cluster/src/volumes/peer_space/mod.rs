@@ -4,6 +4,7 @@
 
 pub mod room;
 pub mod round;
+mod shared;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -38,6 +39,7 @@ enum Pressure {
 struct Situation {
     releases: u64,
     head: Option<u64>,
+    merged_heads: u64,
 }
 
 /// The last attempt, which left nothing more to free.
@@ -99,7 +101,11 @@ impl LocalVolume {
     }
 
     fn situation(&self) -> Situation {
-        Situation { releases: self.volume.release_count(), head: self.published_generation() }
+        Situation {
+            releases: self.volume.release_count(),
+            head: self.published_generation(),
+            merged_heads: self.merging.merged_heads(),
+        }
     }
 
     /// Whether anything has happened since the last attempt that may let another free more.
@@ -109,7 +115,11 @@ impl LocalVolume {
             pressure > last.pressure || (is_due && last.situation != self.situation())
         };
         let last = *self.relieving.last.lock();
-        self.is_owner() && last.is_none_or(is_news)
+        self.may_relieve() && last.is_none_or(is_news)
+    }
+
+    fn may_relieve(&self) -> bool {
+        self.published().role.writes() && !self.is_retired()
     }
 
     /// Whether changes wait because too few peers can take them.
@@ -127,7 +137,7 @@ impl LocalVolume {
         };
         let (news, last) = (self.has_news(pressure), *self.relieving.last.lock());
         // Peers come back and snapshots age, so it also tries again without news. Nobody waits for such an attempt.
-        let repeated = last.filter(|last| !news && Instant::now() > last.expires && self.is_owner());
+        let repeated = last.filter(|last| !news && Instant::now() > last.expires && self.may_relieve());
         // If the collector is locked, either `gc` is doing the same work or a background round is about to end.
         let Some(mut collector) = self.collector.try_lock().filter(|_| news || repeated.is_some()) else {
             return false;
@@ -153,10 +163,6 @@ impl LocalVolume {
     /// Frees space until the changes that wait fit, or nothing more may go. Says whether it freed anything.
     /// `seen` becomes the situation that its last round started from.
     fn relieve(self: &Arc<Self>, collector: &mut Collector, writer_waits: bool, seen: &mut Situation) -> Result<bool> {
-        if self.is_shared() {
-            // Other writers may need what this one has deleted, so only ordinary collection can free it.
-            return Ok(false);
-        }
         let mut freed = false;
         let mut work = || loop {
             self.volume.reclaim()?;
@@ -188,6 +194,6 @@ impl LocalVolume {
 
     fn thin_for_room(&self, only_unsent: bool) -> Result<bool> {
         let after = self.published_generation().filter(|_| only_unsent);
-        Ok(self.volume.bytes_only_in_snapshots()? > 0 && self.thin_snapshots(after)?)
+        Ok(self.is_owner() && self.volume.bytes_only_in_snapshots()? > 0 && self.thin_snapshots(after)?)
     }
 }

@@ -22,18 +22,26 @@ const MIN_GARBAGE: u64 = 1 << 20;
 const MIN_GAIN: u64 = 16;
 /// The files whose deletion one head carries at first. If its records do not fit, the next try takes an eighth.
 const FILES_AT_ONCE: usize = 1 << 15;
+pub(super) const NO_ROOM_FOR_RECORDS: &str =
+    "too few peers have room for the records of a deletion; switch them on, or raise `offer` there";
 
 impl LocalVolume {
     /// Says whether it got anywhere, so that another round may too.
     pub(crate) fn relieve_once(self: &Arc<Self>, collector: &mut Collector) -> Result<bool> {
-        let packs = self.volume.inventory()?.packs;
-        if !self.is_blocked() && packs.iter().map(garbage).sum::<u64>() < MIN_GARBAGE {
+        if !self.is_blocked() && !self.has_garbage_worth_a_round()? {
             return Ok(false);
         }
         self.while_not_publishing(|| self.relieving.holds_head.store(true, Ordering::Release));
         let outcome = self.relieve_under_head(collector);
         self.relieving.holds_head.store(false, Ordering::Release);
         outcome
+    }
+
+    /// A writer that can send its changes answers the owner in them.
+    fn has_garbage_worth_a_round(&self) -> Result<bool> {
+        let is_released = || Ok::<_, anyhow::Error>(self.is_shared() && !self.released_by_writers()?.is_empty());
+        Ok(self.is_owner()
+            && (self.volume.inventory()?.packs.iter().map(garbage).sum::<u64>() >= MIN_GARBAGE || is_released()?))
     }
 
     fn relieve_under_head(self: &Arc<Self>, collector: &mut Collector) -> Result<bool> {
@@ -43,13 +51,16 @@ impl LocalVolume {
                 self.volume.store_again(pack)?;
             }
         }
+        if self.is_shared() {
+            return self.relieve_shared(&relief, collector);
+        }
         self.hear_witnesses()?;
         let head = self.head();
         head.iter()
             .try_for_each(|head| relief.hold(head.root))
             .context("its last synced state cannot be read in full")?;
 
-        let mut packs = self.volume.inventory()?.packs;
+        let packs = self.volume.inventory()?.packs;
         let unneeded = packs.iter().filter(|used| used.live_bytes == 0).map(|used| used.pack);
         let unneeded: Vec<PackId> =
             unneeded.chain(self.volume.condemned()?.into_iter().map(|(pack, _)| pack)).collect();
@@ -59,11 +70,8 @@ impl LocalVolume {
         {
             return Ok(true);
         }
-        packs.retain(|used| used.live_bytes > 0 && garbage(used) >= (used.bytes / MIN_GAIN).max(MIN_GARBAGE / 16));
-        packs.sort_by_key(|used| used.live_bytes * 1024 / used.bytes);
-        for used in packs.iter().take_while(|_| self.needs_room() && !self.is_retired()) {
-            if self.maintainer.reader.can_rebuild(used.pack) && self.copy_through_reserves(&relief, used)? {
-                collector.note_copied(used.live_bytes);
+        for used in worth_copying(packs).iter().take_while(|_| self.needs_room() && !self.is_retired()) {
+            if self.copy_through_reserves(&relief, used, collector)? {
                 self.hear_witnesses()?;
                 freed |= self.give_up(&relief, &[used.pack], collector)?;
             }
@@ -72,7 +80,7 @@ impl LocalVolume {
     }
 
     /// Fails unless every witness has the very head that was signed last, and none knows of a restore.
-    fn hear_witnesses(self: &Arc<Self>) -> Result<()> {
+    pub(super) fn hear_witnesses(self: &Arc<Self>) -> Result<()> {
         let (maintainer, group, witnesses) = (&self.maintainer, self.group, self.witnesses());
         group.runtime.block_on(async {
             maintainer.survey_all(false).await;
@@ -93,7 +101,12 @@ impl LocalVolume {
     }
 
     /// Buries those of `packs` that nothing needs, and has the holders delete all that is buried.
-    fn give_up(self: &Arc<Self>, relief: &Relief, packs: &[PackId], collector: &mut Collector) -> Result<bool> {
+    pub(super) fn give_up(
+        self: &Arc<Self>,
+        relief: &Relief,
+        packs: &[PackId],
+        collector: &mut Collector,
+    ) -> Result<bool> {
         let mut gained = false;
         for &pack in packs {
             if let Some(_claim) = self.maintainer.claim(pack) {
@@ -118,36 +131,54 @@ impl LocalVolume {
     }
 
     /// Signs a head that is the last one less what has been deleted since, and says whether there was any such thing.
-    fn publish_deletions(self: &Arc<Self>, relief: &Relief, head: &Head) -> Result<bool> {
+    pub(super) fn publish_deletions(self: &Arc<Self>, relief: &Relief, head: &Head) -> Result<bool> {
         let mut most_files = FILES_AT_ONCE;
         while most_files > 0 {
             let Some((root, packs)) = relief.trim(head.root, most_files)? else { return Ok(false) };
-            let code = self.group_code().context("no peer offers space")?.for_metadata();
-            let (mut peers, presence) = (self.group.living_peers(), &self.group.presence);
-            peers.sort_by_key(|&peer| (std::cmp::Reverse(presence.contact(peer).free), !self.holds_or_stewards(peer)));
-            let mut placed = true;
-            for pending in packs {
-                placed = placed && self.place_in_reserves(pending, code, &peers, code.placed_at())?;
+            if self.place_records(relief, packs)? {
+                return self.sign_trimmed_head(head, root).map(|()| true);
             }
-            if placed {
-                self.volume.sync()?;
-                return self.sign_trimmed_head(root).map(|()| true);
-            }
-            relief.discard_packs()?;
-            self.delete_on_peers(&self.failed_copies()?, &mut Collector::default())?;
             most_files /= 8;
         }
-        anyhow::bail!("too few peers have room for the records of a deletion; switch them on, or raise `offer` there")
+        anyhow::bail!(NO_ROOM_FOR_RECORDS)
     }
 
-    fn failed_copies(&self) -> Result<Vec<PackId>> {
-        Ok(self.volume.buried()?.into_iter().map(|(pack, _)| pack).filter(PackId::may_use_reserve).collect())
+    /// Places packs of metadata in the reserves, and says whether that worked. If so, all is on this disk too.
+    pub(super) fn place_records(self: &Arc<Self>, relief: &Relief, packs: Vec<Pending>) -> Result<bool> {
+        let code = self.group_code().context("no peer offers space")?.for_metadata();
+        let (mut peers, presence) = (self.group.living_peers(), &self.group.presence);
+        peers.sort_by_key(|&peer| (std::cmp::Reverse(presence.contact(peer).free), !self.holds_or_stewards(peer)));
+        // A writer cannot delete the fragments of a pack that it gives up, so it does not begin one in vain.
+        let mut placed =
+            self.is_owner() || peers.iter().filter(|&&peer| presence.is_online(peer)).count() >= code.placed_at();
+        for pending in packs {
+            placed = placed && self.place_in_reserves(pending, code, &peers, code.placed_at())?;
+        }
+        match placed {
+            true => self.volume.sync()?,
+            false => self.discard_failed_packs(relief)?,
+        }
+        Ok(placed)
+    }
+
+    fn discard_failed_packs(&self, relief: &Relief) -> Result<()> {
+        relief.discard_packs()?;
+        let buried = self.volume.buried()?.into_iter().map(|(pack, _)| pack);
+        let failed: Vec<_> = buried.filter(|pack| pack.may_use_reserve() && self.is_owner()).collect();
+        self.delete_on_peers(&failed, &mut Collector::default())
     }
 
     /// Copies what is needed of a pack into one that is kept no worse, and says whether that worked.
-    fn copy_through_reserves(self: &Arc<Self>, relief: &Relief, used: &PackUse) -> Result<bool> {
+    pub(super) fn copy_through_reserves(
+        self: &Arc<Self>,
+        relief: &Relief,
+        used: &PackUse,
+        collector: &mut Collector,
+    ) -> Result<bool> {
         let maintainer = &self.maintainer;
-        let Some(old) = maintainer.ledger.pack(used.pack) else { return Ok(false) };
+        let Some(old) = maintainer.ledger.pack(used.pack).filter(|_| maintainer.reader.can_rebuild(used.pack)) else {
+            return Ok(false);
+        };
         // Its own holders get their reserves back when it goes. Others must have room to spare.
         let mut peers: Vec<NodeId> = old.holdings.iter().map(|holding| holding.holder).collect();
         let others = maintainer.vacant(used.pack, &maintainer.candidates(PACK_SIZE.div_ceil(old.code.data)), false);
@@ -158,9 +189,9 @@ impl LocalVolume {
         }
         let Some(pending) = relief.repack(used.pack)? else { return Ok(false) };
         let placed = self.place_in_reserves(pending, old.code, &peers, needed)?;
-        if !placed {
-            relief.discard_packs()?;
-            self.delete_on_peers(&self.failed_copies()?, &mut Collector::default())?;
+        match placed {
+            true => collector.note_copied(used.live_bytes),
+            false => self.discard_failed_packs(relief)?,
         }
         Ok(placed)
     }
@@ -187,6 +218,13 @@ impl LocalVolume {
         }
         Ok(placed)
     }
+}
+
+/// The packs that are worth copying, the emptiest first.
+pub(super) fn worth_copying(mut packs: Vec<PackUse>) -> Vec<PackUse> {
+    packs.retain(|used| used.live_bytes > 0 && garbage(used) >= (used.bytes / MIN_GAIN).max(MIN_GARBAGE / 16));
+    packs.sort_by_key(|used| used.live_bytes * 1024 / used.bytes);
+    packs
 }
 
 fn garbage(used: &PackUse) -> u64 {

@@ -148,7 +148,7 @@ impl LocalVolume {
         self.merge_from(Source {
             machine: peer,
             state,
-            is_owner_s_head: false,
+            is_from_owner: lease.epoch == self.lease().epoch && lease.epoch.owner == peer,
             supply: Some(&supply),
             is_for_lock,
             is_index_complete: false,

@@ -35,7 +35,7 @@ const STALLED: Duration = Duration::from_secs(30);
 pub(super) struct Source<'a> {
     pub machine: NodeId,
     pub state: Foreign,
-    pub is_owner_s_head: bool,
+    pub is_from_owner: bool,
     pub supply: Option<&'a dyn Supply>,
     pub is_for_lock: bool,
     pub is_index_complete: bool,
@@ -177,8 +177,14 @@ impl LocalVolume {
             self.publish(|published| published.shared.get_or_insert_default().owner_s_head = Some(head.position()))?;
         }
         if !(is_fork && self.volume.explains(head.origin)?) {
-            let source =
-                Source { machine, state: head.state(), is_owner_s_head, supply: None, is_for_lock, is_index_complete };
+            let source = Source {
+                machine,
+                state: head.state(),
+                is_from_owner: is_owner_s_head,
+                supply: None,
+                is_for_lock,
+                is_index_complete,
+            };
             if let Err(error) = self.merge_from(source) {
                 if !matches!(error.downcast_ref(), Some(p2pfs_fs::Error::Unreachable(_))) {
                     return Err(error);
@@ -203,13 +209,13 @@ impl LocalVolume {
 
     /// The caller holds the lock on merging.
     pub(super) fn merge_from(&self, source: Source<'_>) -> Result<()> {
-        let Source { machine, state, is_owner_s_head, supply, is_for_lock, is_index_complete } = source;
+        let Source { machine, state, is_from_owner, supply, is_for_lock, is_index_complete } = source;
         let names = [self.group.id, machine].map(|side| self.conflict_snapshot_name(side));
         let snapshot_names = [names[0].as_str(), &names[1]];
         let merge = Merge {
             theirs: state,
             machine: &machine.0,
-            is_from_owner: is_owner_s_head,
+            is_from_owner,
             snapshot_names,
             supply,
             is_for_lock,
@@ -232,6 +238,7 @@ impl LocalVolume {
             tracing::warn!("{0}: this machine and {other} both changed {files}; see `p2pfs conflicts {0}`", self.name);
         }
         self.merging.changes.add(merged.paths);
+        self.merging.merged_heads.fetch_add(supply.is_none().into(), Ordering::AcqRel);
 
         // What cannot be read now shows in `status`, and collection tries again.
         let counted = if has_new_snapshots { self.volume.count_merged_snapshots() } else { Ok(()) };

@@ -16,7 +16,7 @@ mod merge;
 mod roles;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use p2pfs_proto::head::Head;
 use p2pfs_proto::identity::{NodeId, Signed};
@@ -38,6 +38,7 @@ pub struct Merging {
     outdated: Mutex<BTreeMap<NodeId, p2pfs_fs::ChunkId>>,
     /// One more than the greatest sequence number that any head of this writer's has been seen to have.
     next_sequence: AtomicU64,
+    merged_heads: AtomicU64,
     /// Why a machine's changes are not merged yet.
     obstacles: Mutex<BTreeMap<NodeId, String>>,
     /// The writers that have offered changes which they cannot place.
@@ -49,6 +50,11 @@ pub struct Merging {
 }
 
 impl Merging {
+    /// How many heads this run of the node has merged.
+    pub fn merged_heads(&self) -> u64 {
+        self.merged_heads.load(Ordering::Acquire)
+    }
+
     pub fn wake(&self) {
         self.due.notify_one();
     }

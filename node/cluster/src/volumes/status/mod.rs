@@ -77,7 +77,7 @@ impl LocalVolume {
             findings.extend(self.lost_data(redundancy));
             findings.extend(self.unsent_changes(redundancy));
             findings.extend(self.missing_fragments(redundancy));
-            findings.extend(self.data_only_here(redundancy));
+            findings.extend(self.single_copies(redundancy));
             findings.extend(self.missing_heads(redundancy));
             findings.extend(self.exposure_to_a_site(redundancy));
         }

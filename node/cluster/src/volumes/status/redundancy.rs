@@ -26,8 +26,9 @@ pub(crate) struct Redundancy {
     pub lost: Share,
     pub bare: Share,
     pub short: Share,
-    /// The packs of a shared volume whose only fragment is on this machine.
+    /// The packs of a shared volume whose only fragment is on this machine, and on another.
     pub only_here: Share,
+    pub only_elsewhere: Share,
     /// The lowest estimate of any pack, and the fewest fragments that any has online.
     pub least: Option<(usize, usize)>,
     /// The greatest n of any pack.
@@ -53,11 +54,10 @@ impl LocalVolume {
                 let standing = estimates.standing(holder);
                 standing.gone < PRESUMED_GONE && standing.downtime < longest
             });
-            (pack.code, estimates.of(pack), kept.len(), self.is_only_delayed(pack, &kept, &sleepers, &awake))
+            let only_delayed = self.is_only_delayed(pack, &kept, &sleepers, &awake);
+            (pack.code, estimates.of(pack), kept.len(), estimates.only_holder(pack), only_delayed)
         });
-        let estimates = self.maintainer.estimates();
-        let mut is_only_here = self.maintainer.ledger.by_shape(|pack| estimates.is_only_here(pack));
-        let is_shared = self.is_shared();
+
         let mut found = Redundancy { sleepers: sleepers.clone(), ..Redundancy::default() };
         for (id, bytes) in live {
             found.live.push(id);
@@ -78,10 +78,14 @@ impl LocalVolume {
             found.fragments = code.map_or(0, |code| code.fragments).max(found.fragments);
             if !pending.contains(&id) && code.is_none_or(|code| online < code.data) {
                 found.out_of_reach.push(id);
-                found.stranded |= known.is_some_and(|(code, _, kept, _)| kept < code.data);
+                found.stranded |= known.is_some_and(|(code, _, kept, ..)| kept < code.data);
             }
+            let only_holder = known.and_then(|(.., only_holder, _)| only_holder);
             let share = match code {
-                Some(_) if is_shared && is_only_here(id) == Some(true) => &mut found.only_here,
+                Some(_) if only_holder == Some(self.group.id) => &mut found.only_here,
+                Some(_) if only_holder.is_some() && !pending.contains(&id) && remaining > 0 => {
+                    &mut found.only_elsewhere
+                }
                 Some(code) if remaining >= code.fragments => continue,
                 _ if pending.contains(&id) => continue,
                 Some(code) if remaining > code.data => &mut found.short,

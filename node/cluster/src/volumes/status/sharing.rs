@@ -1,9 +1,10 @@
 //! What `status` says about a shared volume: conflicts, merges that wait, and writers that hold up collection.
 
 use anyhow::Result;
+use p2pfs_proto::sharing::Access;
 
 use super::finding::Finding;
-use super::redundancy::Redundancy;
+use super::redundancy::{Redundancy, Share};
 use crate::report::status::Protection;
 use crate::text;
 use crate::volumes::LocalVolume;
@@ -26,7 +27,12 @@ impl LocalVolume {
         let remount = self.volume.needs_remount().then(|| {
             "unmount it and mount it again: until then, other writers' changes wait, and locks hold only here".into()
         });
-        let remarks = conflicts.into_iter().chain(remount).chain(self.describe_waiting_merges());
+        let lease = self.lease();
+        let next_owner = lease.participants().find(|it| it.access == Access::Own && it.node != lease.epoch.owner);
+        let moving = next_owner.map(|it| {
+            format!("it moves to {} once `p2pfs volume accept` is run there", self.group.members.name(it.node))
+        });
+        let remarks = conflicts.into_iter().chain(remount).chain(moving).chain(self.describe_waiting_merges());
         let remarks = remarks.chain(self.describe_departures()).chain(self.describe_held_up(NOTABLE_BYTES)?);
         Ok(self.removed_owner().into_iter().chain(remarks.map(Finding::remark)).collect())
     }
@@ -41,7 +47,21 @@ impl LocalVolume {
             .filter(|_| !self.group.belonging().is_out())
     }
 
-    pub(super) fn data_only_here(&self, Redundancy { only_here, .. }: &Redundancy) -> Option<Finding> {
+    pub(super) fn single_copies(&self, redundancy: &Redundancy) -> Option<Finding> {
+        self.data_only_here(&redundancy.only_here).or_else(|| self.data_only_elsewhere(&redundancy.only_elsewhere))
+    }
+
+    /// In a group of two, the second copy is on this machine if there is room for it.
+    fn data_only_elsewhere(&self, share: &Share) -> Option<Finding> {
+        let [other] = self.group.living_peers()[..] else { return None };
+        let (amount, other) = (text::size(share.bytes), self.group.members.name(other));
+        let detail = format!("{amount} is held only by {other}, and would be lost with it");
+        let finding = Finding::new(Protection::Degraded, format!("has {amount} that only {other} holds"), detail);
+        let lacks_room = share.packs > 0 && self.maintainer.room_here() < share.bytes;
+        lacks_room.then(|| finding.and("raise `offer` on this machine, which then keeps a second copy"))
+    }
+
+    fn data_only_here(&self, only_here: &Share) -> Option<Finding> {
         let amount = Some(only_here).filter(|share| share.packs > 0).map(|share| text::size(share.bytes))?;
         let phrase = format!("has {amount} that only this machine holds");
         let detail = format!("{amount} is held only by this machine");

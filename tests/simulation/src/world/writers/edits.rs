@@ -153,6 +153,13 @@ impl World {
         Some(())
     }
 
+    /// Saves a file of about this size under a new name.
+    pub(super) fn save_new(&mut self, at: Address, len: usize) -> Option<()> {
+        let contents: Contents = self.random_bytes(self.writers.model.free_id(len));
+        let (path, change) = (self.new_name("filler/"), Change::Save(self.new_name("scratch"), contents.clone()));
+        self.apply_shared(at, (path, None), change, Some(contents))
+    }
+
     pub(super) fn remove_shared(&mut self, at: Address, (path, ino, id): (String, Ino, WriteId)) -> Result<()> {
         ensure!(
             self.apply_shared(at, (path, Some((ino, id))), Change::Remove, None).is_some(),

@@ -1,8 +1,10 @@
 //! A run with one volume that several machines write, through the same faults as any other.
 //!
-//! `edits` changes files, `roles` changes who writes and owns, and `settling` checks what is left when the faults end.
+//! `edits` changes files, `roles` changes who writes and owns, `full_peers` fills the group, and `settling` checks what
+//! is left when the faults end.
 
 mod edits;
+mod full_peers;
 mod roles;
 mod settling;
 

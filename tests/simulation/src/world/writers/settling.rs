@@ -143,10 +143,12 @@ impl World {
             self.destroy(owner);
         }
         let owner = self.settle_writers();
+        self.fill_group_with_writers(owner);
+        let owner = self.settle_writers();
         self.eventually("an empty volume takes no space", |world| world.empty_shared(owner));
     }
 
-    fn empty_shared(&mut self, owner: Address) -> Result<()> {
+    pub(super) fn empty_shared(&mut self, owner: Address) -> Result<()> {
         let at = *self.copies().last().context("there is no copy")?;
         self.stat_writer(at, None)?.into_iter().try_for_each(|file| self.remove_shared(at, file))?;
         self.on_volume((VOLUME, at), |local| Ok(files::remove_all_scratch(&local.volume)?))?;
