@@ -156,14 +156,18 @@ impl Plan {
 
     /// The chunks that the new extents refer to.
     pub fn chunks(&self) -> Result<Vec<ChunkId>> {
-        let mut chunks = Vec::new();
+        Ok(self.extents()?.iter().filter_map(Extent::chunk).collect())
+    }
+
+    pub fn extents(&self) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
         for (key, value) in self.writes.values().filter_map(|write| write.contents.as_ref()).flat_map(|(_, rows)| rows)
         {
             if layout::parse_row(key)?.1 == Part::Extent {
-                chunks.extend(Extent::decode(key, value)?.chunk());
+                extents.push(Extent::decode(key, value)?);
             }
         }
-        Ok(chunks)
+        Ok(extents)
     }
 }
 

@@ -39,10 +39,37 @@ fn out_of_reach() -> Error {
 
 impl Importer<'_> {
     pub(super) fn import(&self, plan: &Plan, catalogue: &Catalogue, merge: &Merge<'_>) -> Result<()> {
+        if merge.supply.is_some() && !merge.is_for_lock {
+            self.ensure_room(plan, merge.supply)?;
+        }
         self.import_for_good(&plan.chunks()?, ChunkKind::Data, merge)?;
         let snapshots = catalogue.added.iter().map(|(_, snapshot, _)| snapshot.root);
         let mut roots = snapshots.chain((!plan.conflicts.is_empty()).then_some(merge.theirs.root));
         roots.try_for_each(|root| self.import_tree(root, HEIGHT - 1, merge))
+    }
+
+    /// What is copied cannot be evicted until the peers take it. So it must leave a quarter of the cache to programs.
+    fn ensure_room(&self, plan: &Plan, supply: Option<&dyn Supply>) -> Result<()> {
+        let (counters, mut counted, mut missing) = (self.store.counters(), HashSet::new(), 0);
+        for extent in plan.extents()? {
+            if let Some(id) = extent.chunk().filter(|&id| counted.insert(id))
+                && self.lacks(id, supply)?
+            {
+                missing += extent.len();
+            }
+        }
+        let fits = missing + counters.queued_bytes + counters.pending_bytes <= self.capacity.limit() / 4 * 3;
+        match missing == 0 || fits {
+            true => Ok(()),
+            false => Err(Error::Unreachable("what it has not sent to the peers does not fit in the cache here".into())),
+        }
+    }
+
+    fn lacks(&self, id: ChunkId, supply: Option<&dyn Supply>) -> Result<bool> {
+        let is_readable = |at: Location| self.is_placed(at) && self.peers.can_reach(at.pack, at.range());
+        let is_usable =
+            |row: ChunkRow| row.cached.is_some() || row.locations().any(|at| supply.is_none() || is_readable(at));
+        Ok(!self.row(id)?.is_some_and(is_usable))
     }
 
     pub(super) fn import_node(&self, id: ChunkId, supply: Option<&dyn Supply>) -> Result<()> {
@@ -113,11 +140,7 @@ impl Importer<'_> {
     fn import_chunks(&self, ids: &[ChunkId], kind: ChunkKind, supply: Option<&dyn Supply>) -> Result<()> {
         let mut missing = Vec::new();
         for &id in ids {
-            let is_usable = |row: ChunkRow| {
-                let is_readable = |at: Location| self.is_placed(at) && self.peers.can_reach(at.pack, at.range());
-                row.cached.is_some() || row.locations().any(|at| supply.is_none() || is_readable(at))
-            };
-            missing.extend((!self.row(id)?.is_some_and(is_usable)).then_some(id));
+            missing.extend(self.lacks(id, supply)?.then_some(id));
         }
         let mut missing = &missing[..];
         while !missing.is_empty() {
