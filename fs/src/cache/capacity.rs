@@ -108,6 +108,15 @@ impl Capacity {
         self.wait_unless(since, || false)
     }
 
+    /// Like [`Capacity::wait_for_room`], but gives up after `time`.
+    pub fn has_room_within(&self, time: Duration) -> Result<bool> {
+        let since = Instant::now();
+        match self.wait_unless(since, || since.elapsed() > time) {
+            Ok(()) | Err(Error::NoSpace) => Ok(self.has_room()),
+            Err(error) => Err(error),
+        }
+    }
+
     fn wait_unless(&self, since: Instant, is_over: impl Fn() -> bool) -> Result<()> {
         let (mut last_progress, mut rounds) = (since, self.signals.idle_rounds());
         while !self.has_room() && !is_over() {

@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::Duration;
 
 use super::Merge;
 use super::catalogue::Catalogue;
@@ -16,6 +16,8 @@ use crate::db::{ChunkRow, Location, Store, go_on};
 use crate::tree::{HEIGHT, Trees};
 
 const ASKED_AT_ONCE: usize = 256;
+/// A merge keeps garbage in the cache and other merges waiting, and either may be what room is waiting for.
+const ROOM_TIME: Duration = Duration::from_secs(2);
 
 /// The machine that has made a commit.
 pub trait Supply {
@@ -35,6 +37,10 @@ pub(crate) struct Importer<'a> {
 
 fn out_of_reach() -> Error {
     Error::Unreachable("some of its data is in no pack that is known here".into())
+}
+
+fn does_not_fit() -> Error {
+    Error::Unreachable("what it has not sent to the peers does not fit in the cache here".into())
 }
 
 impl Importer<'_> {
@@ -61,7 +67,7 @@ impl Importer<'_> {
         let fits = missing + counters.queued_bytes + counters.pending_bytes <= self.capacity.limit() / 4 * 3;
         match missing == 0 || fits {
             true => Ok(()),
-            false => Err(Error::Unreachable("what it has not sent to the peers does not fit in the cache here".into())),
+            false => Err(does_not_fit()),
         }
     }
 
@@ -145,8 +151,8 @@ impl Importer<'_> {
         let mut missing = &missing[..];
         while !missing.is_empty() {
             let asked = &missing[..missing.len().min(ASKED_AT_ONCE)];
-            if kind == ChunkKind::Data && supply.is_some() {
-                self.capacity.wait_for_room(Instant::now())?;
+            if kind == ChunkKind::Data && supply.is_some() && !self.capacity.has_room_within(ROOM_TIME)? {
+                return Err(does_not_fit());
             }
             let answer = supply.ok_or_else(out_of_reach)?.sealed_chunks(asked)?;
             // What the other machine has evicted stays with holders that are off.
