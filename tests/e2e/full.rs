@@ -275,9 +275,10 @@ fn deleting_every_other_file_of_a_full_shared_volume_frees_space() {
             lab.sh(&format!("ln -s {filler}.mnt mnt"));
             let (kept, deleted): (Vec<_>, Vec<_>) = fill(lab, 0).into_iter().partition(|seed| seed % 2 == 0);
             lab.refused(&format!("p2pfs --state {filler} sync v --timeout 1s"), "not yet safe");
-            // The files that do not fit may never reach the other machine.
+            // The files that do not fit may not have reached the other machine, or only in part.
             let path = |seed: &u64| lab.path(&format!("{deleter}.mnt/{seed}"));
-            let (deleted, spared): (Vec<_>, Vec<_>) = deleted.into_iter().partition(|seed| path(seed).exists());
+            let is_whole = |seed: &u64| path(seed).metadata().is_ok_and(|file| file.len() == FILE as u64);
+            let (deleted, spared): (Vec<_>, Vec<_>) = deleted.into_iter().partition(is_whole);
             deleted.iter().for_each(|seed| fs::remove_file(path(seed)).unwrap());
             for node in both {
                 until("sync passes", || {

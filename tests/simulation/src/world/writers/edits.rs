@@ -154,10 +154,11 @@ impl World {
     }
 
     /// Saves a file of about this size under a new name.
-    pub(super) fn save_new(&mut self, at: Address, len: usize) -> Option<()> {
+    pub(super) fn save_new(&mut self, at: Address, len: usize) -> Option<WriteId> {
         let contents: Contents = self.random_bytes(self.writers.model.free_id(len));
         let (path, change) = (self.new_name("filler/"), Change::Save(self.new_name("scratch"), contents.clone()));
-        self.apply_shared(at, (path, None), change, Some(contents))
+        let id = contents.len();
+        self.apply_shared(at, (path, None), change, Some(contents)).map(|()| id)
     }
 
     pub(super) fn remove_shared(&mut self, at: Address, (path, ino, id): (String, Ino, WriteId)) -> Result<()> {

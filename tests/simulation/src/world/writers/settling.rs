@@ -143,8 +143,7 @@ impl World {
             self.destroy(owner);
         }
         let owner = self.settle_writers();
-        self.fill_group_with_writers(owner);
-        let owner = self.settle_writers();
+        let owner = self.fill_group_with_writers(owner);
         self.eventually("an empty volume takes no space", |world| world.empty_shared(owner));
     }
 
