@@ -229,11 +229,11 @@ impl LocalVolume {
     pub(crate) fn sign_trimmed_head(&self, last: &Head, root: ChunkId) -> Result<()> {
         self.publish(|published| {
             let may_sign = published.role.writes() && !self.volumes.healer.is_running(self.maintainer.id);
-            let least = self.merging.next_sequence(published);
+
             if let Some(head) =
                 published.head.as_mut().filter(|head| may_sign && (head.root, head.epoch) == (last.root, last.epoch))
             {
-                let (sequence, parents) = (least.max(head.sequence + 1), vec![head.hash()]);
+                let (sequence, parents) = (head.sequence + 1, vec![head.hash()]);
                 *head = self.key.sign(Head { sequence, parents, root, ..(**head).clone() });
             }
         })?;

@@ -12,6 +12,7 @@ use p2pfs_proto::head::Head;
 use super::round::{NO_ROOM_FOR_RECORDS, worth_copying};
 use crate::volumes::LocalVolume;
 use crate::volumes::gc::Collector;
+use crate::volumes::gc::horizon::still_awaited;
 
 impl LocalVolume {
     /// Says whether it got anywhere, so that another round may too.
@@ -19,8 +20,7 @@ impl LocalVolume {
         if self.is_owner() {
             self.hear_witnesses()?;
         } else {
-            self.group.runtime.block_on(self.maintainer.survey_all(false));
-            self.ensure_working()?;
+            self.ensure_head_is_the_last()?;
             self.collect_as_writer()?;
         }
         // Nobody merges a head from before the volume was shared.
@@ -37,6 +37,21 @@ impl LocalVolume {
             true => self.ask_writers(relief, &head, collector),
             false => self.publish_answers(relief, &head),
         }
+    }
+
+    /// A writer that has been put back from a backup may have sent a later head, which a trimmed one would displace.
+    fn ensure_head_is_the_last(self: &Arc<Self>) -> Result<()> {
+        self.group.runtime.block_on(self.maintainer.survey_all(false));
+        self.ensure_working()?;
+        let (own, witnesses) = (self.published(), self.witnesses());
+        let silent = witnesses.iter().copied().filter(|&peer| !self.maintainer.is_surveyed(peer)).collect();
+        let awaited = still_awaited(silent, witnesses.len(), |peer| self.group.presence.is_presumed_gone(peer));
+        ensure!(awaited.is_empty(), "it must wait for {}; switch on", self.group.members.names(awaited));
+        ensure!(
+            self.merging.next_sequence(&own) <= own.head.as_ref().map_or(0, |head| head.sequence + 1),
+            "this machine was put back to an earlier state, and must send its changes first; raise an `offer`"
+        );
+        Ok(())
     }
 
     fn give_up_what_is_released(self: &Arc<Self>, relief: &Relief, collector: &mut Collector) -> Result<bool> {
