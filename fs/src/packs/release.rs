@@ -4,13 +4,13 @@
 //! tree, and from then on stores afresh any chunk of it that it comes to need. The owner buries a pack only once it has
 //! merged a head from every writer that releases it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::collect::{Collector, PackUse};
 use crate::base::record::Record;
 use crate::base::{Error, Ino, PackId, PackKind, PackState, Result};
 use crate::db::layout::{self, Key, Part};
-use crate::db::{ChunkRow, LastMerged, Live, PackRow, Release, Summary, Token, Txn, View, pending};
+use crate::db::{ChunkRow, LastMerged, Live, PackRow, Release, Summary, Token, View, pending};
 
 /// Every merge reads the list, so further packs wait their turn.
 const MAX_ANNOUNCED: usize = 16_384;
@@ -89,11 +89,8 @@ impl Collector {
         let _packing = self.packer.lock();
         self.ensure_counts_are_complete()?;
         let (announced, mut released) = lists(&self.store.handle()?.live())?;
-        for &pack in announced.keys() {
-            let mut txn = self.store.txn()?;
-            self.prefer_other_copies(&mut txn, pack, &announced)?;
-            txn.commit()?;
-        }
+        let unwanted = announced.keys().copied().collect();
+        announced.keys().try_for_each(|&pack| self.prefer_other_copies(pack, &unwanted))?;
         let (mut txn, mut needed) = (self.store.txn()?, Vec::new());
         self.store.ensure_writable()?;
         for (pack, token) in announced {
@@ -121,8 +118,9 @@ impl Collector {
         let db = self.store.handle()?;
         let (view, mut rows) = (db.snapshot(), Vec::new());
         let announced = listed::<Token>(&view, Part::Condemned)?;
+        let unwanted = announced.keys().copied().collect();
         for (pack, release) in listed::<Release>(&view, Part::Released)? {
-            if self.can_do_without(&view, pack, &announced)? {
+            if self.can_do_without(&view, pack, &unwanted)? {
                 rows.push((pack, layout::released(pack), release.encode()));
             }
         }
@@ -132,14 +130,14 @@ impl Collector {
 
     /// Whether every needed chunk of a pack is in another that is placed and stays. A copy that waits for its upload
     /// does not count, since the head goes out without it.
-    fn can_do_without(&self, view: &View<'_>, pack: PackId, announced: &BTreeMap<PackId, Token>) -> Result<bool> {
+    fn can_do_without(&self, view: &View<'_>, pack: PackId, unwanted: &BTreeSet<PackId>) -> Result<bool> {
         let mut verdicts = BTreeMap::new();
         for chunk in view.get::<PackRow>(&layout::pack(pack))?.into_iter().flat_map(|row| row.contents.chunks) {
             let Some(row) = view.get::<ChunkRow>(&layout::chunk(chunk.id))?.filter(ChunkRow::is_needed) else {
                 continue;
             };
             let stays = |other| {
-                other != pack && pending(view, other).is_ok_and(|it| it.is_none()) && self.is_kept(other, announced)
+                other != pack && pending(view, other).is_ok_and(|it| it.is_none()) && self.is_kept(other, unwanted)
             };
             if !row.locations().any(|at| *verdicts.entry(at.pack).or_insert_with(|| stays(at.pack))) {
                 return Ok(false);
@@ -148,21 +146,21 @@ impl Collector {
         Ok(true)
     }
 
-    fn is_kept(&self, pack: PackId, announced: &BTreeMap<PackId, Token>) -> bool {
-        !announced.contains_key(&pack) && self.peers.state(pack) >= PackState::Placed
+    fn is_kept(&self, pack: PackId, unwanted: &BTreeSet<PackId>) -> bool {
+        !unwanted.contains(&pack) && self.peers.state(pack) >= PackState::Placed
     }
 
-    /// Counts on other packs for as many of this one's chunks as they have.
-    pub fn avoid(&self, pack: PackId) -> Result<()> {
+    /// Counts on other packs for as many of these packs' chunks as they have.
+    pub fn avoid(&self, packs: &[PackId]) -> Result<()> {
         let _packing = self.packer.lock();
-        let mut txn = self.store.txn()?;
-        let announced = listed(&txn.view(), Part::Condemned)?;
-        self.prefer_other_copies(&mut txn, pack, &announced)?;
-        txn.commit()
+        let announced = listed::<Token>(&self.store.handle()?.live(), Part::Condemned)?;
+        let unwanted = announced.keys().chain(packs).copied().collect();
+        packs.iter().try_for_each(|&pack| self.prefer_other_copies(pack, &unwanted))
     }
 
     /// Where two packs have a chunk, the owner and a writer may each count on a different one. The owner's choice wins.
-    fn prefer_other_copies(&self, txn: &mut Txn<'_>, pack: PackId, announced: &BTreeMap<PackId, Token>) -> Result<()> {
+    fn prefer_other_copies(&self, pack: PackId, unwanted: &BTreeSet<PackId>) -> Result<()> {
+        let mut txn = self.store.txn()?;
         if txn.view().bytes(&layout::live(pack))?.is_none() || pending(&txn.view(), pack)?.is_some() {
             return Ok(());
         }
@@ -170,13 +168,13 @@ impl Collector {
         let mut verdicts = BTreeMap::new();
         for chunk in chunks.into_iter().flatten() {
             let Some(row) = txn.chunk(chunk.id)?.as_mut().filter(|row| row.is_in(pack)) else { continue };
-            let mut is_kept = |other| *verdicts.entry(other).or_insert_with(|| self.is_kept(other, announced));
+            let mut is_kept = |other| *verdicts.entry(other).or_insert_with(|| self.is_kept(other, unwanted));
             if let Some(place) = row.spares.iter().rposition(|spare| is_kept(spare.pack)) {
                 let better = row.spares.remove(place);
                 row.unpack();
                 row.location = Some(better);
             }
         }
-        Ok(())
+        txn.commit()
     }
 }

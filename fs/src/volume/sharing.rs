@@ -87,9 +87,9 @@ impl Volume {
         self.collector.release_announced(machine)
     }
 
-    /// Counts on other packs for as many of this one's chunks as they have.
-    pub fn avoid_pack(&self, pack: PackId) -> Result<()> {
-        self.collector.avoid(pack)
+    /// Counts on other packs for as many of these packs' chunks as they have.
+    pub fn avoid_packs(&self, packs: &[PackId]) -> Result<()> {
+        self.collector.avoid(packs)
     }
 
     /// Fetches the nodes of snapshots that a merge has brought, and counts what they need.

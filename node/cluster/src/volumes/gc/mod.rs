@@ -48,6 +48,8 @@ const POLL: Duration = Duration::from_millis(50);
 pub struct Collector {
     /// The packs that the last round found unneeded. A file that is being rewritten may want them back.
     unneeded: HashSet<PackId>,
+    /// On a writer, the packs of file data whose code did not suit the group at the last round.
+    outdated: HashSet<PackId>,
     /// The generation, and the numbers of candidates and of peers, at the last round that left nothing to do.
     rested: Option<(u64, usize, usize)>,
     /// How many peers there are, and since when.
@@ -106,7 +108,7 @@ impl LocalVolume {
             None if !self.is_owner() => {
                 self.adopt_forks()?;
                 self.collect_as_writer()?;
-                return self.recode_own_tree();
+                return self.recode_own_tree(&mut collector);
             }
             None => {}
         }

@@ -21,6 +21,8 @@ use crate::volumes::LocalVolume;
 /// go, the background waits for this many packs for each writer, or for this many bytes.
 const PACKS_FOR_EACH_WRITER: usize = 16;
 const BYTES_WORTH_A_ROUND: u64 = 8 << 20;
+/// The owner may still be about to copy the same data, so a writer copies only this many packs of it in a round.
+const RECODED_PER_ROUND: usize = 4;
 /// How long `gc` waits for a writer that is on, and for one that still has a deleted file open.
 const ANSWER_TIME: Duration = Duration::from_secs(30);
 const CLOSING_TIME: Duration = Duration::from_secs(4);
@@ -130,16 +132,22 @@ impl LocalVolume {
 
     /// The owner replaces the packs whose code no longer suits the group. A writer turns to those copies, and replaces
     /// the packs that only its own tree needs.
-    pub(super) fn recode_own_tree(&self) -> Result<()> {
+    pub(super) fn recode_own_tree(&self, collector: &mut Collector) -> Result<()> {
         let (inventory, mut packs) = self.volume.inventory_with_inherited()?;
         packs.extend(inventory.packs);
+        let mut outdated = Vec::new();
         for PackUse { pack, kind, .. } in self.worth_compacting((&[], &packs), false, true) {
             match kind {
                 PackKind::Metadata => self.volume.compact(pack)?,
-                PackKind::Data => self.volume.avoid_pack(pack)?,
+                PackKind::Data => outdated.push(pack),
             }
         }
-        Ok(())
+        // They go together, since a chunk that is in two of them would otherwise move from one to the other.
+        self.volume.avoid_packs(&outdated)?;
+        // The owner has had a round to copy these. It may not need them, as when this writer has cut a file differently.
+        let earlier = std::mem::replace(&mut collector.outdated, outdated.iter().copied().collect());
+        outdated.retain(|pack| earlier.contains(pack) && self.volume.is_live(*pack) == Ok(true));
+        Ok(outdated.into_iter().take(RECODED_PER_ROUND).try_for_each(|pack| self.volume.compact(pack))?)
     }
 
     /// Takes in the packs of file data that a writer sent without ever naming them, such as before it lost its disk.
