@@ -76,8 +76,9 @@ impl Collector {
         self.condemned()?.into_iter().map(answer).collect()
     }
 
-    /// Releases the announced packs that this writer does not need, and returns those that it does.
-    pub fn release_announced(&self, machine: &[u8]) -> Result<Vec<PackUse>> {
+    /// Releases the announced packs that this writer does not need, and returns those that it does. It does not turn to
+    /// copies in `outdated` packs for that.
+    pub fn release_announced(&self, machine: &[u8], outdated: impl FnOnce() -> Vec<PackId>) -> Result<Vec<PackUse>> {
         let lists = |view: &View<'_>| {
             Ok::<_, Error>((listed::<Token>(view, Part::Condemned)?, listed::<Release>(view, Part::Released)?))
         };
@@ -85,11 +86,12 @@ impl Collector {
         if announced.is_empty() && released.is_empty() {
             return Ok(Vec::new());
         }
+        let outdated = outdated();
         // Only a merge changes the announcements, and it takes this lock.
         let _packing = self.packer.lock();
         self.ensure_counts_are_complete()?;
         let (announced, mut released) = lists(&self.store.handle()?.live())?;
-        let unwanted = announced.keys().copied().collect();
+        let unwanted = announced.keys().copied().chain(outdated).collect();
         announced.keys().try_for_each(|&pack| self.prefer_other_copies(pack, &unwanted))?;
         let (mut txn, mut needed) = (self.store.txn()?, Vec::new());
         self.store.ensure_writable()?;

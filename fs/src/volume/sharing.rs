@@ -82,9 +82,10 @@ impl Volume {
         self.collector.answers_of(machine)
     }
 
-    /// Releases the announced packs that this writer does not need, and returns those that it does.
-    pub fn release_announced(&self, machine: &[u8]) -> Result<Vec<PackUse>> {
-        self.collector.release_announced(machine)
+    /// Releases the announced packs that this writer does not need, and returns those that it does. It does not turn to
+    /// copies in `outdated` packs for that.
+    pub fn release_announced(&self, machine: &[u8], outdated: impl FnOnce() -> Vec<PackId>) -> Result<Vec<PackUse>> {
+        self.collector.release_announced(machine, outdated)
     }
 
     /// Counts on other packs for as many of these packs' chunks as they have.

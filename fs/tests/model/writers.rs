@@ -151,7 +151,7 @@ impl Group {
             for pack in gone.filter(|&pack| !volume.is_pending(pack).unwrap()).collect::<Vec<_>>() {
                 volume.forget_pack(pack, u64::MAX).unwrap();
             }
-            return drop(volume.release_announced(&[at as u8]).unwrap());
+            return drop(volume.release_announced(&[at as u8], Vec::new).unwrap());
         }
         let mut due: BTreeSet<_> = volume.condemned().unwrap().into_iter().map(|(pack, _)| pack).collect();
         for (used, answer) in (1..self.writers.len()).flat_map(|writer| volume.answers_of(&[writer as u8]).unwrap()) {

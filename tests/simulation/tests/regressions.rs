@@ -25,12 +25,14 @@ fn seeds_that_once_found_faults_pass() {
     }
 }
 
-const SEEDS_WITH_WRITERS: [(u64, &str); 5] = [
+const SEEDS_WITH_WRITERS: [(u64, &str); 7] = [
     (15, "packs that a writer had sent without a head were never collected"),
     (46, "a restore waited for the head that an owner had last signed as a writer"),
     (61, "a former owner waited for fragments that only it had wanted"),
     (63, "a former writer lost its unsent changes when it accepted the volume as its owner"),
     (937, "nobody recoded the data that only a writer needed after the group had shrunk"),
+    (1057, "a writer moved a chunk back and forth between two packs that were wider than the group"),
+    (1437, "a writer from a backup waited for a head of its own that had been collected"),
 ];
 
 #[test]

@@ -130,19 +130,21 @@ impl LocalVolume {
         Ok(lines)
     }
 
+    /// The placed packs whose code no longer suits the group. Unused ones count too, so that no chunk turns to them.
+    fn outdated_packs(&self, kind: PackKind) -> Vec<PackId> {
+        let mut packs = self.maintainer.ledger.packs_where(|pack| pack.kind == kind);
+        packs.retain(|&pack| self.volume.knows_pack(pack) == Ok(true) && self.volume.is_pending(pack) == Ok(false));
+        let packs: Vec<_> = packs.into_iter().map(|pack| PackUse { pack, kind, bytes: 1, live_bytes: 1 }).collect();
+        self.worth_compacting((&[], &packs), false, true).into_iter().map(|used| used.pack).collect()
+    }
+
     /// The owner replaces the packs whose code no longer suits the group. A writer turns to those copies, and replaces
     /// the packs that only its own tree needs.
     pub(super) fn recode_own_tree(&self, collector: &mut Collector) -> Result<()> {
-        let (inventory, mut packs) = self.volume.inventory_with_inherited()?;
-        packs.extend(inventory.packs);
-        let mut outdated = Vec::new();
-        for PackUse { pack, kind, .. } in self.worth_compacting((&[], &packs), false, true) {
-            match kind {
-                PackKind::Metadata => self.volume.compact(pack)?,
-                PackKind::Data => outdated.push(pack),
-            }
+        let (mut outdated, metadata) = (self.outdated_packs(PackKind::Data), self.outdated_packs(PackKind::Metadata));
+        for pack in metadata.into_iter().filter(|&pack| self.volume.is_live(pack) == Ok(true)) {
+            self.volume.compact(pack)?;
         }
-        // They go together, since a chunk that is in two of them would otherwise move from one to the other.
         self.volume.avoid_packs(&outdated)?;
         // The owner has had a round to copy these. It may not need them, as when this writer has cut a file differently.
         let earlier = std::mem::replace(&mut collector.outdated, outdated.iter().copied().collect());
@@ -182,7 +184,7 @@ impl LocalVolume {
             }
         }
         self.volume.clear_buried(&self.volume.buried()?.into_iter().map(|(pack, _)| pack).collect::<Vec<_>>())?;
-        let needed = self.volume.release_announced(&self.group.id.0)?;
+        let needed = self.volume.release_announced(&self.group.id.0, || self.outdated_packs(PackKind::Data))?;
         if self.volume.backlog().generation != before {
             self.maintainer.hurry();
         }

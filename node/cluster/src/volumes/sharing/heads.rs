@@ -95,7 +95,7 @@ impl LocalVolume {
 
     pub(super) fn has_merged(&self, head: &Head) -> bool {
         self.volume.last_merged(&head.epoch.owner.0).is_ok_and(|last| last.is_some_and(|(root, _)| root == head.root))
-            || self.merging.outdated.lock().get(&head.epoch.owner) == Some(&head.root)
+            || self.merging.outdated.lock().contains(&head.root)
     }
 
     /// Whether a head that this node's history lacks is merged, where any other becomes a snapshot. It is a writer's
@@ -110,7 +110,7 @@ impl LocalVolume {
         let mut heads = self.newest_heads();
         heads.retain(|head| !self.has_merged(head));
         let mut forks = self.forks();
-        forks.retain(|fork| self.is_merged_and_not_kept(fork));
+        forks.retain(|fork| self.is_merged_and_not_kept(fork) && !self.merging.outdated.lock().contains(&fork.root));
         forks.sort_by_key(|fork| std::cmp::Reverse(fork.position()));
         [heads, forks].concat()
     }

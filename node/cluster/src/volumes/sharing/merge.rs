@@ -28,6 +28,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const SURVEY_TIME: Duration = Duration::from_secs(2);
 /// The kernel lets go of a deleted file a moment after it is told, so its packs are looked at so many more times.
 const RELEASE_TRIES: u32 = 5;
+/// Beyond this many, the heads that were passed over are tried again.
+const MAX_OUTDATED: usize = 256;
 /// Without `--timeout`, `sync --pull` gives up on a head that cannot be merged after this long.
 const STALLED: Duration = Duration::from_secs(30);
 
@@ -190,8 +192,14 @@ impl LocalVolume {
                     return Err(error);
                 }
                 // Holders keep the last head that an owner signed as a writer, but nothing keeps that head's tree.
-                if head.writer().is_some() && self.volume.explains(head.origin)? {
-                    self.merging.outdated.lock().insert(machine, head.root);
+                // The same goes for a later head of this writer's own, once the owner has merged it and seen the writer off.
+                let is_own_and_gone = machine == self.group.id && is_index_complete;
+                if head.writer().is_some() && (is_own_and_gone || self.volume.explains(head.origin)?) {
+                    let mut outdated = self.merging.outdated.lock();
+                    if outdated.len() >= MAX_OUTDATED {
+                        outdated.clear();
+                    }
+                    outdated.insert(head.root);
                     return Ok(());
                 }
                 self.ask_directly(machine);

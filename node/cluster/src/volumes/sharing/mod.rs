@@ -34,8 +34,8 @@ pub struct Merging {
     running: Mutex<()>,
     /// The newest head that has been heard of from each machine, merged or not.
     newest: Mutex<BTreeMap<NodeId, Signed<Head>>>,
-    /// The roots of heads that this tree descends from, and whose own trees are out of reach.
-    outdated: Mutex<BTreeMap<NodeId, p2pfs_fs::ChunkId>>,
+    /// The roots of heads whose trees have been collected. They are not waited for until the node next starts.
+    outdated: Mutex<BTreeSet<p2pfs_fs::ChunkId>>,
     /// One more than the greatest sequence number that any head of this writer's has been seen to have.
     next_sequence: AtomicU64,
     merged_heads: AtomicU64,
