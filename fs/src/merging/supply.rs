@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Merge;
 use super::catalogue::Catalogue;
@@ -79,7 +79,7 @@ impl Importer<'_> {
     }
 
     pub(super) fn import_node(&self, id: ChunkId, supply: Option<&dyn Supply>) -> Result<()> {
-        self.import_chunks(&[id], ChunkKind::Node, supply)
+        self.import_chunks(&[id], ChunkKind::Node, supply, || Ok(()))
     }
 
     fn is_placed(&self, at: Location) -> bool {
@@ -121,7 +121,7 @@ impl Importer<'_> {
     /// Imports chunks that the volume is about to need. One in a pack that this writer has released is stored afresh.
     fn import_for_good(&self, ids: &[ChunkId], kind: ChunkKind, merge: &Merge<'_>) -> Result<()> {
         if !merge.is_index_complete {
-            self.import_chunks(ids, kind, merge.supply)?;
+            self.import_chunks(ids, kind, merge.supply, || self.await_room(kind, merge))?;
         }
         let db = self.store.handle()?;
         let mut released = HashSet::new();
@@ -143,7 +143,24 @@ impl Importer<'_> {
         Ok(())
     }
 
-    fn import_chunks(&self, ids: &[ChunkId], kind: ChunkKind, supply: Option<&dyn Supply>) -> Result<()> {
+    /// A lock is worth little without its last holder's changes, so a merge for one waits as long as a write would.
+    fn await_room(&self, kind: ChunkKind, merge: &Merge<'_>) -> Result<()> {
+        if kind != ChunkKind::Data || merge.supply.is_none() {
+            Ok(())
+        } else if merge.is_for_lock {
+            self.capacity.wait_for_room(Instant::now())
+        } else {
+            self.capacity.has_room_within(ROOM_TIME)?.then_some(()).ok_or_else(does_not_fit)
+        }
+    }
+
+    fn import_chunks(
+        &self,
+        ids: &[ChunkId],
+        kind: ChunkKind,
+        supply: Option<&dyn Supply>,
+        await_room: impl Fn() -> Result<()>,
+    ) -> Result<()> {
         let mut missing = Vec::new();
         for &id in ids {
             missing.extend(self.lacks(id, supply)?.then_some(id));
@@ -151,9 +168,7 @@ impl Importer<'_> {
         let mut missing = &missing[..];
         while !missing.is_empty() {
             let asked = &missing[..missing.len().min(ASKED_AT_ONCE)];
-            if kind == ChunkKind::Data && supply.is_some() && !self.capacity.has_room_within(ROOM_TIME)? {
-                return Err(does_not_fit());
-            }
+            await_room()?;
             let answer = supply.ok_or_else(out_of_reach)?.sealed_chunks(asked)?;
             // What the other machine has evicted stays with holders that are off.
             if answer.is_empty() && !self.row(asked[0])?.is_some_and(|row| row.locations().any(|at| self.is_placed(at)))
