@@ -34,8 +34,8 @@ pub(crate) struct Capacity {
     limit: Arc<Cache>,
     /// Bytes that writes have put in memory and that are not yet in the database.
     buffered: AtomicU64,
-    /// When a write last failed for lack of space.
-    refused: Mutex<Option<Time>>,
+    /// When a write last failed for lack of space, and whether there has been no space ever since.
+    refused: Mutex<Option<(Time, bool)>>,
 }
 
 impl Capacity {
@@ -144,7 +144,7 @@ impl Capacity {
     pub fn wait_for_room_to_write(&self, since: Instant, is_over: impl Fn() -> bool) -> Result<()> {
         let waited = self.wait_unless(since, is_over);
         if waited == Err(Error::NoSpace) {
-            *self.refused.lock() = Some(Time::now());
+            *self.refused.lock() = Some((Time::now(), true));
         }
         waited
     }
@@ -152,8 +152,14 @@ impl Capacity {
     /// When a write was last refused for lack of space, unless there has been space since.
     pub fn refusing_writes_since(&self) -> Option<Time> {
         let mut refused = self.refused.lock();
-        refused.take_if(|_| self.has_room());
-        *refused
+        let (time, is_still_full) = refused.as_mut()?;
+        *is_still_full = *is_still_full && !self.has_room();
+        is_still_full.then_some(*time)
+    }
+
+    /// When a write was last refused for lack of space, even if there is some now.
+    pub fn last_refusal(&self) -> Option<Time> {
+        self.refused.lock().map(|(time, _)| time)
     }
 
     /// Free space is what the peers have room for, and what the cache can keep until they do.

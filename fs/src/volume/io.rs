@@ -82,6 +82,11 @@ impl Volume {
         self.capacity.refusing_writes_since()
     }
 
+    /// When a write was last refused for lack of space, even if there is some now.
+    pub fn last_refusal(&self) -> Option<Time> {
+        self.capacity.last_refusal()
+    }
+
     /// On return the file's writes, and everything closed before, survive a power loss.
     pub fn fsync(&self, ino: Ino) -> Result<()> {
         self.writers.flush(ino)?;

@@ -15,12 +15,15 @@ impl LocalVolume {
     pub(crate) fn shortages(&self) -> Result<Vec<Finding>> {
         let (refused, full) = (self.volume.refusing_writes_since(), self.peers_in_the_way());
         let mut findings = Vec::new();
-        if let Some(time) = refused {
-            let detail = format!("a write was refused at {}, for want of room", text::moment(time));
+        let describe_refusal = |time| format!("a write was refused at {}, for want of room", text::moment(time));
+        if let Some(detail) = refused.map(describe_refusal) {
             findings.push(Finding::new(Protection::Degraded, "is refusing writes, for want of room", detail));
         }
         let kept = self.kept_here();
         findings.extend(kept.map(|kept| self.describe_kept_here(kept)));
+        // A little room may come free just after a refusal, which the user still wants explained.
+        let earlier = self.volume.last_refusal().filter(|_| refused.is_none() && kept.is_some());
+        findings.extend(earlier.map(describe_refusal).map(Finding::remark));
         if self.is_safe() && kept.is_none() && !self.volume.has_room() {
             findings.push(Finding::remark("writes get ENOSPC: unpin something, raise cache.size or free disk space"));
         }
@@ -45,8 +48,10 @@ impl LocalVolume {
              it yearly odds of loss of {}",
             text::odds(odds)
         );
-        let next =
-            format!("raise `offer` there, or accept those odds with `p2pfs config set loss.target {}`", round_up(odds));
+        let next = format!(
+            "raise `offer` on {full}, or accept those odds with `p2pfs config set loss.target {}`",
+            round_up(odds)
+        );
         Finding::new(Protection::Degraded, format!("has too few copies of {amount}, as a peer is full"), detail)
             .and(next)
     }
