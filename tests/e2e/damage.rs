@@ -30,7 +30,11 @@ impl Damage {
 
 /// The largest file of each kind in the owner's state directory. A kind is a path without its numbers and ids.
 fn files_by_kind(lab: &Lab) -> BTreeMap<String, PathBuf> {
-    let listed = lab.sh("find owner -type f -size +0 -not -path '*/damaged-*' -printf '%s %p\\n' | sort -n");
+    // A running node replaces its files as they are listed, and nothing reads a replacement before it has its name.
+    let listed = lab.sh(
+        "find owner -ignore_readdir_race -type f -size +0 ! -path '*/damaged-*' ! -name '*.partial' ! -name '*.dbtmp' \
+           -printf '%s %p\\n' | sort -n",
+    );
     let kind = |path: &str| {
         let is_number = |word: &str| word.len() >= 6 && word.chars().all(|letter| letter.is_ascii_hexdigit());
         let numbers = path.split(['/', '.', '-']).filter(|word| is_number(word));
@@ -93,18 +97,27 @@ fn sweep(damages: &[Damage]) {
             assert!(kinds.iter().any(|kind| kind.ends_with(ending)), "no {ending} among {kinds:?}");
         }
         for (kind, &damage) in kinds.iter().flat_map(|kind| damages.iter().map(move |damage| (kind, damage))) {
-            if !files_by_kind(lab).contains_key(kind) {
-                fill(&mut written);
-                written.add(lab, 130, 100);
-                lab.on("owner", "sync v");
-                // Only a background job writes some of them.
-                until("the file is written again", || files_by_kind(lab).contains_key(kind));
-            }
-            written.add(lab, 2, 5000);
-            lab.sh("p2pfs --state owner sync v; umount mnt");
-            // A clean stop would empty the logs and the journal.
-            lab.kill("owner");
-            let path = files_by_kind(lab).remove(kind).unwrap_or_else(|| panic!("there is no {kind}"));
+            let kill_with_such_a_file = |_| {
+                if !files_by_kind(lab).contains_key(kind) {
+                    fill(&mut written);
+                    written.add(lab, 130, 100);
+                    lab.on("owner", "sync v");
+                    // Only a background job writes some of them.
+                    until(&format!("{kind} is written again"), || files_by_kind(lab).contains_key(kind));
+                }
+                written.add(lab, 2, 5000);
+                lab.sh("p2pfs --state owner sync v; umount mnt");
+                // A clean stop would empty the logs and the journal.
+                lab.kill("owner");
+                let path = files_by_kind(lab).remove(kind);
+                // The database may have emptied or compacted the last one just before the kill.
+                if path.is_none() {
+                    lab.start("owner");
+                    lab.mount("owner", "mnt");
+                }
+                path
+            };
+            let path = (0..3).find_map(kill_with_such_a_file).unwrap_or_else(|| panic!("there is no {kind}"));
             let intact = fs::read(&path).unwrap();
             println!("{damage:?} in {kind}");
             damage.inflict(&path);

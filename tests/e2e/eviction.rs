@@ -95,7 +95,9 @@ fn a_rebuild_keeps_the_old_copy_unless_the_holders_have_just_verified_theirs() {
         lab.mount("owner", "mnt");
         assert_holds(&lab.path("mnt/file"), 1, 6 * MIB);
         lab.sh("umount mnt; p2pfs --state owner sync v");
-        peers[..3].iter().for_each(|peer| drop(lab.sh(&format!("find {peer}/fragments -size +1M -delete"))));
+        peers[..3]
+            .iter()
+            .for_each(|peer| drop(lab.sh(&format!("find {peer}/fragments -ignore_readdir_race -size +1M -delete"))));
         let kept = lab.json("owner", "volume rebuild v")["former_database"].clone();
         assert!(lab.sh(&format!("du -sm {kept} | cut -f1")).parse::<u32>().unwrap() >= 6, "{kept}");
         assert_eq!(lab.json("owner", "status")["safe"], false);

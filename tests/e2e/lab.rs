@@ -371,7 +371,10 @@ impl Lab {
     }
 
     pub fn fragments(&self, node: &str) -> Vec<PathBuf> {
-        self.sh(&format!("find $PWD/{node}/fragments -type f")).lines().map(PathBuf::from).collect()
+        self.sh(&format!("find $PWD/{node}/fragments -ignore_readdir_race -type f"))
+            .lines()
+            .map(PathBuf::from)
+            .collect()
     }
 
     /// Silently drops all traffic between these nodes and the rest, until the next call.

@@ -123,7 +123,7 @@ fn a_program_goes_on_working_in_a_directory_that_a_merge_joins_with_another() {
         for node in BOTH {
             lab.in_mount(node, &format!("mkdir -p new/deep; echo {node} >new/deep/{node}"));
             let script = format!(
-                "top=$PWD; cd {node}.mnt/new/deep; before=$(stat -c %i . ..); ! ls owner laptop; touch $top/{node}.in
+                "top=$PWD; cd {node}.mnt/new/deep; before=$(stat -c %i . ..); [ \"$(ls)\" = {node} ]; touch $top/{node}.in
                  until [ -e $top/go ]; do sleep 0.1; done
                  cat owner laptop >tmp-{node}; mv tmp-{node} ../by-{node}; rm {node}
                  [ \"$before\" = \"$(stat -c %i . ..)\" ] && env pwd -P >$top/{node}.pwd; touch $top/{node}.out"

@@ -57,7 +57,10 @@ fn writers_go_on_without_the_owner_and_a_restore_has_all_their_files() {
                 .collect::<Vec<_>>();
             lab.cut_off(&[writer.into()]);
             lab.bring_back(writer);
-            lab.in_mount(writer, &format!("echo {writer} >{writer}.last; ! ls {} 2>&1", rest.join(" ")));
+            lab.in_mount(
+                writer,
+                &format!("echo {writer} >{writer}.last; for unseen in {}; do [ ! -e $unseen ]; done", rest.join(" ")),
+            );
             lab.switch_off(writer);
         }
         lab.cut_off(&[]);
