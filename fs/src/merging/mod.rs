@@ -18,6 +18,7 @@ use parking_lot::MutexGuard;
 use self::catalogue::Catalogue;
 pub(crate) use self::open_files::{OpenFiles, Openers};
 use self::plan::Plan;
+pub(crate) use self::plan::rows_in;
 use self::sides::Side;
 pub(crate) use self::supply::Importer;
 pub use self::supply::Supply;

@@ -205,7 +205,7 @@ fn write(
 }
 
 /// The rows that `source` has in these parts, with the keys that they would have in `target`.
-pub(super) fn rows_in(rows: &impl Rows, source: Ino, parts: &[Part], target: Ino) -> Result<RowList> {
+pub(crate) fn rows_in(rows: &impl Rows, source: Ino, parts: &[Part], target: Ino) -> Result<RowList> {
     let mut found = Vec::new();
     for &part in parts {
         let prefix = layout::row(source, part, &[]);

@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use super::Volume;
 use crate::base::{ChunkId, Ino, PackId, PackKind, Result};
-use crate::db::layout::{self, Part};
-use crate::db::{Origin, Pending, Rows, go_on};
+use crate::db::layout::Part;
+use crate::db::{Origin, Pending};
 use crate::history::REWRITE_TIME;
+use crate::merging::rows_in;
 
 /// One round of relief. No head may be signed while it lasts, except for a tree that it has made.
 ///
@@ -67,13 +68,8 @@ impl Relief {
         let (volume, mut edits, mut has_news) = (&self.0, BTreeMap::new(), false);
         let db = volume.store.handle()?;
         let tree = volume.trees.tree_at(db.live(), Some(root));
-        let mut old = BTreeMap::new();
-        for part in [Part::Condemned, Part::Released] {
-            tree.scan_rows(&layout::row(Ino::CATALOGUE, part, &[]), &[], &mut |key, value| {
-                old.insert(key.to_vec(), value.to_vec());
-                Ok(go_on(true))
-            })?;
-        }
+        let parts = [Part::Condemned, Part::Released];
+        let mut old = BTreeMap::from_iter(rows_in(&tree, Ino::CATALOGUE, &parts, Ino::CATALOGUE)?);
         drop(tree);
         drop(db);
         for (pack, key, value) in volume.collector.rows_for_held_head()? {

@@ -1,7 +1,8 @@
 //! Which packs to copy: those that are mostly unused, and those whose code no longer suits the group.
 
-use p2pfs_fs::{PackKind, PackUse};
-use p2pfs_policy::{Fill, choose_compaction, worth_recoding};
+use p2pfs_fs::pack::PACK_SIZE;
+use p2pfs_fs::{PackId, PackKind, PackUse};
+use p2pfs_policy::{Code, Fill, choose_compaction, worth_recoding};
 
 use crate::volumes::LocalVolume;
 
@@ -14,32 +15,21 @@ impl LocalVolume {
         recode: bool,
     ) -> Vec<PackUse> {
         let (maintainer, living) = (&self.maintainer, self.group.living_peers().len());
-        if self.is_short_of_room() {
-            // New packs would have less redundancy than these, so only the job that frees space copies any.
-            return Vec::new();
-        }
         let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
-        let mut is_too_thin = self.thin_codes();
+        let mut is_unsuited = self.unsuited_packs();
         for kind in [PackKind::Data, PackKind::Metadata] {
-            // A copy that cannot get all its fragments now would be a step back.
-            let fits = |code: &p2pfs_policy::Code| {
-                maintainer.candidates(p2pfs_fs::pack::PACK_SIZE.div_ceil(code.data)).len() >= code.fragments
-            };
-            let Some(code) = self.code_for(kind, p2pfs_fs::pack::PACK_SIZE).filter(fits) else { continue };
+            let Some(code) = self.code_for_copies(kind) else { continue };
             let is_movable =
                 |used: &&PackUse| used.kind == kind && used.live_bytes > 0 && maintainer.reader.can_rebuild(used.pack);
-            let mut is_outdated = |used: &PackUse, frees_old: bool| {
-                recode
-                    && self.fixed_code.is_none()
-                    && maintainer.ledger.pack(used.pack).is_some_and(|old| {
-                        (frees_old && worth_recoding(old.code, code, living, total))
-                            || maintainer.is_wider_than_group(used.pack, &old)
-                            || is_too_thin(old.code)
-                    })
+            let is_wasteful = |pack| {
+                self.fixed_code.is_none()
+                    && maintainer.ledger.pack(pack).is_some_and(|old| worth_recoding(old.code, code, living, total))
             };
-            let (mut outdated, rest): (Vec<&PackUse>, Vec<_>) =
-                packs.iter().filter(is_movable).partition(|used| is_outdated(used, true));
-            outdated.extend(inherited.iter().filter(is_movable).filter(|used| is_outdated(used, false)));
+            let (mut outdated, rest): (Vec<&PackUse>, Vec<_>) = packs
+                .iter()
+                .filter(is_movable)
+                .partition(|used| recode && (is_wasteful(used.pack) || is_unsuited(used.pack)));
+            outdated.extend(inherited.iter().filter(is_movable).filter(|used| recode && is_unsuited(used.pack)));
             let fills: Vec<_> = rest
                 .into_iter()
                 .map(|used| Fill { pack: *used, bytes: used.bytes, live_bytes: used.live_bytes })
@@ -48,5 +38,37 @@ impl LocalVolume {
             chosen.extend(outdated);
         }
         chosen
+    }
+
+    /// The placed packs whose code no longer suits the group. Unused ones count too, so that no chunk turns to them.
+    pub(super) fn outdated_packs(&self, kind: PackKind) -> Vec<PackId> {
+        if self.code_for_copies(kind).is_none() {
+            return Vec::new();
+        }
+        let (mut packs, mut is_unsuited) =
+            (self.maintainer.ledger.packs_where(|pack| pack.kind == kind), self.unsuited_packs());
+        packs.retain(|&pack| {
+            is_unsuited(pack)
+                && self.volume.knows_pack(pack) == Ok(true)
+                && self.volume.is_pending(pack) == Ok(false)
+                && self.maintainer.reader.can_rebuild(pack)
+        });
+        packs
+    }
+
+    /// `None` while a copy could not get all its fragments, and would be a step back. While room is short, only the job
+    /// that frees space copies any packs.
+    fn code_for_copies(&self, kind: PackKind) -> Option<Code> {
+        let fits = |code: &Code| self.maintainer.candidates(PACK_SIZE.div_ceil(code.data)).len() >= code.fragments;
+        self.code_for(kind, PACK_SIZE).filter(|code| !self.is_short_of_room() && fits(code))
+    }
+
+    /// Tells whether a pack would be safer with the code that new packs get.
+    fn unsuited_packs(&self) -> impl FnMut(PackId) -> bool {
+        let mut is_too_thin = self.thin_codes();
+        move |pack| {
+            let old = self.maintainer.ledger.pack(pack).filter(|_| self.fixed_code.is_none());
+            old.is_some_and(|old| self.maintainer.is_wider_than_group(pack, &old) || is_too_thin(old.code))
+        }
     }
 }

@@ -13,7 +13,6 @@ use p2pfs_proto::sharing::Access;
 use tokio::time::Instant;
 
 use super::Collector;
-
 use crate::text;
 use crate::volumes::LocalVolume;
 
@@ -128,14 +127,6 @@ impl LocalVolume {
             lines.extend((bytes > least).then(|| format!("{} stays on the peers until {awaited}", text::size(bytes))));
         }
         Ok(lines)
-    }
-
-    /// The placed packs whose code no longer suits the group. Unused ones count too, so that no chunk turns to them.
-    fn outdated_packs(&self, kind: PackKind) -> Vec<PackId> {
-        let mut packs = self.maintainer.ledger.packs_where(|pack| pack.kind == kind);
-        packs.retain(|&pack| self.volume.knows_pack(pack) == Ok(true) && self.volume.is_pending(pack) == Ok(false));
-        let packs: Vec<_> = packs.into_iter().map(|pack| PackUse { pack, kind, bytes: 1, live_bytes: 1 }).collect();
-        self.worth_compacting((&[], &packs), false, true).into_iter().map(|used| used.pack).collect()
     }
 
     /// The owner replaces the packs whose code no longer suits the group. A writer turns to those copies, and replaces

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use p2pfs_fs::{PackId, PackKind, Relief};
 use p2pfs_proto::head::Head;
+use p2pfs_proto::identity::Signed;
 
 use super::round::{NO_ROOM_FOR_RECORDS, worth_copying};
 use crate::volumes::LocalVolume;
@@ -17,26 +18,34 @@ use crate::volumes::gc::horizon::still_awaited;
 impl LocalVolume {
     /// Says whether it got anywhere, so that another round may too.
     pub(super) fn relieve_shared(self: &Arc<Self>, relief: &Relief, collector: &mut Collector) -> Result<bool> {
-        if self.is_owner() {
-            self.hear_witnesses()?;
-        } else {
-            self.ensure_head_is_the_last()?;
-            self.collect_as_writer()?;
-        }
-        // Nobody merges a head from before the volume was shared.
-        let Some(head) = self.head().filter(|head| head.epoch == self.epoch() && head.progress() > 0) else {
-            return Ok(false);
-        };
-        relief.hold(head.root).context("its last synced state cannot be read in full")?;
-        let freed = self.is_owner() && self.give_up_what_is_released(relief, collector)?;
-        if (self.is_blocked() || !self.volume.has_room()) && self.publish_deletions(relief, &head)? {
-            return Ok(true);
-        }
-        match self.is_owner() {
-            true if freed => Ok(true),
-            true => self.ask_writers(relief, &head, collector),
-            false => self.publish_answers(relief, &head),
-        }
+        if self.is_owner() { self.relieve_as_owner(relief, collector) } else { self.relieve_as_writer(relief) }
+    }
+
+    fn relieve_as_owner(self: &Arc<Self>, relief: &Relief, collector: &mut Collector) -> Result<bool> {
+        self.hear_witnesses()?;
+        let Some(head) = self.hold_shared_head(relief)? else { return Ok(false) };
+        let freed = self.give_up_what_is_released(relief, collector)?;
+        Ok(self.trim_if_held_up(relief, &head)? || freed || self.ask_writers(relief, &head, collector)?)
+    }
+
+    fn relieve_as_writer(self: &Arc<Self>, relief: &Relief) -> Result<bool> {
+        self.ensure_head_is_the_last()?;
+        self.collect_as_writer()?;
+        let Some(head) = self.hold_shared_head(relief)? else { return Ok(false) };
+        Ok(self.trim_if_held_up(relief, &head)? || self.publish_answers(relief, &head)?)
+    }
+
+    /// `None` for a head from before the volume was shared, which nobody merges.
+    fn hold_shared_head(&self, relief: &Relief) -> Result<Option<Signed<Head>>> {
+        let head = self.head().filter(|head| head.epoch == self.epoch() && head.progress() > 0);
+        head.iter()
+            .try_for_each(|head| relief.hold(head.root))
+            .context("its last synced state cannot be read in full")?;
+        Ok(head)
+    }
+
+    fn trim_if_held_up(self: &Arc<Self>, relief: &Relief, head: &Signed<Head>) -> Result<bool> {
+        Ok((self.is_blocked() || !self.volume.has_room()) && self.publish_deletions(relief, head)?)
     }
 
     /// A writer that has been put back from a backup may have sent a later head, which a trimmed one would displace.

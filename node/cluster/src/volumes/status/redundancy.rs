@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use anyhow::Result;
 use p2pfs_fs::PackId;
+use p2pfs_policy::{Code, Estimate};
 use p2pfs_proto::identity::NodeId;
 
 use crate::ledger::contracts::{ContractState, Pack};
@@ -40,6 +41,17 @@ pub(crate) struct Redundancy {
     pub sleepers: Vec<NodeId>,
 }
 
+/// How all the packs of one shape stand.
+#[derive(Clone, Copy)]
+struct Judgement {
+    code: Code,
+    estimate: Estimate,
+    /// The holders that are online or asleep.
+    kept: usize,
+    only_holder: Option<NodeId>,
+    only_delayed: bool,
+}
+
 impl LocalVolume {
     pub(crate) fn redundancy(&self) -> Result<Redundancy> {
         let (idle, sleepers, mut estimates) = (self.counts_as_sent(), self.sleepers(), self.maintainer.estimates());
@@ -55,7 +67,13 @@ impl LocalVolume {
                 standing.gone < PRESUMED_GONE && standing.downtime < longest
             });
             let only_delayed = self.is_only_delayed(pack, &kept, &sleepers, &awake);
-            (pack.code, estimates.of(pack), kept.len(), estimates.only_holder(pack), only_delayed)
+            Judgement {
+                code: pack.code,
+                estimate: estimates.of(pack),
+                kept: kept.len(),
+                only_holder: estimates.only_holder(pack),
+                only_delayed,
+            }
         });
 
         let mut found = Redundancy { sleepers: sleepers.clone(), ..Redundancy::default() };
@@ -66,21 +84,19 @@ impl LocalVolume {
             }
             let known = judge(id);
             // It may also have been taken apart or collected meanwhile.
-            if known.is_none_or(|(code, estimate, ..)| estimate.remaining < code.fragments)
-                && !self.volume.is_live(id)?
-            {
+            if known.is_none_or(|it| it.estimate.remaining < it.code.fragments) && !self.volume.is_live(id)? {
                 continue;
             }
-            let (remaining, online) = known.map_or((0, 0), |(_, estimate, ..)| (estimate.remaining, estimate.online));
+            let (remaining, online) = known.map_or((0, 0), |it| (it.estimate.remaining, it.estimate.online));
             let least = found.least.unwrap_or((remaining, online));
             found.least = Some((least.0.min(remaining), least.1.min(online)));
-            let code = known.map(|(code, ..)| code);
+            let code = known.map(|it| it.code);
             found.fragments = code.map_or(0, |code| code.fragments).max(found.fragments);
             if !pending.contains(&id) && code.is_none_or(|code| online < code.data) {
                 found.out_of_reach.push(id);
-                found.stranded |= known.is_some_and(|(code, _, kept, ..)| kept < code.data);
+                found.stranded |= known.is_some_and(|it| it.kept < it.code.data);
             }
-            let only_holder = known.and_then(|(.., only_holder, _)| only_holder);
+            let only_holder = known.and_then(|it| it.only_holder);
             let share = match code {
                 Some(_) if only_holder == Some(self.group.id) => &mut found.only_here,
                 Some(_) if only_holder.is_some() && !pending.contains(&id) && remaining > 0 => {
@@ -94,7 +110,7 @@ impl LocalVolume {
             };
             share.packs += 1;
             share.bytes += bytes;
-            share.lasting |= !known.is_some_and(|(.., only_delayed)| only_delayed);
+            share.lasting |= !known.is_some_and(|it| it.only_delayed);
         }
         Ok(found)
     }
