@@ -35,6 +35,30 @@ fn two_machines_that_count_under_a_lock_lose_no_step() {
 }
 
 #[test]
+fn a_lock_brings_changes_that_fill_the_cache_while_too_few_peers_are_on_to_take_them() {
+    lab(|lab| {
+        lab.configure(&[("snapshots.keep", "none")]);
+        let peers = lab.shared(2, Some((1, 2)), &["laptop"]);
+        lab.on("laptop", "config set cache.size 16M");
+        lab.in_mount("owner", "touch lock; echo 0 >counter");
+        lab.meet(BOTH);
+        lab.stop(&peers[1]);
+        let count = "echo $(($(cat counter) + 1)) >counter";
+        for _ in 0..3 {
+            lab.in_mount(
+                "owner",
+                &format!("flock lock sh -c 'head -c 17M /dev/urandom | tee ../sent >large; {count}'"),
+            );
+            lab.in_mount("laptop", &format!("timeout 100 flock lock sh -ec 'cmp large ../sent; {count}'"));
+        }
+        lab.start(&peers[1]);
+        lab.meet(BOTH);
+        assert_eq!(lab.in_mount("owner", "cat counter"), "6");
+        assert_eq!(lab.json("owner", "conflicts v"), serde_json::json!([]));
+    });
+}
+
+#[test]
 fn a_lock_ends_with_its_holder_and_a_waiter_can_be_killed() {
     lab(|lab| {
         lab.use_default_settings();

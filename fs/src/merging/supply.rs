@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Merge;
 use super::catalogue::Catalogue;
@@ -143,15 +143,17 @@ impl Importer<'_> {
         Ok(())
     }
 
-    /// A lock is worth little without its last holder's changes, so a merge for one waits as long as a write would.
     fn await_room(&self, kind: ChunkKind, merge: &Merge<'_>) -> Result<()> {
-        if kind != ChunkKind::Data || merge.supply.is_none() {
-            Ok(())
-        } else if merge.is_for_lock {
-            self.capacity.wait_for_room(Instant::now())
-        } else {
-            self.capacity.has_room_within(ROOM_TIME)?.then_some(()).ok_or_else(does_not_fit)
+        let capacity = self.capacity;
+        // A lock is worth little without its last holder's changes.
+        let may_overfill = merge.is_for_lock && capacity.used() / 2 < capacity.limit() && capacity.disk_has_room();
+        if kind != ChunkKind::Data || merge.supply.is_none() || may_overfill {
+            return Ok(());
         }
+        // Behind the closed gate programs are waiting, and no commit or upload can make room.
+        let has_room =
+            if self.store.gate().is_closed() { capacity.has_room() } else { capacity.has_room_within(ROOM_TIME)? };
+        has_room.then_some(()).ok_or_else(does_not_fit)
     }
 
     fn import_chunks(
