@@ -28,11 +28,18 @@ pub struct Fill<P> {
 /// The packs, all of one kind, to compact now. The background copies at most a byte for each that it frees. Being
 /// `thorough` leaves at most a tenth of garbage, and one small pack.
 pub fn choose_compaction<P: Copy>(packs: &[Fill<P>], thorough: bool) -> Vec<P> {
+    choose_compaction_within(packs, thorough, u64::MAX)
+}
+
+/// The same for a caller that copies about `at_once` bytes for each commit. Packs of which two do not fit in that are
+/// not merged, since each would only become another of its size, round after round.
+pub fn choose_compaction_within<P: Copy>(packs: &[Fill<P>], thorough: bool, at_once: u64) -> Vec<P> {
     let used = || packs.iter().filter(|fill| fill.live_bytes > 0);
     let is_thin = |fill: &Fill<P>| fill.live_bytes < fill.bytes / 10 * if thorough { 9 } else { 5 };
     let garbage: u64 = used().filter(|fill| is_thin(fill)).map(|fill| fill.bytes - fill.live_bytes).sum();
     let class = |fill: &Fill<P>| {
-        let class = ((SMALL - 1) / fill.live_bytes).checked_ilog(MERGED_AT_ONCE)?;
+        let class =
+            ((SMALL - 1) / fill.live_bytes).checked_ilog(MERGED_AT_ONCE).filter(|_| fill.live_bytes <= at_once / 2)?;
         Some(if thorough { 0 } else { class.min(2) as usize })
     };
     let mut counts = [0; 3];
@@ -79,6 +86,13 @@ mod tests {
         let packs = [100, 80, 40, 0].map(|share| Fill { pack: share, bytes: 16_000_000, live_bytes: share * 160_000 });
         assert_eq!(choose_compaction(&packs, false), [40]);
         assert_eq!(choose_compaction(&packs, true), [80, 40]);
+    }
+
+    #[test]
+    fn small_packs_are_merged_only_if_two_fit_in_one_commit() {
+        let packs = [Fill { pack: (), bytes: 600_000, live_bytes: 600_000 }; MERGED_AT_ONCE as usize];
+        assert_eq!(choose_compaction_within(&packs, false, 1_200_000).len(), packs.len());
+        assert_eq!(choose_compaction_within(&packs, false, 1_000_000), []);
     }
 
     #[test]

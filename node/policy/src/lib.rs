@@ -44,7 +44,7 @@ pub use attendance::Attendance;
 pub use budget::Budget;
 pub use churn::{Churn, Turnover, YEAR};
 pub use code::{Code, MAX_FRAGMENTS, choose_code, choose_code_across, fewer_fragments, fragments_for, least_fragments};
-pub use compaction::{Fill, choose_compaction, worth_recoding};
+pub use compaction::{Fill, choose_compaction, choose_compaction_within, worth_recoding};
 pub use estimate::{Estimate, Estimator, Holder, Method, Rule};
 pub use loss::{Hazard, Odds};
 pub use mail::{

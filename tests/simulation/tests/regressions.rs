@@ -25,7 +25,7 @@ fn seeds_that_once_found_faults_pass() {
     }
 }
 
-const SEEDS_WITH_WRITERS: [(u64, &str); 7] = [
+const SEEDS_WITH_WRITERS: [(u64, &str); 8] = [
     (15, "packs that a writer had sent without a head were never collected"),
     (46, "a restore waited for the head that an owner had last signed as a writer"),
     (61, "a former owner waited for fragments that only it had wanted"),
@@ -33,6 +33,7 @@ const SEEDS_WITH_WRITERS: [(u64, &str); 7] = [
     (937, "nobody recoded the data that only a writer needed after the group had shrunk"),
     (1057, "a writer moved a chunk back and forth between two packs that were wider than the group"),
     (1437, "a writer from a backup waited for a head of its own that had been collected"),
+    (1877, "an owner with a tiny cache copied small packs one by one for ever, to merge them"),
 ];
 
 #[test]

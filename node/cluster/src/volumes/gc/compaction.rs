@@ -2,7 +2,7 @@
 
 use p2pfs_fs::pack::PACK_SIZE;
 use p2pfs_fs::{PackId, PackKind, PackUse};
-use p2pfs_policy::{Code, Fill, choose_compaction, worth_recoding};
+use p2pfs_policy::{Code, Fill, choose_compaction_within, worth_recoding};
 
 use crate::volumes::LocalVolume;
 
@@ -34,7 +34,12 @@ impl LocalVolume {
                 .into_iter()
                 .map(|used| Fill { pack: *used, bytes: used.bytes, live_bytes: used.live_bytes })
                 .collect();
-            chosen.extend(choose_compaction(&fills, thorough));
+            // `gc` ends after a few passes, whatever they achieve.
+            chosen.extend(choose_compaction_within(
+                &fills,
+                thorough,
+                if thorough { u64::MAX } else { self.most_queued() },
+            ));
             chosen.extend(outdated);
         }
         chosen

@@ -152,7 +152,11 @@ impl LocalVolume {
     }
 
     fn is_crowded(&self) -> bool {
-        self.volume.backlog().unplaced_bytes > MAX_QUEUED.min(self.volumes.cache.limit() / 4)
+        self.volume.backlog().unplaced_bytes > self.most_queued()
+    }
+
+    fn most_queued(&self) -> u64 {
+        MAX_QUEUED.min(self.volumes.cache.limit() / 4)
     }
 
     /// Buries what the witnesses allow, and tells its holders. Returns how many packs that was.
