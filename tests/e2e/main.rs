@@ -45,6 +45,7 @@ mod snapshots;
 mod soak;
 mod spare_disk;
 mod takeover;
+mod terminal;
 mod undo;
 mod verdicts;
 mod waiting;

@@ -217,7 +217,12 @@ pub enum Volume {
         yes: bool,
     },
     /// Print a volume's recovery phrase again
-    Phrase { name: String },
+    Phrase {
+        name: String,
+        /// Read a phrase from standard input instead, and exit 0 only if it is this volume's
+        #[arg(long)]
+        verify: bool,
+    },
     /// List this node's volumes
     List,
     #[command(flatten)]

@@ -8,12 +8,13 @@ mod history;
 mod hook;
 mod install;
 pub mod mount;
+mod phrase;
 mod setup;
 mod sharing;
 mod show;
 mod store;
 
-use std::io::{BufRead, IsTerminal, Read, Write};
+use std::io::{IsTerminal, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
@@ -28,17 +29,13 @@ use p2pfs_cluster::report::status::{Peer, Status, VolumeStatus};
 use p2pfs_cluster::state::{Lifetime, StateDir};
 use p2pfs_cluster::text;
 use p2pfs_cluster::volumes::restore::Purpose;
-use p2pfs_fs::{PhraseError, Secret};
 use p2pfs_policy::Code;
 use serde::Serialize;
 use serde_json::json;
-use zeroize::Zeroizing;
 
 use self::arguments::{Action, Arguments, Volume};
 use crate::control::client::Client;
 use crate::control::protocol::{Command, MountedFile, VolumeCommand};
-
-const MAX_PHRASE: u64 = 8 << 10;
 
 /// A mistake in the command line, which exits with 2.
 #[derive(Debug, thiserror::Error)]
@@ -217,10 +214,11 @@ fn volume(action: Volume, dir: &StateDir, out: Output) -> Result<()> {
             for warning in code.map(|code| show::code_warnings(code, &peers)).unwrap_or_default() {
                 eprintln!("Warning: {warning}");
             }
-            print_phrase(&name, phrase, out)
+            phrase::print(&name, phrase, out)
         }
-        Volume::Phrase { name } => {
-            print_phrase(&name, Client::running_or_own(dir)?.call(Command::Phrase { name: name.clone() })?, out)
+        Volume::Phrase { name, verify: true } => phrase::verify(&name, &Client::running_or_own(dir)?, out),
+        Volume::Phrase { name, verify: false } => {
+            phrase::print(&name, Client::running_or_own(dir)?.call(Command::Phrase { name: name.clone() })?, out)
         }
         Volume::Restore { name, accept_older } => fetch(name, Purpose::Restore { accept_older }, dir, out),
         Volume::Rebuild { name, accept_older } => fetch(name, Purpose::Rebuild { accept_older }, dir, out),
@@ -238,47 +236,13 @@ fn fetch(name: String, purpose: Purpose, dir: &StateDir, out: Output) -> Result<
     dir.ensure_initialised()?;
     let phrase = match purpose {
         Purpose::Rebuild { .. } => None,
-        _ => Some(read_phrase()?.phrase().to_string()),
+        _ => Some(phrase::read()?.phrase().to_string()),
     };
     let command = Command::Volume { name: name.clone(), command: VolumeCommand::Fetch { phrase, purpose } };
     let node = Client::running_or_own(dir)?;
     out.print(&node.call(command)?, show::restored)?;
     mount::advise_on_owners(&node, &name);
     Ok(())
-}
-
-/// Unlike other results, a phrase that nobody has read is a failure.
-fn print_phrase(name: &str, phrase: String, out: Output) -> Result<()> {
-    let line = Zeroizing::new(if out.json { json!({ "name": name, "phrase": phrase }).to_string() } else { phrase });
-    writeln!(std::io::stdout(), "{}", *line)
-        .with_context(|| format!("cannot print the recovery phrase; get it with `p2pfs volume phrase {name}`"))?;
-    out.hint("Write these words down, and keep them away from this machine. Nothing else restores the volume.");
-    Ok(())
-}
-
-/// Reads to the end of the input, or at a terminal until there are enough words or an empty line.
-fn read_phrase() -> Result<Secret> {
-    let at_terminal = std::io::stdin().is_terminal();
-    if at_terminal {
-        eprint!("Recovery phrase: ");
-    }
-    let (mut input, mut bytes) = (std::io::stdin().lock().take(MAX_PHRASE), Zeroizing::new(Vec::new()));
-    loop {
-        let read = input.read_until(b'\n', &mut bytes).context("cannot read the recovery phrase")?;
-        // Dropping zeros reads UTF-16 too, since the words are ASCII.
-        let text = Zeroizing::new(
-            bytes
-                .iter()
-                .filter(|&&byte| byte != 0)
-                .map(|&byte| if byte.is_ascii() { byte as char } else { ' ' })
-                .collect::<String>(),
-        );
-        let secret = Secret::from_phrase(&text);
-        let wants_more = matches!(secret, Err(PhraseError::Length(..24))) && read > 1;
-        if read == 0 || (at_terminal && !wants_more) {
-            return Ok(secret?);
-        }
-    }
 }
 
 /// Looks at a disk that may have stopped answering, and gives `None` if it has.

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Seek;
-use std::io::{BufRead, BufReader, IsTerminal, Read, SeekFrom};
+use std::io::{BufRead, BufReader, Read, SeekFrom};
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixStream;
@@ -12,12 +12,12 @@ use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use indicatif::{ProgressBar, ProgressStyle};
 use p2pfs_cluster::state::{Lifetime, StateDir};
 use p2pfs_cluster::text;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
+use super::progress_bar::Bar;
 use super::protocol::{Answer, BUSY, Command, Envelope, MAX_COMMAND, VERSION};
 use crate::service;
 use crate::service::Manager;
@@ -199,35 +199,4 @@ fn open_log(dir: &StateDir) -> std::io::Result<File> {
 fn last_words(output: &[u8]) -> anyhow::Error {
     let output = String::from_utf8_lossy(output);
     anyhow!("{}", output.lines().last().unwrap_or("it ended without a word").trim_start_matches("p2pfs: "))
-}
-
-/// A progress bar, shown only at a terminal and cleared when dropped.
-#[derive(Default)]
-struct Bar(Option<(String, ProgressBar)>);
-
-impl Bar {
-    fn show(&mut self, label: String, done: u64, total: u64, bytes: bool) {
-        if !std::io::stderr().is_terminal() {
-            return;
-        }
-        let template = match (total, bytes) {
-            (0, _) if done == 0 => "{spinner} {msg}",
-            (0, _) => "{spinner} {msg}: {human_pos}",
-            (_, true) => "{msg} {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}",
-            (_, false) => "{msg} {wide_bar} {human_pos} of {human_len}",
-        };
-        self.0.take_if(|(shown, _)| *shown != label);
-        let (_, bar) = self.0.get_or_insert_with(|| {
-            (
-                label.clone(),
-                ProgressBar::new(total).with_message(label).with_finish(indicatif::ProgressFinish::AndClear),
-            )
-        });
-        if let Ok(style) = ProgressStyle::with_template(template) {
-            bar.set_style(style);
-        }
-        bar.set_length(total);
-        bar.set_position(done);
-        bar.tick();
-    }
 }

@@ -2,5 +2,6 @@
 
 pub mod client;
 mod execute;
+mod progress_bar;
 pub mod protocol;
 pub mod server;
