@@ -21,7 +21,9 @@ mount_p2pfs-shared() { mount_p2pfs && add_writer; }
 shared() {
   # shellcheck disable=SC2034 # measure_rates fills it
   local -A rates
-  local row
+  # Single rounds vary by more than the aim allows, so it takes more of them than the table does.
+  # shellcheck disable=SC2034 # measure_rates reads it
+  local row rounds=${BENCH_ROUNDS:-9}
   measure_rates p2pfs p2pfs-shared
   for row in write read rsync rescan tar delete overwrite; do
     echo "$row: $(rate p2pfs-shared $row) shared, $(rate p2pfs $row) not:" \
@@ -44,13 +46,13 @@ merge() {
   settle
   on owner gc bench >/dev/null
   add_writer
-  for round in {1..9}; do
+  for round in {1..25}; do
     bytes=$(received) cpu=$(cpu_ms)
-    echo "$round" >"$work/mnt/${round}11/aaa"
+    echo "$round" >"$work/mnt/$((round * 37))/aaa"
     settle
     on writer sync bench --pull >/dev/null
     cpus+=($(($(cpu_ms) - cpu))) all_bytes+=($((($(received) - bytes) / 1024)))
-    [[ $(<"$work/writer.mnt/${round}11/aaa") == "$round" ]]
+    [[ $(<"$work/writer.mnt/$((round * 37))/aaa") == "$round" ]]
   done
   echo "one changed file among 1,000,000: ${cpus[*]} ms of CPU, and ${all_bytes[*]} KiB fetched"
   echo "The medians are $(median "${cpus[@]}") ms and $(median "${all_bytes[@]}") KiB, and the aims 100 ms and 1 MiB."
