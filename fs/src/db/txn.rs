@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 
 use super::Batch;
 use super::layout::{self, Key, Part};
-use super::records::{Cached, ChunkRow, Counters, Inode, Live, Mark, SegmentAddress, Span};
+use super::records::{Cached, ChunkRow, Condemned, Counters, Inode, Live, Mark, SegmentAddress, Span};
 use super::store::Store;
 use super::view::{Handle, View};
 use crate::base::record::Record;
@@ -248,6 +248,16 @@ impl Txn<'_> {
         Ok(row)
     }
 
+    /// If a pack is condemned, its burial now waits for a later commit, since those made so far may have needed it again.
+    pub fn postpone_burial(&mut self, pack: PackId) -> Result<()> {
+        let (key, generation) = (layout::condemned(pack), self.counters.generation);
+        if self.view().get(&key)?.is_some_and(|Condemned(since)| since < generation) {
+            self.put(&key, &Condemned(generation));
+            self.counters.gc_changed = true;
+        }
+        Ok(())
+    }
+
     pub fn commit(mut self) -> Result<()> {
         // RocksDB takes a large batch faster if its keys come in order.
         let (mut inodes, mut chunks) = (Vec::from_iter(self.inodes.drain()), Vec::from_iter(self.chunks.drain()));
@@ -266,7 +276,10 @@ impl Txn<'_> {
             let key = layout::live(pack);
             let before = self.view().get(&key)?.map_or(0, |Live(bytes)| bytes);
             match before.saturating_add_signed(change) {
-                0 => self.delete(&key),
+                0 => {
+                    self.delete(&key);
+                    self.postpone_burial(pack)?;
+                }
                 bytes => self.put(&key, &Live(bytes)),
             }
         }

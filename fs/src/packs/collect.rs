@@ -2,7 +2,7 @@
 //!
 //! A pack that nothing needs is **condemned**: from then on a chunk of it that is written again is stored afresh. Once
 //! the node has seen a later commit accepted by the peers, the pack is **buried**: it leaves the index for good, and
-//! waits in a list until the node has a tombstone for it.
+//! waits in a list until the node has a tombstone for it. If it is needed again meanwhile, the wait for a commit starts over.
 
 use std::sync::Arc;
 
@@ -197,7 +197,7 @@ impl Collector {
     /// state `least`, and the caller must then drop `txn`.
     fn unindex(&self, txn: &mut Txn<'_>, pack: PackId, least: PackState) -> Result<bool> {
         let Some(PackRow { contents, .. }) = txn.view().get(&layout::pack(pack))? else { return Ok(false) };
-        let mut states = std::collections::HashMap::new();
+        let (mut states, mut relied_on) = (std::collections::HashMap::new(), std::collections::BTreeSet::new());
         for chunk in &contents.chunks {
             let Some(row) = txn.chunk(chunk.id)? else { continue };
             row.spares.retain(|spare| spare.pack != pack);
@@ -209,7 +209,12 @@ impl Collector {
             if row.is_needed() && !others.any(|state| state >= least) {
                 return Ok(false);
             }
+            // A chunk that waits in the queue keeps no pack live, though the head may now have it in a spare alone.
+            if row.is_needed() && row.location.is_none() {
+                relied_on.extend(row.spares.iter().map(|spare| spare.pack));
+            }
         }
+        relied_on.into_iter().try_for_each(|other| txn.postpone_burial(other))?;
         if let Some(table) = txn.chunk(self.keys.chunk_id(ChunkKind::Contents, &contents.encode()))? {
             table.references = 0;
         }

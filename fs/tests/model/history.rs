@@ -175,7 +175,7 @@ impl World {
     }
 
     /// Deletes from the peers what the head allows, and checks that the head can still be had from them.
-    fn bury(&mut self) {
+    pub fn bury(&mut self) {
         let Some((head, model, snapshots)) = &self.history.head else { return };
         let mut buried = 0;
         for (pack, _) in self.volume.condemned().unwrap() {

@@ -1,6 +1,6 @@
 //! Freeing space under the last head, while later changes are not on the peers.
 
-use p2pfs_fs::{Commit, PackKind, Relief};
+use p2pfs_fs::{Commit, PackId, PackKind, Relief};
 use rand::RngExt;
 
 use crate::history::{compare, read_model};
@@ -170,4 +170,57 @@ fn a_check_finds_chunks_that_have_moved_to_another_pack_since_it_began() {
     let report = volume.check(true, move_once).unwrap();
     assert_eq!((old.is_none(), report.files, report.problem_count), (true, 3, 0));
     volume.close().unwrap();
+}
+
+/// A world with one uploaded file, and the pack that has its data.
+fn with_one_file() -> (World, PackId) {
+    let mut world = World::new(0);
+    let new = p2pfs_fs::NewFile::new(p2pfs_fs::FileKind::Regular, 0, 0, 0);
+    world.volume.write(world.volume.make(p2pfs_fs::Ino::ROOT, b"a", new).unwrap().ino, 0, b"only copy").unwrap();
+    world.model = read_model(&world.volume);
+    world.upload();
+    let pack = live_data_pack(&world);
+    (world, pack)
+}
+
+fn live_data_pack(world: &World) -> PackId {
+    let packs = world.volume.inventory().unwrap().packs;
+    packs.into_iter().find(|used| used.kind == PackKind::Data && used.live_bytes > 0).unwrap().pack
+}
+
+/// The pack must outlast a deletion that no head has yet, and go once one has.
+fn assert_kept_for_the_head(mut world: World, pack: PackId) {
+    world.volume.unlink(p2pfs_fs::Ino::ROOT, b"a").unwrap();
+    world.volume.reclaim().unwrap();
+    world.model = read_model(&world.volume);
+    world.bury();
+    assert!(world.shelf.0.lock().contains_key(&pack));
+    world.upload();
+    world.bury();
+    assert!(!world.shelf.0.lock().contains_key(&pack));
+    world.volume.close().unwrap();
+}
+
+#[test]
+fn a_condemned_pack_stays_for_a_head_that_came_to_need_it_when_its_copy_was_not_placed() {
+    let (mut world, pack) = with_one_file();
+    let relief = Relief::begin(&world.volume).unwrap();
+    assert!(relief.repack(pack).unwrap().is_some() && !relief.bury(pack).unwrap());
+    drop(relief);
+    world.upload();
+    assert_kept_for_the_head(world, pack);
+}
+
+#[test]
+fn a_condemned_pack_stays_for_a_head_whose_other_copy_was_freed() {
+    let (mut world, first) = with_one_file();
+    world.volume.compact(first).unwrap();
+    assert_eq!(world.volume.condemn(&[first]), Ok(1));
+    let (head, second) = (world.upload(), live_data_pack(&world));
+    world.volume.compact(second).unwrap();
+    let relief = Relief::begin(&world.volume).unwrap();
+    relief.hold(head.root).unwrap();
+    assert!(relief.bury(second).unwrap() && world.shelf.0.lock().remove(&second).is_some());
+    drop(relief);
+    assert_kept_for_the_head(world, first);
 }
