@@ -184,6 +184,10 @@ impl Adapter {
         let keeps_pages = is_current && *self.times.lock() != AccessTimes::Strict;
         let flags = if keeps_pages { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
         reply.opened(self.new_handle(for_writing), flags);
+        // This work overlaps the program's waking up, which wins back much of what answering `open` costs.
+        if !for_writing && !ino.is_shelved() {
+            self.volume.expect_read(ino);
+        }
     }
 
     /// The handle of a file that has just been created.

@@ -19,6 +19,9 @@ use crate::db::extents::{self, EXTENTS_PER_STEP, Extent, ensure_regular};
 use crate::db::{ChunkRow, Source, Store, chunk_row};
 use crate::tree::Trees;
 
+/// Decrypting this much takes about as long as a program takes to wake up, so little is lost if it never reads.
+const WORTH_DECRYPTING_EARLY: u64 = 32 << 10;
+
 pub(crate) struct Readers {
     pub(super) store: Arc<Store>,
     pub(super) capacity: Arc<Capacity>,
@@ -153,6 +156,15 @@ impl Readers {
         let (sender, receiver) = mpsc::sync_channel(1);
         self.read_then(ino, offset, len, move |data| drop(sender.send(data)));
         receiver.recv().unwrap_or_else(|_| Err(Error::stopping()))
+    }
+
+    /// Decrypts what the cache has of a small file, ahead of its first read. It fetches nothing.
+    pub fn expect_read(&self, ino: Ino) {
+        let is_small = self.store.inode(ino).is_ok_and(|inode| inode.size <= WORTH_DECRYPTING_EARLY);
+        if is_small && self.writers.unstored(ino).is_none() {
+            // The read itself reports a failure.
+            let _ = self.read_cached(ino, 0, WORTH_DECRYPTING_EARLY as usize);
+        }
     }
 
     fn read_cached(&self, ino: Ino, offset: u64, len: usize) -> Result<Partial> {

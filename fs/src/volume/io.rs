@@ -23,6 +23,11 @@ impl Volume {
         self.readers.read(ino, offset, len)
     }
 
+    /// Makes the first read of a file that has just been opened quicker.
+    pub(crate) fn expect_read(&self, ino: Ino) {
+        self.readers.expect_read(ino);
+    }
+
     /// Accepts a write. The caller has waited for space with `wait_for_room`.
     pub fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         self.writers.write(ino, offset, data)
