@@ -146,8 +146,8 @@ impl Importer<'_> {
     fn await_room(&self, kind: ChunkKind, merge: &Merge<'_>) -> Result<()> {
         let capacity = self.capacity;
         // A lock is worth little without its last holder's changes.
-        let may_overfill = merge.is_for_lock && capacity.used() / 2 < capacity.limit() && capacity.disk_has_room();
-        if kind != ChunkKind::Data || merge.supply.is_none() || may_overfill {
+        let may_overfill = || merge.is_for_lock && capacity.used() / 2 < capacity.limit() && capacity.disk_has_room();
+        if kind != ChunkKind::Data || merge.supply.is_none() || may_overfill() {
             return Ok(());
         }
         // Behind the closed gate programs are waiting, and no commit or upload can make room.

@@ -8,12 +8,16 @@ use crate::volumes::LocalVolume;
 
 impl LocalVolume {
     /// The `inherited` packs of an earlier owner stay on the peers, so they are copied only if that makes them safer.
+    /// While room is short, only the job that frees space copies any packs.
     pub(super) fn worth_compacting(
         &self,
         (packs, inherited): (&[PackUse], &[PackUse]),
         thorough: bool,
         recode: bool,
     ) -> Vec<PackUse> {
+        if self.is_short_of_room() {
+            return Vec::new();
+        }
         let (maintainer, living) = (&self.maintainer, self.group.living_peers().len());
         let (mut chosen, total) = (Vec::new(), packs.iter().map(|used| used.live_bytes).sum());
         let mut is_unsuited = self.unsuited_packs();
@@ -47,7 +51,7 @@ impl LocalVolume {
 
     /// The placed packs whose code no longer suits the group. Unused ones count too, so that no chunk turns to them.
     pub(super) fn outdated_packs(&self, kind: PackKind) -> Vec<PackId> {
-        if self.code_for_copies(kind).is_none() {
+        if self.is_short_of_room() || self.code_for_copies(kind).is_none() {
             return Vec::new();
         }
         let (mut packs, mut is_unsuited) =
@@ -61,11 +65,10 @@ impl LocalVolume {
         packs
     }
 
-    /// `None` while a copy could not get all its fragments, and would be a step back. While room is short, only the job
-    /// that frees space copies any packs.
+    /// `None` while a copy could not get all its fragments, and would be a step back.
     fn code_for_copies(&self, kind: PackKind) -> Option<Code> {
         let fits = |code: &Code| self.maintainer.candidates(PACK_SIZE.div_ceil(code.data)).len() >= code.fragments;
-        self.code_for(kind, PACK_SIZE).filter(|code| !self.is_short_of_room() && fits(code))
+        self.code_for(kind, PACK_SIZE).filter(fits)
     }
 
     /// Tells whether a pack would be safer with the code that new packs get.
