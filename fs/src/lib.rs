@@ -51,4 +51,4 @@ pub use packs::{Answer, Inventory, PackUse, format as pack};
 pub use posix::{Allocate, Attributes, Caller, Changes, NewFile, Rename, Seek, SetXattr};
 pub use stamps::Conflict;
 pub use tree::{FileChunk, Listed};
-pub use volume::{Backlog, KernelState, Relief, Replacement, Restore, Volume};
+pub use volume::{Backlog, KernelState, LocalCopy, Relief, Replacement, Restore, Volume};

@@ -20,7 +20,7 @@ use tokio::sync::{Notify, RwLock};
 
 use crate::disk_health::{self, DiskHealth, Figures};
 use crate::settings::ConfigFile;
-use crate::settings::{last_good, parse_listen};
+use crate::settings::{last_good, parse_listen, upload_schedule};
 
 const SETTINGS_POLL: Duration = Duration::from_millis(500);
 
@@ -84,6 +84,7 @@ impl Daemon {
             last_good::remember_if_in_use(&node.dir, &node.settings());
         }
         inherited.inspect(|inherited| node.volumes.expect(inherited.volumes));
+        follow_upload_schedule(node);
         node.start()?;
         tokio::spawn(network.run(listening));
         let (restart, metrics_failure, alerts, reloading, commands) = Default::default();
@@ -146,18 +147,22 @@ impl Daemon {
         last_good::remember_if_in_use(dir, &new);
         if new != *old {
             self.node.apply_settings(new);
+            follow_upload_schedule(self.node);
             tracing::info!("took up new settings");
         }
         Ok(())
     }
 
-    /// Follows edits to `config.toml`.
+    /// Follows edits to `config.toml`, and the time of day.
     async fn keep_current(&'static self, mut job: Job) {
         let stamp =
             || std::fs::metadata(self.node.dir.config()).and_then(|file| Ok((file.modified()?, file.len()))).ok();
         let mut seen = None;
         loop {
             job.sleep(SETTINGS_POLL).await;
+            if let Some(_reloading) = self.reloading.try_lock() {
+                follow_upload_schedule(self.node);
+            }
             if std::mem::replace(&mut seen, stamp()) != seen {
                 let error = blocking(|| self.reload_settings()).await.err();
                 job.record(error.map(|error| format!("keeping the old settings: {error:#}")));
@@ -180,5 +185,12 @@ impl Daemon {
             self.restart.notify_one();
         });
         Ok((key.id(), name))
+    }
+}
+
+fn follow_upload_schedule(node: &Node) {
+    let settings = node.settings();
+    if !settings.upload_schedule.is_empty() {
+        node.rpc.traffic.upload_limit.set(upload_schedule::present_limit(&settings));
     }
 }

@@ -17,6 +17,8 @@ mod hostile;
 mod hosts;
 mod hung_peers;
 mod installing;
+mod inventory;
+mod joining;
 mod lab;
 mod limits;
 mod locks;

@@ -69,3 +69,25 @@ fn jobs_lists_the_background_work_with_the_last_error_of_each_job() {
         until("the volume's jobs have ended", || job("upload").is_none() && job("repair").is_none());
     });
 }
+
+#[test]
+fn an_upload_schedule_goes_by_the_local_time() {
+    lab(|lab| {
+        lab.mounted(2, Some((1, 2)));
+        lab.sh("umount mnt");
+        lab.stop("owner");
+        // Twelve hours from UTC, so that a node which went by that would take the other period.
+        let around_now =
+            |zone: &str| lab.sh(&format!("export TZ={zone}; echo $(date -d '1 hour ago' +%R)-$(date -d '1 hour' +%R)"));
+        let (local, elsewhere) = (around_now("FAR-12"), around_now("UTC0"));
+        lab.on("owner", &format!("config set upload.schedule '{local} 10K, {elsewhere} none'"));
+        lab.spawn_sh("owner", "TZ=FAR-12 exec p2pfs --state owner node");
+        until("the node answers", || lab.try_sh("p2pfs --state owner status").status.success());
+        lab.mount("owner", "mnt");
+        lab.write("mnt/file", 1, 4 << 20);
+        assert!(!lab.try_sh("p2pfs --state owner sync v --timeout 5s").status.success());
+        lab.on("owner", "config set upload.limit 10K");
+        lab.on("owner", &format!("config set upload.schedule '{local} none, {elsewhere} 10K'"));
+        lab.on("owner", "sync v --timeout 60s");
+    });
+}

@@ -12,6 +12,7 @@ mod healing;
 mod history;
 mod io;
 mod lifecycle;
+mod local_copy;
 mod locks;
 mod packs;
 mod peer_space;
@@ -30,6 +31,7 @@ use parking_lot::Mutex;
 
 pub use self::handover::KernelState;
 pub use self::healing::Replacement;
+pub use self::local_copy::LocalCopy;
 pub use self::peer_space::Relief;
 pub use self::restore::Restore;
 pub use self::status::Backlog;

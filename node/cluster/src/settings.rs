@@ -20,6 +20,8 @@ pub struct Settings {
     pub loss_target: f64,
     pub cache_size: u64,
     pub upload_limit: Option<f64>,
+    /// The executable applies this, since the node itself never asks for the time of day.
+    pub upload_schedule: Vec<UploadPeriod>,
     pub repair_limit: Option<f64>,
     pub store_path: Option<PathBuf>,
     pub heartbeat: Duration,
@@ -37,6 +39,24 @@ pub struct Settings {
     pub alert_url: Option<String>,
 }
 
+/// A part of each day with an upload limit of its own. Times are minutes after midnight, and it may pass midnight.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct UploadPeriod {
+    pub start: u32,
+    pub end: u32,
+    pub limit: Option<f64>,
+}
+
+impl UploadPeriod {
+    pub fn contains(&self, minute: u32) -> bool {
+        if self.start < self.end {
+            (self.start..self.end).contains(&minute)
+        } else {
+            !(self.end..self.start).contains(&minute)
+        }
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -50,6 +70,7 @@ impl Default for Settings {
             loss_target: 0.0001,
             cache_size: 10 << 30,
             upload_limit: None,
+            upload_schedule: Vec::new(),
             repair_limit: None,
             store_path: None,
             heartbeat: Duration::from_secs(30),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, Parser, Subcommand};
+use p2pfs_cluster::members::tickets::MAX_USES;
 use p2pfs_cluster::volumes::arrival::check_name;
 use p2pfs_proto::coding::{MAX_DATA, MAX_FRAGMENTS};
 
@@ -43,11 +44,14 @@ pub enum Action {
     /// Read or change the settings
     #[command(subcommand)]
     Config(Config),
-    /// Print a ticket with which one machine can join this group
+    /// Print a ticket with which other machines can join this group
     Invite {
         /// How long the ticket is valid
         #[arg(long, value_name = "TIME", default_value = "24h", value_parser = p2pfs_sim::parse_duration)]
         expires: Duration,
+        /// How many machines can use it
+        #[arg(long, value_name = "N", default_value_t = 1, value_parser = up_to(MAX_USES))]
+        uses: usize,
     },
     /// Join a group with a ticket from one of its members
     Join {
@@ -107,7 +111,7 @@ pub enum Action {
         #[arg(long, default_value_t = 0, hide_default_value = true)]
         port: u16,
     },
-    /// Deal with the disk that holds fragments for peers
+    /// Show what this node holds for peers, or give up the disk that it is on
     #[command(subcommand)]
     Store(super::store::Action),
     /// Show how well peers keep a file or tree
@@ -117,6 +121,8 @@ pub enum Action {
         #[arg(long)]
         chunks: bool,
     },
+    /// Show how much of a file or tree is on this machine, and what is pinned
+    Local { path: PathBuf },
     /// Drop the local copy of what is safe on peers
     Evict { path: PathBuf },
     /// Fetch a file or tree, and keep it on this machine

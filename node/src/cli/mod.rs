@@ -7,6 +7,7 @@ mod group;
 mod history;
 mod hook;
 mod install;
+mod joining;
 pub mod mount;
 mod phrase;
 mod setup;
@@ -97,19 +98,8 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
             node.call::<()>(Command::Restart)?;
             out.print(&json!({ "restarted": true }), |_| "The node has restarted.".into())
         }
-        Action::Invite { expires } => {
-            let ticket: String = Client::running_or_own(&dir)?.call(Command::Invite { valid_for: expires })?;
-            out.print(&json!({ "ticket": ticket }), |_| ticket.clone())?;
-            out.hint(&format!(
-                "One machine can use it with `p2pfs join`, within {}, while this node runs.",
-                text::span(expires)
-            ));
-            Ok(())
-        }
-        Action::Join { ticket } => {
-            let peers: Vec<Peer> = Client::running_or_own(&dir)?.call(Command::Join { ticket: ticket.concat() })?;
-            out.print(&peers, |peers| format!("Joined a group with {}.", text::count(peers.len(), "peer")))
-        }
+        Action::Invite { expires, uses } => joining::invite(expires, uses, &dir, out),
+        Action::Join { ticket } => joining::join(ticket.concat(), &dir, out),
         Action::Peers { action: Some(action) } => group::peers(action, &dir, out),
         Action::Leave(how) => group::leave(how, &dir, out),
         Action::Identity(action) => group::identity(action, &dir, out),
@@ -150,6 +140,7 @@ fn act(action: Action, dir: StateDir, out: Output) -> Result<()> {
         Action::Health { path, chunks } => {
             out.print(&node()?.call(Command::Health { place: place(&path)?, chunks })?, show::health)
         }
+        Action::Local { path } => out.print(&node()?.call(Command::Local(place(&path)?))?, show::local),
         Action::Evict { path } => out.print(&node()?.call(Command::Evict(place(&path)?))?, show::evicted),
         Action::Pin { path } => {
             node()?.call::<()>(Command::Pin(place(&path)?))?;

@@ -3,7 +3,7 @@
 use p2pfs_cluster::jobs::JobStatus;
 use p2pfs_cluster::members::presence::PRESUMED_GONE;
 use p2pfs_cluster::report::health::{Health, PackHealth};
-use p2pfs_cluster::report::outcomes::{CheckOutcome, Restored};
+use p2pfs_cluster::report::outcomes::{CheckOutcome, LocalReport, Restored};
 use p2pfs_cluster::report::status::{Peer, Status, VolumeStatus};
 use p2pfs_cluster::text::{count, names, odds, percent, plain, size};
 use p2pfs_policy::Code;
@@ -171,6 +171,22 @@ pub fn evicted(evicted: &p2pfs_fs::Evicted) -> String {
         .filter(|(bytes, _)| *bytes > 0)
         .map(|(bytes, why)| format!(" Kept {} that is {why}.", size(*bytes)));
     format!("Freed {}.{}", size(evicted.freed_bytes), kept.collect::<String>())
+}
+
+pub fn local(report: &LocalReport) -> String {
+    let LocalReport { files, bytes, local_bytes, pinned_bytes, pin_count, ref pins } = *report;
+    let mut text =
+        format!("{} of {} is on this machine, in {}.\n", size(local_bytes), size(bytes), count(files, "file"));
+    text += &match (pinned_bytes, pin_count) {
+        (0, 0) => "Nothing is pinned.".into(),
+        (_, 0) => format!("{} is pinned, by a pin on a directory above or on a copy.", size(pinned_bytes)),
+        _ => format!("{} is pinned. Pins:\n", size(pinned_bytes)),
+    };
+    text.extend(pins.iter().map(|path| format!("  {}\n", plain(path))));
+    match pin_count.saturating_sub(pins.len() as u64) {
+        0 => text,
+        more => format!("{text}  and {more} more"),
+    }
 }
 
 pub fn restored(restored: &Restored) -> String {

@@ -1,9 +1,10 @@
-//! The disk that holds fragments for peers: naming it with `store.path`, and giving up a dead one.
+//! The disk that holds fragments for peers: naming it with `store.path`, listing what is on it, and giving up a dead one.
 
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
+use p2pfs_cluster::report::hosted::HostedVolume;
 use p2pfs_cluster::state::StateDir;
 use p2pfs_cluster::store::location::Trouble;
 use p2pfs_cluster::store::root::ensure_mounted;
@@ -16,11 +17,37 @@ use crate::control::protocol::Command;
 
 #[derive(Subcommand)]
 pub enum Action {
+    /// List what this node holds, and for whom
+    List,
     /// Give up a dead disk and start afresh in store.path. Peers rebuild what it held
     Reset,
 }
 
-pub fn run(Action::Reset: Action, dir: &StateDir, out: Output) -> Result<()> {
+pub fn run(action: Action, dir: &StateDir, out: Output) -> Result<()> {
+    match action {
+        Action::List => out.print(&Client::running_or_own(dir)?.call::<Vec<_>>(Command::ListStore)?, |it| list(it)),
+        Action::Reset => reset(dir, out),
+    }
+}
+
+fn list(volumes: &[HostedVolume]) -> String {
+    if volumes.is_empty() {
+        return "This node holds nothing for others.".into();
+    }
+    let row = |volume: &HostedVolume| {
+        let owner = volume.owner.clone().unwrap_or("-".into());
+        [
+            volume.id.chars().take(12).collect(),
+            if volume.owner_in_group == Some(false) { format!("{owner} (out of the group)") } else { owner },
+            text::size(volume.stored_bytes),
+            volume.fragments.to_string(),
+            volume.last_head.clone().unwrap_or("-".into()),
+        ]
+    };
+    super::show::table(["VOLUME", "OWNER", "HELD", "FRAGMENTS", "LAST CHANGE"], volumes.iter().map(row))
+}
+
+fn reset(dir: &StateDir, out: Output) -> Result<()> {
     let hosted: u64 = Client::running_or_own(dir)?.call(Command::ResetStore)?;
     out.print(&json!({ "hosted_bytes": hosted }), |_| match hosted {
         0 => "The store starts empty. Peers will rebuild what the old disk held.".into(),

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::socket::UnixCredentials;
 use nix::unistd::geteuid;
 use p2pfs_cluster::progress::Reporter;
+use p2pfs_cluster::report::outcomes::LocalReport;
 use p2pfs_cluster::volumes::LocalVolume;
 use p2pfs_fs::fuse::MountState;
 use p2pfs_fs::{Ino, Secret};
@@ -32,6 +33,7 @@ impl Execution<'_> {
                 to_value(node.store.trouble())
             }
             Command::ResetStore => to_value(node.store.reset().map(|()| node.store.used())?),
+            Command::ListStore => to_value(node.hosted_volumes()?),
             Command::Overview { ping_first } => {
                 if ping_first {
                     node.group.runtime.block_on(node.group.ping_all());
@@ -39,6 +41,7 @@ impl Execution<'_> {
                 to_value(self.daemon.overview())
             }
             Command::Invite { valid_for } => to_value(node.group.invite(valid_for)?),
+            Command::InviteSeveral { valid_for, uses } => to_value(node.group.invite_several(valid_for, uses)?),
             Command::Join { ticket } => {
                 node.group.runtime.block_on(node.group.join(&ticket))?;
                 to_value(node.peer_reports())
@@ -77,6 +80,9 @@ impl Execution<'_> {
                 }
             }
             Command::Unpin(place) => to_value(self.volume_at(place)?.volume.unpin(self.inode_at(place)?)?),
+            Command::Local(place) => {
+                to_value(LocalReport::from(self.volume_at(place)?.volume.local_copy(self.inode_at(place)?)?))
+            }
             Command::Serves(device) => {
                 to_value(node.volumes.volume_mounted_as(device).map(|(local, snapshot)| (local.name.clone(), snapshot)))
             }

@@ -32,11 +32,17 @@ pub enum Command {
     /// Has the store look at its directories now. Answers with what is wrong, if anything is.
     ReviewStore,
     ResetStore,
+    ListStore,
     Overview {
         ping_first: bool,
     },
     Invite {
         valid_for: Duration,
+    },
+    /// An older node would ignore a field that was added to [`Command::Invite`].
+    InviteSeveral {
+        valid_for: Duration,
+        uses: usize,
     },
     Join {
         ticket: String,
@@ -75,6 +81,7 @@ pub enum Command {
     Evict(MountedFile),
     Pin(MountedFile),
     Unpin(MountedFile),
+    Local(MountedFile),
     /// Answers with the name of the volume, and of the snapshot, that the node serves as this device, if any.
     Serves(Device),
     /// Answers with the device number of the volume's mount if it has one, and whether the node runs as root.
@@ -123,6 +130,8 @@ impl Command {
                 | Self::Health { .. }
                 | Self::Evict(_)
                 | Self::Pin(_)
+                | Self::Local(_)
+                | Self::ListStore
                 | Self::Volume {
                     command: VolumeCommand::Collect
                         | VolumeCommand::Diff { .. }

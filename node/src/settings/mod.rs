@@ -2,6 +2,7 @@
 
 mod file;
 pub mod last_good;
+pub mod upload_schedule;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -25,7 +26,7 @@ const LONGEST: Duration = Duration::from_secs(1000 * 365 * 86_400);
 type Apply = fn(&mut Settings, &str) -> Result<(), String>;
 
 /// Each key, its default, and what it sets. Keys that set nothing are only checked.
-const KEYS: [(&str, &str, Apply); 27] = [
+const KEYS: [(&str, &str, Apply); 28] = [
     ("name", "node", |to, text| label(text, 1).map(|name| to.name = name)),
     ("site", "", |to, text| label(text, 0).map(|site| to.site = site)),
     ("listen", "0.0.0.0:7420", |to, text| parse_listen(text).map(|address| to.listen = address.to_string())),
@@ -36,6 +37,7 @@ const KEYS: [(&str, &str, Apply); 27] = [
     ("loss.target", "0.0001", |to, text| share(text).map(|odds| to.loss_target = odds)),
     ("cache.size", "10GiB", |to, text| cache_size(text).map(|size| to.cache_size = size)),
     ("upload.limit", "none", |to, text| rate(text).map(|rate| to.upload_limit = rate)),
+    ("upload.schedule", "none", |to, text| upload_schedule::parse(text).map(|periods| to.upload_schedule = periods)),
     ("repair.limit", "none", |to, text| rate(text).map(|rate| to.repair_limit = rate)),
     ("store.path", "", |to, text| directory(text).map(|path| to.store_path = path)),
     ("heartbeat", "30s", |to, text| parse_time(text).map(|time| to.heartbeat = time)),

@@ -28,9 +28,13 @@ pub(super) fn disk_failed(error: anyhow::Error) -> Refusal {
 
 impl Group {
     pub fn invite(&self, valid_for: Duration) -> Result<String> {
+        self.invite_several(valid_for, 1)
+    }
+
+    pub fn invite_several(&self, valid_for: Duration, uses: usize) -> Result<String> {
         self.ensure_in_good_standing()?;
         self.members.redescribe(&self.key, &self.settings(), |_| {})?;
-        let secret = self.tickets.issue(valid_for)?;
+        let secret = self.tickets.issue_for(valid_for, uses)?;
         Ok(Ticket { group: self.members.group(), inviter: self.id, addresses: self.members.addresses(self.id), secret }
             .text())
     }
@@ -71,7 +75,8 @@ impl Group {
         self.members.removal(peer).or_else(of_sponsor).map(|it| Reply::Removed(it.into())).ok_or(Refusal::Stranger)
     }
 
-    /// Returns once this node is a member, and those of its circle that are online know it.
+    /// Returns once this node is a member, and those of its circle that are online know it. One that is a
+    /// member already spends no ticket.
     pub async fn join(&'static self, ticket: &str) -> Result<()> {
         let Ticket { group, inviter, mut addresses, secret } = Ticket::parse(ticket)?;
         addresses.truncate(MAX_ADDRESSES);
@@ -82,8 +87,9 @@ impl Group {
             // A node that was removed may not have heard of it, and an inviter that it has not met may know better.
             _ if group == self.members.group() => {
                 self.ping_circle().await;
-                let may_be_out = self.belonging().is_out() || !self.members.contains(inviter);
-                ensure!(may_be_out, "this node is already a member of that group");
+                if !self.belonging().is_out() && self.members.contains(inviter) {
+                    return Ok(());
+                }
             }
             peers => bail!(
                 "this node is already in another group, with {}; use a new state directory for a second group",

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use p2pfs_fs::{Time, records};
 use p2pfs_proto::identity::{Hash, NodeId};
 use p2pfs_proto::wire::Refusal;
@@ -12,8 +12,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{env, state};
 
+/// A ticket counts once for each machine that may use it.
 const MAX_TICKETS: usize = 4096;
+pub const MAX_USES: usize = 1000;
 
+/// One use of a ticket.
 #[derive(Clone, Serialize, Deserialize)]
 struct Issued {
     secret: Hash,
@@ -35,23 +38,36 @@ impl Tickets {
 
     /// Returns the secret of a new ticket. The oldest are forgotten, and so refused, once there are too many.
     pub fn issue(&self, valid_for: Duration) -> Result<[u8; 16]> {
+        self.issue_for(valid_for, 1)
+    }
+
+    /// The same for a ticket that this many machines can use.
+    pub fn issue_for(&self, valid_for: Duration, uses: usize) -> Result<[u8; 16]> {
+        ensure!((1..=MAX_USES).contains(&uses), "a ticket is for 1 to {MAX_USES} machines");
         let path = self.0.lock();
         let Book(mut issued) = state::load_or_forget(&path)?.unwrap_or_default();
-        issued.drain(..issued.len().saturating_sub(MAX_TICKETS - 1));
+        // A ticket goes whole, or a removed node could return with one whose use by that node was forgotten.
+        while issued.len() + uses > MAX_TICKETS {
+            let oldest = issued[0].secret;
+            issued.retain(|issued| issued.secret != oldest);
+        }
         let secret: [u8; 16] = env::random();
         let expires = std::time::SystemTime::from(env::wall_time())
             .checked_add(valid_for)
             .ok_or_else(|| anyhow!("that is too long"))?;
-        issued.push(Issued { secret: Hash::of(&secret), expires: expires.into(), used_by: None });
+        issued.extend(vec![Issued { secret: Hash::of(&secret), expires: expires.into(), used_by: None }; uses]);
         state::save(&path, &Book(issued))?;
         Ok(secret)
     }
 
-    /// Spends a ticket. With `again` the same node may present it twice, in case our answer was lost.
+    /// Spends one use of a ticket. With `again` the same node may present it twice, in case our answer was lost.
     pub fn redeem(&self, secret: [u8; 16], node: NodeId, again: bool) -> Result<Result<(), Refusal>> {
         let path = self.0.lock();
         let mut book: Book = state::load_or_forget(&path)?.unwrap_or_default();
-        match book.0.iter_mut().find(|issued| issued.secret == Hash::of(&secret)) {
+        let hash = Hash::of(&secret);
+        let uses = book.0.iter_mut().filter(|issued| issued.secret == hash);
+        // The node's own use comes first, and then one that is not spent.
+        match uses.min_by_key(|issued| (issued.used_by != Some(node), issued.used_by.is_some())) {
             None => return Ok(Err(Refusal::UnknownTicket)),
             Some(issued) if issued.used_by.is_some_and(|user| user != node || !again) => {
                 return Ok(Err(Refusal::UsedTicket));
@@ -60,5 +76,25 @@ impl Tickets {
             Some(issued) => issued.used_by = Some(node),
         }
         state::save(&path, &book).map(Ok)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DAY: Duration = Duration::from_secs(86_400);
+
+    #[test]
+    fn each_node_takes_one_use_and_an_old_ticket_is_forgotten_whole() {
+        let dir = tempfile::tempdir().unwrap();
+        let tickets = Tickets::new(dir.path().join("tickets"));
+        let secret = tickets.issue_for(DAY, MAX_USES).unwrap();
+        let redeem = |again| tickets.redeem(secret, NodeId([1; 32]), again).unwrap();
+        assert_eq!([true, true, false].map(redeem), [Ok(()), Ok(()), Err(Refusal::UsedTicket)]);
+        for _ in 0..MAX_TICKETS / MAX_USES {
+            tickets.issue_for(DAY, MAX_USES).unwrap();
+        }
+        assert_eq!(redeem(false), Err(Refusal::UnknownTicket));
     }
 }

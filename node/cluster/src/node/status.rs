@@ -1,4 +1,4 @@
-//! Gathering what `status`, `peers`, `plan` and the dashboard show.
+//! Gathering what `status`, `peers`, `plan`, `store list` and the dashboard show.
 
 use std::sync::atomic::Ordering;
 
@@ -8,9 +8,11 @@ use p2pfs_proto::identity::NodeId;
 
 use super::Node;
 use crate::repair::sites::Sites;
+use crate::report::hosted::HostedVolume;
 use crate::report::overview::{MAX_WEEKS, Neighbour, Overview};
 use crate::report::plan::{GroupPlan, PlannedLoss};
 use crate::report::status::{Peer, Status};
+use crate::text;
 
 impl Node {
     pub fn peer_reports(&self) -> Vec<Peer> {
@@ -42,6 +44,29 @@ impl Node {
         let mut peers: Vec<Peer> = self.group.members.peers().into_iter().filter_map(report).collect();
         peers.sort_by(|a, b| a.name.cmp(&b.name));
         peers
+    }
+
+    /// The volumes of which it holds fragments, the largest first.
+    pub fn hosted_volumes(&self) -> Result<Vec<HostedVolume>> {
+        if let Some(trouble) = self.store.trouble().filter(|_| self.store.is_away()) {
+            anyhow::bail!("{trouble}");
+        }
+        let (members, mut volumes) = (&self.group.members, Vec::new());
+        for volume in self.store.volumes() {
+            let owner = self.leases.lease(volume).map(|lease| lease.epoch.owner);
+            let (fragments, stored_bytes) = self.store.usage(volume);
+            volumes.push(HostedVolume {
+                id: volume.to_string(),
+                owner: owner.map(|owner| members.given_name(owner)),
+                owner_id: owner.map(|owner| owner.to_string()),
+                owner_in_group: owner.map(|owner| members.contains(owner)),
+                stored_bytes,
+                fragments,
+                last_head: self.leases.heads(volume).iter().map(|head| head.time).max().map(text::moment),
+            });
+        }
+        volumes.sort_by(|a, b| (b.stored_bytes, &a.id).cmp(&(a.stored_bytes, &b.id)));
+        Ok(volumes)
     }
 
     pub fn status(&self) -> Status {

@@ -3,6 +3,7 @@
 //! `--json` prints these types, so their keys are part of the interface.
 
 pub mod health;
+pub mod hosted;
 pub mod outcomes;
 pub mod overview;
 pub mod plan;

@@ -1,9 +1,10 @@
 //! The outcomes of the commands that work on one volume.
 
-use p2pfs_fs::{Change, SnapshotKind};
+use p2pfs_fs::{Change, LocalCopy, SnapshotKind};
 use serde::{Deserialize, Serialize};
 
 use super::status::VolumeStatus;
+use crate::text;
 
 #[derive(Serialize, Deserialize)]
 pub struct Restored {
@@ -92,4 +93,24 @@ pub struct Deleted {
     /// False if only this node's copy went, since the volume is another's.
     pub on_peers: bool,
     pub waiting_for: Vec<String>,
+}
+
+/// How much of a file or tree is on this machine.
+#[derive(Serialize, Deserialize)]
+pub struct LocalReport {
+    pub files: u64,
+    pub bytes: u64,
+    pub local_bytes: u64,
+    pub pinned_bytes: u64,
+    pub pin_count: u64,
+    /// The paths of the first pins in it. Its own is `.`.
+    pub pins: Vec<String>,
+}
+
+impl From<LocalCopy> for LocalReport {
+    fn from(copy: LocalCopy) -> Self {
+        let LocalCopy { files, bytes, local_bytes, pinned_bytes, pin_count, pins, .. } = copy;
+        let pins = pins.iter().map(|path| text::plain(path.strip_prefix(b"/").unwrap_or(b"."))).collect();
+        Self { files, bytes, local_bytes, pinned_bytes, pin_count, pins }
+    }
 }

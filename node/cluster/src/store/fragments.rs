@@ -176,6 +176,13 @@ impl Store {
         self.index.lock().by_volume.iter().filter(|(_, files)| !files.packs.is_empty()).map(|(&id, _)| id).collect()
     }
 
+    /// How many fragments it holds of a volume, and the size of their files.
+    pub fn usage(&self, volume: VolumeId) -> (u64, u64) {
+        let index = self.index.lock();
+        let files = index.by_volume.get(&volume).into_iter().flat_map(|files| files.packs.values());
+        files.fold((0, 0), |(count, bytes), (_, size)| (count + 1, bytes + size))
+    }
+
     pub fn digests(&self, volume: VolumeId) -> Digests {
         self.index.lock().by_volume.get(&volume).map(|files| files.digests.clone()).unwrap_or_default()
     }
