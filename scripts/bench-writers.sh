@@ -19,15 +19,15 @@ add_writer() {
 mount_p2pfs-shared() { mount_p2pfs && add_writer; }
 
 shared() {
-  # shellcheck disable=SC2034 # measure_rates fills it
   local -A rates
   # Single rounds vary by more than the aim allows, so it takes more of them than the table does.
   # shellcheck disable=SC2034 # measure_rates reads it
-  local row rounds=${BENCH_ROUNDS:-9}
+  local row rounds=${BENCH_ROUNDS:-15}
   measure_rates p2pfs p2pfs-shared
   for row in write read rsync rescan tar delete overwrite; do
     echo "$row: $(rate p2pfs-shared $row) shared, $(rate p2pfs $row) not:" \
       "$(ratio "$(rate p2pfs-shared $row)" "$(rate p2pfs $row)") times"
+    printf '  %s:%s\n' shared "${rates[p2pfs-shared $row]}" not "${rates[p2pfs $row]}"
   done
   echo "The aim is 0.85 times."
 }
