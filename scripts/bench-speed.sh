@@ -61,18 +61,29 @@ run_workload() {
   timing delete "$files" rm -r "$dir/tree"
 }
 
+# On a busy host a virtual machine's rows can take many times as long, whichever filesystem has its turn then.
+TOO_MUCH_STOLEN=3
+stolen_and_all_ticks() { awk '/^cpu / { print $9, $2 + $3 + $4 + $5 + $6 + $7 + $8 + $9 }' /proc/stat; }
+percent_stolen_since() { echo "$1 $(stolen_and_all_ticks)" | awk '{ print int(100 * ($3 - $1) / ($4 - $2)) }'; }
+
 # Runs the workload on each of these filesystems in turn, and fills the caller's `rates`.
 measure_rates() {
-  local sources name row rate round
+  local sources name row rate round before stolen spare_runs=$rounds
   sources=$(mktemp -d -p /dev/shm)
   make_sources "$sources"
   for round in $(seq "$rounds"); do
     for name; do
       echo "round $round: $name" >&2
-      # Its servers end with its namespaces.
-      TMPDIR=$work unshare --net --mount --pid --fork --kill-child --mount-proc "$0" workload "$name" "$sources" >"$work/rates"
+      while true; do
+        rm -rf "${work:?}"/*
+        before=$(stolen_and_all_ticks)
+        # Its servers end with its namespaces.
+        TMPDIR=$work unshare --net --mount --pid --fork --kill-child --mount-proc "$0" workload "$name" "$sources" >"$work/rates"
+        stolen=$(percent_stolen_since "$before")
+        ((stolen >= TOO_MUCH_STOLEN && spare_runs-- > 0)) || break
+        echo "round $round: $name again, because the hypervisor took $stolen% of the CPU time" >&2
+      done
       while read -r name row rate; do rates[$name $row]+=" $rate"; done <"$work/rates"
-      rm -rf "${work:?}"/*
     done
   done
   rm -r "$sources"
