@@ -45,7 +45,7 @@ merge() {
   done
   settle
   on owner gc bench >/dev/null
-    add_writer
+  add_writer
   # A node that has just taken a volume in compacts its database and verifies every row, whether or not it merges.
   until cpu=$(cpu_ms) && sleep 2 && (($(cpu_ms) - cpu <= 40)); do :; done
   for round in {1..25}; do
