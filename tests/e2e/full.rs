@@ -109,8 +109,8 @@ fn gc_empties_full_peers_and_the_volume_then_takes_as_much_as_before() {
 #[test]
 fn a_head_that_carries_only_deletions_restores_whole_and_keeps_what_unsent_data_has_replaced() {
     lab(|lab| {
-        lab.configure(&[("snapshots.keep", "none")]);
-        let peers = small_group(lab, Some((2, 3)));
+        lab.configure(&[("snapshots.keep", "none"), ("offer", "60M")]);
+        let peers = lab.mounted(3, Some((2, 3)));
         let synced: Vec<u64> = (0..20).collect();
         synced.iter().for_each(|&seed| lab.write(&format!("mnt/{seed}"), seed, FILE));
         lab.sh("ln mnt/19 mnt/link; p2pfs --state owner sync v");
@@ -119,12 +119,12 @@ fn a_head_that_carries_only_deletions_restores_whole_and_keeps_what_unsent_data_
         // With these offers nothing more fits until something is deleted.
         peers.iter().for_each(|peer| drop(lab.on(peer, "config set offer 36M")));
         until("the peers are full", || peers.iter().all(|peer| lab.peer("owner", peer)["free_bytes"] == 0));
-        // These are first in line for the space that comes back, and need more than that.
-        (200..205).for_each(|seed| lab.write(&format!("mnt/{seed}"), seed, FILE));
+        // Packs are placed in no fixed order, so each file's new contents need more than all the space that comes back.
+        lab.write("contents", 102, 8 * FILE);
+        lab.write("mnt/new", 104, 8 * FILE);
         let before = lab.total(&peers, "hosted_bytes");
         // Space is freed for the deletion while the other file is empty, on its way to new contents.
-        lab.sh("rm mnt/1; { sleep 0.6; head -c 3M /dev/urandom; } >mnt/2");
-        lab.write("mnt/new", 104, FILE);
+        lab.sh("rm mnt/1; { sleep 0.6; cat contents; } >mnt/2");
         lab.sh("mv mnt/new mnt/4; mv mnt/6 mnt/moved; cp mnt/0 mnt/copy; : >mnt/8; rm mnt/{0,3,5,7,9,19}");
         until("space comes back", || lab.total(&peers, "hosted_bytes") < before - 4 * FILE as u64);
         assert_eq!(lab.json("owner", "status")["safe"], false);
